@@ -1,0 +1,111 @@
+"""Covariances given as a matrix."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.covariances.base import Covariance
+from jaxda.linalg.functions import inverse_sqrtm, safe_sqrt, sqrtm
+from jaxda.linalg.settings import is_concrete, number, positive
+from jaxda.linalg.trees import PyTree, flatten, matmul
+
+
+class Dense(Covariance):
+    """C as a symmetric positive semi-definite (n, n) matrix, in `ravel_pytree` order.
+
+    L = diag(std) K^(1/2), with K the correlation matrix, so that C may be singular and its
+    variances may span many orders of magnitude. A traced matrix cannot be checked beforehand:
+    if it is indefinite, L is NaN.
+    """
+
+    matrix: Array
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        self.matrix = number("a Dense covariance", matrix)
+        if self.matrix.ndim != 2 or self.matrix.shape[0] != self.matrix.shape[1]:
+            raise ValueError(
+                f"a Dense covariance needs a square matrix, not shape {self.matrix.shape}; "
+                "for variances alone, use Diagonal(variance=...)"
+            )
+        if is_concrete(self.matrix):
+            _check_semidefinite(np.asarray(self.matrix))
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[0]
+
+    def sqrt(self, control: Array) -> Array:
+        return matmul(self._root().astype(control.dtype), control)
+
+    def apply(self, vector: Array) -> Array:
+        return matmul(self.to_matrix().astype(vector.dtype), vector)
+
+    def whiten(self, vector: Array) -> Array:
+        std, correlation = self._split()
+        return matmul(inverse_sqrtm(correlation), vector / std).astype(vector.dtype)
+
+    def log_determinant(self) -> Array:
+        return 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(self.matrix))))
+
+    def diagonal(self) -> Array:
+        return jnp.diag(self.matrix)
+
+    def to_matrix(self) -> Array:
+        return (self.matrix + self.matrix.T) / 2
+
+    def prepare(self, like: PyTree) -> Covariance:
+        dense = super().prepare(like)
+        assert isinstance(dense, Dense)
+        return _Factored(dense)
+
+    def _split(self) -> tuple[Array, Array]:
+        variance = self.diagonal()
+        std = jnp.where(variance < 0, jnp.nan, safe_sqrt(variance))
+        scale = jnp.where(std == 0, 1, std)
+        return std, self.to_matrix() / scale / scale[:, None]
+
+    def _root(self) -> Array:
+        std, correlation = self._split()
+        return std[:, None] * sqrtm(correlation)
+
+
+class _Factored(Dense):
+    """A `Dense` with its root at hand."""
+
+    root: Array
+
+    def __init__(self, dense: Dense) -> None:
+        self.matrix, self.root = dense.matrix, dense._root()
+
+    def _root(self) -> Array:
+        return self.root
+
+
+def climatological(states: PyTree, *, scale: ArrayLike = 1.0) -> Dense:
+    """`scale` times the sample covariance of states on a leading axis, such as a long `rollout`."""
+    samples = jax.vmap(flatten)(states)
+    if len(samples) < 2:
+        raise ValueError("a climatological covariance needs at least 2 states on the leading axis")
+    anomalies = samples - samples.mean(axis=0)
+    return Dense(positive("scale", scale) * matmul(anomalies.T, anomalies) / (len(samples) - 1))
+
+
+def _check_semidefinite(matrix: np.ndarray) -> None:
+    tolerance = np.sqrt(np.finfo(matrix.dtype).eps)
+    variance = np.diag(matrix).astype(float)
+    scale = np.sqrt(np.where(variance == 0, 1, np.abs(variance)))
+    correlation = matrix / scale / scale[:, None]
+    if np.abs(correlation - correlation.T).max() > tolerance:
+        raise ValueError(
+            "a Dense covariance must be symmetric: pass the covariance itself, not a factor of it"
+        )
+    try:
+        np.linalg.cholesky(correlation + tolerance * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "a Dense covariance must be positive semi-definite, but this one is indefinite "
+            f"(least eigenvalue {np.linalg.eigvalsh(matrix)[0]:.3g}): check how it was built, "
+            "or raise its diagonal"
+        ) from None

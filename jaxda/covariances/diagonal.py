@@ -1,0 +1,81 @@
+"""Uncorrelated errors."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.covariances.base import Covariance
+from jaxda.linalg.functions import safe_sqrt
+from jaxda.linalg.settings import positive
+from jaxda.linalg.trees import PyTree, flatten, size_of
+
+
+class Diagonal(Covariance):
+    """C = diag(std^2), from either `std=` or `variance=`.
+
+    The value is a scalar, a flat vector, or a pytree like the state whose leaves are scalars or
+    shaped like the state's. A component may be 0, for something known exactly; all may not.
+    """
+
+    std: PyTree
+
+    def __init__(self, *, std: PyTree = None, variance: PyTree = None) -> None:
+        if (std is None) == (variance is None):
+            raise TypeError("Diagonal takes exactly one of std= and variance=")
+        name, value = ("std", std) if variance is None else ("variance", variance)
+        value = jax.tree.map(
+            lambda leaf: positive(name, leaf, or_zero=True), value, is_leaf=_is_list_of_numbers
+        )
+        with jax.ensure_compile_time_eval():
+            positive(name, jnp.max(flatten(value)))
+            self.std = value if variance is None else jax.tree.map(safe_sqrt, value)
+
+    @property
+    def size(self) -> int:
+        return size_of(self.std)
+
+    def sqrt(self, control: Array) -> Array:
+        return flatten(self.std).astype(control.dtype) * control
+
+    def sqrt_transpose(self, vector: Array) -> Array:
+        return self.sqrt(vector)
+
+    def whiten(self, vector: Array) -> Array:
+        return vector / flatten(self.std).astype(vector.dtype)
+
+    def log_determinant(self) -> Array:
+        return 2 * jnp.sum(jnp.log(jnp.abs(flatten(self.std))))
+
+    def diagonal(self) -> Array:
+        return flatten(self.std) ** 2
+
+    def to_matrix(self) -> Array:
+        return jnp.diag(self.diagonal())
+
+    def prepare(self, like: PyTree) -> "Diagonal":
+        vector = jax.eval_shape(flatten, like)
+        std = _broadcast(self.std, like).astype(vector.dtype)
+        return eqx.tree_at(lambda covariance: covariance.std, self, std)
+
+
+def _is_list_of_numbers(node: PyTree) -> bool:
+    return isinstance(node, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(node))
+
+
+def _broadcast(std: PyTree, like: PyTree) -> Array:
+    """One standard deviation for each component of `flatten(like)`."""
+    size = size_of(like)
+    if isinstance(std, Array | np.ndarray) and std.shape in ((), (1,), (size,)):
+        return jnp.broadcast_to(std, (size,))
+    given, wanted = (jax.tree.map(np.shape, tree) for tree in (std, like))
+    pairs = list(zip(jax.tree.leaves(std), jax.tree.leaves(like), strict=False))
+    if jax.tree.structure(std) != jax.tree.structure(like) or any(
+        np.shape(a) not in ((), np.shape(b)) for a, b in pairs
+    ):
+        raise ValueError(
+            f"a Diagonal covariance of shape {given} does not fit a vector of shape {wanted}: "
+            f"give a scalar, {size} values in a flat array, or the vector's own structure"
+        )
+    return flatten([jnp.broadcast_to(a, np.shape(b)) for a, b in pairs])

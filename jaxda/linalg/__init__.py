@@ -1,0 +1,1 @@
+"""Vector algebra, conjugate gradients and matrix functions. Internal: not public API."""

@@ -1,0 +1,78 @@
+"""Conversion and checks of users' settings, before anything is traced."""
+
+import hashlib
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def number(name: str, value: Any) -> Array:
+    """A tunable setting as a floating leaf. Python numbers stay weakly typed."""
+    if isinstance(value, numbers.Real) and not isinstance(value, np.floating):
+        value = float(value)
+    try:
+        # Inside a trace, a constant would otherwise become a tracer and escape the checks.
+        with jax.ensure_compile_time_eval():
+            array = jnp.asarray(value)
+            if not jnp.issubdtype(array.dtype, jnp.floating):
+                array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}") from error
+    if is_concrete(array) and not np.isfinite(np.asarray(array)).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+    return array
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> Array:
+    """`number`, checked to be positive wherever its value is known."""
+    array = number(name, value)
+    if is_concrete(array) and array.size:
+        least = np.asarray(array).min()
+        if least < 0 or (least == 0 and not or_zero):
+            wanted = "zero or positive" if or_zero else "positive"
+            raise ValueError(f"{name} must be {wanted}, but holds {least:g}")
+    return array
+
+
+def count(name: str, value: Any, *, least: int = 1) -> int:
+    """A setting that fixes a shape, and so must be a concrete integer."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} fixes array shapes, so it cannot be traced: pass a Python int")
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iu":
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: tuple[Any, ...]) -> Any:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
+    return value
+
+
+class Constant:
+    """A NumPy array that compares by value, to sit in a static field and stay concrete."""
+
+    def __init__(self, array: Any) -> None:
+        self.array: np.ndarray = np.array(array, order="C")
+        self.array.setflags(write=False)
+        digest = hashlib.blake2b(self.array.tobytes(), digest_size=16).digest()
+        self._key = (self.array.shape, self.array.dtype.str, digest)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Constant({self.array.dtype}{list(self.array.shape)})"

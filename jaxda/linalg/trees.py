@@ -1,0 +1,105 @@
+"""Pytrees as vectors, and products at full precision."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+PyTree = Any
+
+
+def einsum(subscripts: str, *operands: ArrayLike) -> Array:
+    """`jnp.einsum` without the reduced float32 precision that GPUs and TPUs default to."""
+    return jnp.einsum(subscripts, *operands, precision="highest")
+
+
+def matmul(*factors: ArrayLike) -> Array:
+    """The product of the factors, from the right, at full precision."""
+    product = jnp.asarray(factors[-1])
+    for factor in reversed(factors[:-1]):
+        product = jnp.matmul(factor, product, precision="highest")
+    return product
+
+
+def dot(a: PyTree, b: PyTree) -> Array:
+    """The Euclidean inner product of two pytrees of one structure."""
+    products = jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y), a, b))
+    return sum(products[1:], products[0])
+
+
+def norm(a: PyTree) -> Array:
+    return jnp.sqrt(dot(a, a))
+
+
+def add_scaled(a: PyTree, factor: ArrayLike, b: PyTree) -> PyTree:
+    """a + factor * b, in the dtypes of a."""
+    return jax.tree.map(lambda x, y: (x + factor * y).astype(jnp.result_type(x)), a, b)
+
+
+def select(condition: ArrayLike, a: PyTree, b: PyTree) -> PyTree:
+    """a where the scalar condition holds, otherwise b."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def flatten(tree: PyTree) -> Array:
+    """The leaves as one vector, in `jax.flatten_util.ravel_pytree` order."""
+    leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(tree)]
+    return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
+
+
+def size_of(tree: PyTree) -> int:
+    return sum(int(np.prod(np.shape(leaf))) for leaf in jax.tree.leaves(tree))
+
+
+class Layout(eqx.Module):
+    """The structure, shapes and dtypes of a pytree: what `flatten` forgets."""
+
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    dtypes: tuple[Any, ...] = eqx.field(static=True)
+
+    def __init__(self, like: PyTree) -> None:
+        leaves, self.structure = jax.tree.flatten(like)
+        self.shapes = tuple(np.shape(leaf) for leaf in leaves)
+        self.dtypes = tuple(jnp.result_type(leaf) for leaf in leaves)
+
+    def unflatten(self, vector: Array) -> PyTree:
+        """Rebuild the pytree from the last axis; leading axes are kept on every leaf."""
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            stop = start + int(np.prod(shape))
+            leaves.append(vector[..., start:stop].reshape(vector.shape[:-1] + shape).astype(dtype))
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
+    """Give every floating array in the tree the dtype; other leaves are left alone."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
+
+
+def stop_gradient(tree: PyTree) -> PyTree:
+    """`jax.lax.stop_gradient` for trees that also hold functions or settings."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, tree
+    )
+
+
+class _Function(eqx.Module):
+    function: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def as_module(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Hide a plain function from the leaves, so that its holder can pass through `jax.jit`."""
+    is_leaf = jax.tree_util.all_leaves([function])
+    return _Function(function) if is_leaf else function

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real cases and sample files, which are not ours to ship."""
+    default = Path(__file__).parents[2] / "shared"
+    folder = Path(os.environ.get("JAXDA_DATA", default))
+    if not (folder / "cases").is_dir():
+        pytest.skip(f"no real data in {folder}; set JAXDA_DATA")
+    return folder
