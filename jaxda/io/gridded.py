@@ -1,0 +1,364 @@
+"""Reading fields from netCDF and GRIB files."""
+
+import contextlib
+import dataclasses
+import glob
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxda.io.axes import choose, find, find_axes, has_role, longitude_order, show
+from jaxda.io.field import LEADING, Field, Source
+from jaxda.io.ioda import is_netcdf
+from jaxda.io.names import PathLike, as_list, existing, is_several, listing, plain, suggestion
+from jaxda.io.numbers import HUGE
+from jaxda.io.units import convert
+from jaxda.io.writers import FORMAT_VERSION
+
+_GRIB_KEYS = ("typeOfLevel", "stepType", "dataType", "gridType", "edition")
+# Attributes that describe the stored numbers, or name variables that are not carried along.
+_STALE = (
+    *("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range", "bounds"),
+    *("coordinates", "ancillary_variables", "cell_measures", "formula_terms", "grid_mapping"),
+)
+
+
+def read_field(
+    path: PathLike | Sequence[PathLike],
+    variable: str | None = None,
+    *,
+    level: Any = None,
+    time: Any = None,
+    member: Any = None,
+    units: str | None = None,
+    select: Mapping[str, Any] | None = None,
+) -> Field:
+    """Read one variable of a netCDF or GRIB file, converted to `units` if they are given.
+
+    `level`, `time` and `member` each take one label (500, "500hPa", "2017-01-01T12:00Z", "first",
+    "last"), which drops that axis, or a list or "all", which keeps it. `select` picks one label
+    along any other dimension, as in {"step": "48h"}. Several paths, or a pattern with *, are
+    joined along time where their times differ and along member where they do not.
+    """
+    paths = [match for item in as_list(path) for match in _expand(item)]
+    if not paths:
+        raise ValueError("the list of files is empty")
+    wanted = {"member": member, "time": time, "level": level}
+    if len(paths) == 1:
+        field = _read(paths[0], variable, wanted, select or {})
+    else:
+        whole = {"member": "all", "time": "all", "level": level}
+        field = _join(paths, [_read(p, variable, whole, select or {}) for p in paths], wanted)
+    if units is None:
+        return field
+    try:
+        values = convert(field.values, field.units, units)
+    except ValueError as error:
+        raise ValueError(f"{paths[0]}, variable {field.name!r}: {error}") from None
+    return dataclasses.replace(field, values=values, units=units)
+
+
+def _expand(path: PathLike) -> list[Path]:
+    path = Path(path).expanduser()
+    if path.exists() or not set("*?[") & set(str(path)):
+        return [existing(path)]
+    if matches := sorted(glob.glob(str(path))):
+        # By length first, so that member2 comes before member10.
+        return [existing(match) for match in sorted(matches, key=len)]
+    raise FileNotFoundError(f"no file matches {path}")
+
+
+@contextlib.contextmanager
+def _open(path: Path, variable: str | None, keys: dict[str, Any]) -> Iterator[xr.Dataset]:
+    with path.open("rb") as file:
+        head = file.read(1024)
+    if not is_netcdf(head) and b"GRIB" not in head:
+        raise ValueError("this is neither netCDF nor GRIB")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        if is_netcdf(head):
+            dataset = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
+        else:
+            dataset = _open_grib(path, variable, keys)
+        with dataset:
+            if dataset.attrs.get("jaxda_format_version", 0) > FORMAT_VERSION:
+                raise ValueError("a newer jaxda wrote this file: upgrade to read it")
+            if head.startswith(b"CDF") and path.stat().st_size < _stored_bytes(dataset):
+                raise ValueError("the file is cut short")  # the library would supply zeros
+            yield dataset
+
+
+def _stored_bytes(dataset: xr.Dataset) -> int:
+    stored = (v for v in dataset.variables.values() if v.dtype.kind in "fiu")
+    return sum(v.size * np.dtype(v.encoding.get("dtype", "i1")).itemsize for v in stored)
+
+
+def _open_grib(path: Path, variable: str | None, keys: dict[str, Any]) -> xr.Dataset:
+    try:
+        import cfgrib
+        import eccodes
+    except (ImportError, RuntimeError) as error:
+        raise ValueError("reading GRIB needs the extra: pip install 'jaxda[grib]'") from error
+    try:
+        messages = cfgrib.FileStream(str(path), errors="raise").items()
+        known = {m["shortName"]: m["cfVarName"] for _, m in messages}
+        names = {name: short for short, name in known.items()} | {short: short for short in known}
+        short = names[_variable_name(variable, list(known.values()), list(known))]
+        keys = {**keys, "shortName": short}
+        options = {"indexpath": "", "errors": "raise", "filter_by_keys": keys}
+        return xr.open_dataset(path, engine="cfgrib", decode_timedelta=False, **options)  # type: ignore[arg-type]
+    except cfgrib.DatasetBuildError as error:
+        choices = error.args[2] if len(error.args) > 2 else []
+        kinds = [{k: v for k, v in choice.items() if k != "shortName"} for choice in choices]
+        raise ValueError(
+            f"{variable} is of several kinds. Set `select` to {listing(kinds)}"
+        ) from None
+    except (eccodes.GribInternalError, EOFError) as error:
+        raise ValueError(f"the file is cut short or damaged: {error}") from error
+
+
+def _variable_name(variable: str | None, present: list[str], aliases: Sequence[str] = ()) -> str:
+    if variable in (*present, *aliases):
+        return str(variable)
+    found = [name for name in present if variable is None or plain(name) == plain(variable)]
+    if len(found) == 1:
+        return found[0]
+    lacks = (
+        f"there is no variable {variable!r}.{suggestion(variable, present)} " if variable else ""
+    )
+    raise ValueError(f"{lacks}Set `variable` to one of {listing(present)}")
+
+
+def _read(
+    path: Path, variable: str | None, wanted: Mapping[str, Any], select: Mapping[str, Any]
+) -> Field:
+    keys = {key: value for key, value in select.items() if key in _GRIB_KEYS}
+    try:
+        with _open(path, variable, keys) as dataset:
+            array = _variable(dataset, variable)
+            for name, label in select.items():
+                array = array if name in keys else _select(array, name, label)
+            return _canonical(array, wanted)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    except PermissionError:
+        raise
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+
+
+def _variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
+    bounds = {v.attrs.get("bounds") for v in dataset.variables.values()}
+    mappings = {v.attrs.get("grid_mapping") for v in dataset.variables.values()}
+    dataset = dataset.set_coords(
+        name
+        for name, v in dataset.data_vars.items()
+        if name != variable
+        and (name in mappings or any(has_role(name, v.attrs, r) for r in ("latitude", "longitude")))
+    )
+    present = [str(n) for n, v in dataset.data_vars.items() if v.dtype.kind in "fiub"]
+    if "GRIB_edition" in dataset.attrs and len(present) == 1:
+        return dataset[present[0]]
+    return dataset[_variable_name(variable, [name for name in present if name not in bounds])]
+
+
+def _select(array: xr.DataArray, name: str, label: Any) -> xr.DataArray:
+    if name not in (*array.dims, *array.coords) or array[name].ndim > 1:
+        raise ValueError(f"`select`: there is no dimension {name!r} among {listing(array.dims)}")
+    if is_several(label) or label == "all":
+        raise ValueError(f"`select` takes one label along {name}, not {label!r}")
+    along = array[name]
+    index = choose(f"select.{name}", along.values.ravel(), label, along.attrs.get("units"))
+    return array.isel({dim: int(index) for dim in along.dims})
+
+
+def _grid(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """Latitude and longitude. A rotated grid's own axes yield to the true, 2-D ones."""
+    found = [[c for c in find(array, role) if c.ndim] for role in ("latitude", "longitude")]
+    if not all(found):
+        return None
+    pair = []
+    for candidates in found:
+        best = max(candidates, key=lambda c: (c.name in array.coords, c.ndim))
+        if best.name not in array.coords:
+            raise ValueError(f"the dimension {best.name!r} has no coordinate values")
+        # WRF repeats its coordinates at every time.
+        pair.append(best.isel({d: 0 for d in best.dims if has_role(d, {}, "time")}))
+    latitude, longitude = pair
+    if (np.abs(latitude) > 90.001).any() or (np.abs(longitude) > 720).any():
+        raise ValueError(f"{latitude.name} and {longitude.name} are not in degrees")
+    return latitude, longitude
+
+
+def _canonical(array: xr.DataArray, wanted: Mapping[str, Any]) -> Field:
+    file_dims, grid = tuple(map(str, array.dims)), _grid(array)
+    horizontal = list(dict.fromkeys(map(str, grid[0].dims + grid[1].dims))) if grid else []
+    axes = find_axes(array, set(horizontal))
+    used = {dim for axis in axes.values() for dim in axis.dims}
+    rest = [dim for dim in file_dims if dim not in used and dim not in horizontal]
+    for dim in rest if grid else []:
+        if array.sizes[dim] > 1:
+            raise ValueError(
+                f"{array.name} also varies along {dim!r}. Set `select: {{{dim}: ...}}` to one of "
+                f"{show(array[dim].values)}"
+            )
+        array = array.isel({dim: 0})
+    grid_dims = horizontal or rest
+
+    labels: dict[str, Any] = dict.fromkeys(LEADING)
+    kept, indexers = [], {}
+    variable = array.variable
+    for role in LEADING:
+        axis = axes.get(role)
+        index = choose(role, axis and axis.labels, wanted[role], axis and axis.attrs.get("units"))  # type: ignore[arg-type]
+        kept += [role] * index.ndim
+        if axis:
+            labels[role] = np.asarray(axis.labels[index])
+        if axis and axis.dims:
+            where = np.unravel_index(index, [array.sizes[dim] for dim in axis.dims])
+            for dim, part in zip(axis.dims, where, strict=True):
+                indexers[dim] = xr.Variable(f"_{role}", part) if index.ndim else int(part)
+    # Only what was chosen is read from the disk.
+    order = [f"_{role}" for role in kept] + grid_dims
+    values = _masked(variable.isel(indexers).load().set_dims(order).values, array)
+
+    dims, positions = list(grid_dims), {}
+    coordinates = {dim: array[dim].values for dim in grid_dims if dim in array.coords}
+    latitude = longitude = None
+    if grid and grid[0].ndim == grid[1].ndim == 1 and len(grid_dims) == 2:
+        latitude, longitude = (_degrees(coordinate.values) for coordinate in grid)
+        if not np.isfinite([*latitude, *longitude]).all() or len(set(latitude)) < len(latitude):
+            raise ValueError("the latitudes or longitudes have gaps or repeats")
+        rows = np.argsort(latitude)
+        latitude, (longitude, columns, inverse) = latitude[rows], longitude_order(longitude)
+        values = values[..., rows, :][..., columns]
+        positions = dict(zip(grid_dims, (np.argsort(rows), inverse), strict=True))
+        dims, coordinates = (
+            ["latitude", "longitude"],
+            {"latitude": latitude, "longitude": longitude},
+        )
+    elif grid:
+        if len(grid_dims) > 2:
+            raise ValueError(
+                f"latitude and longitude vary along {listing(grid_dims)}: use `select`"
+            )
+        if len(grid_dims) == 2 and plain(grid_dims[0]) in (
+            "x",
+            "i",
+            "ni",
+            "nx",
+            "rlon",
+            "westeast",
+        ):
+            grid_dims, values = grid_dims[::-1], values.swapaxes(-1, -2)
+        sizes = {dim: array.sizes[dim] for dim in grid_dims}
+        latitude, longitude = (_degrees(c.variable.set_dims(sizes).values) for c in grid)
+        dims = ["y", "x"] if len(grid_dims) == 2 else ["point"]
+        renamed = zip(dims, grid_dims, strict=True)
+        coordinates = {new: coordinates[old] for new, old in renamed if old in coordinates}
+
+    carried = {
+        str(c.name): xr.Variable(c.dims, c.values, _fresh(c.attrs))
+        for c in (*array.coords.values(), *(grid or ()))
+        if set(c.dims) <= set(grid_dims)
+        and c.name not in [axis.name for axis in axes.values()]
+        and (c.ndim or not (c.dtype.kind in "MmO" or has_role(c.name, c.attrs, "lead")))
+    }
+    mapping = array.attrs.get("grid_mapping")
+    source = Source(
+        dims=file_dims,
+        grid_dims=tuple(grid_dims),
+        positions=positions,
+        coordinates=carried,
+        axes={role: dataclasses.replace(a, attrs=_fresh(a.attrs)) for role, a in axes.items()},
+        attrs=_fresh(array.attrs),
+        grid_mapping=mapping if mapping in carried else None,
+    )
+    return Field(
+        name=str(array.name),
+        values=np.ascontiguousarray(values).reshape(values.shape),
+        dims=(*kept, *dims),
+        units=str(array.attrs.get("units", "")).strip() or None,
+        coordinates=coordinates,
+        latitude=latitude,
+        longitude=longitude,
+        level_units=axes["level"].attrs.get("units") if "level" in axes else None,
+        source=source,
+        **labels,
+    )
+
+
+def _fresh(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {key: value for key, value in attrs.items() if key not in _STALE}
+
+
+def _degrees(values: np.ndarray) -> np.ndarray:
+    """Double precision, in which a single-precision 0.1 is 0.1 again."""
+    return (
+        values.astype(str) if values.dtype == np.float32 and values.ndim == 1 else values
+    ).astype(float)
+
+
+def _masked(values: np.ndarray, array: xr.DataArray) -> np.ndarray:
+    """Floats, with NaN also for what xarray leaves unmasked: default fills and invalid values."""
+    values = values if values.dtype.kind == "f" else values.astype(float)
+    attrs, encoding = array.attrs, array.encoding
+    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    bad = np.abs(values) > HUGE
+    for limit, sign in ((low, -1), (high, 1)):
+        kind = np.asarray(limit).dtype.kind
+        if kind in "iu" and (scale != 1 or offset != 0):  # the limit is packed too
+            bad |= sign * ((values - offset) / scale - limit) > 0.5
+        elif kind in "fiu":
+            bad |= sign * (values - limit) > 0
+    return np.where(bad, np.nan, values) if bad.any() else values
+
+
+def _join(paths: list[Path], fields: list[Field], wanted: Mapping[str, Any]) -> Field:
+    """Fields that each have all their members and times, as one with the `wanted` ones."""
+    first = fields[0]
+    by_time: dict[Any, list[tuple[Any, np.ndarray]]] = {}
+    for path, field in zip(paths, fields, strict=True):
+        pairs = [(getattr(field, k), getattr(first, k)) for k in ("latitude", "longitude", "level")]
+        pairs += [(field.coordinates.get(dim), v) for dim, v in first.coordinates.items()]
+        if field.values.shape[2:] != first.values.shape[2:] or not all(_same(*p) for p in pairs):
+            raise ValueError(f"{path} is not on the grid and levels of {paths[0]}")
+        if (field.time is None) != (first.time is None):
+            raise ValueError(f"only one of {path} and {paths[0]} has a time")
+        values = convert(field.values, field.units, first.units)
+        for i, j in np.ndindex(values.shape[:2]):
+            label = None if field.member is None else field.member[i]
+            when = None if field.time is None else field.time[j]
+            by_time.setdefault(when, []).append((label, values[i, j]))
+    groups = list(by_time.values())
+    if len({len(group) for group in groups}) > 1:
+        counts = listing(f"{len(group)} at {when}" for when, group in by_time.items())
+        raise ValueError(f"the files hold unequal numbers of members: {counts}")
+    names = [[label for label, _ in group] for group in groups]
+    if all(None not in n and len(set(n)) == len(n) and set(n) == set(names[0]) for n in names):
+        groups = [sorted(group, key=lambda pair: pair[0]) for group in groups]
+        members = np.array(sorted(names[0]))
+    else:
+        members = np.arange(len(groups[0]))
+    times = None if first.time is None else np.array(list(by_time))
+    i = choose("member", members, wanted["member"], None)
+    j = choose("time", times, wanted["time"], None)
+    values = np.array([[groups[b][a][1] for b in j.ravel()] for a in i.ravel()])
+    return dataclasses.replace(
+        first,
+        values=values.reshape(*i.shape, *j.shape, *values.shape[2:]),
+        dims=("member",) * i.ndim + ("time",) * j.ndim + first.dims[2:],
+        member=None if first.member is None and len(members) == 1 else np.asarray(members[i]),
+        time=None if times is None else np.asarray(times[j]),
+    )
+
+
+def _same(a: np.ndarray | None, b: np.ndarray | None) -> bool:
+    if a is None or b is None or a.dtype.kind != "f":
+        return np.array_equal(np.asarray(a), np.asarray(b))
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=1e-6, equal_nan=True)

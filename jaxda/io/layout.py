@@ -1,0 +1,221 @@
+"""Where a text table's header, units and rows are, and what separates its cells."""
+
+import csv
+import dataclasses
+import itertools
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from jaxda.io.numbers import MISSING_TEXT, readings
+from jaxda.io.text import is_comment, split
+from jaxda.io.units import looks_like_units
+
+_SAMPLE = 300  # lines, comments aside, that the layout is judged from
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
+_DATE = re.compile(r"\d{1,4}[-/._ ](\d\d?|[A-Za-z]{3,9})[-/._ ]\d[\w :.+/-]*|\d\d?:\d\d[\w :.+-]*")
+_RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*")
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    delimiter: str  # a space stands for any run of white space
+    header: list[str]
+    units: list[str]
+    start: int  # index of the first line after the header and the units
+    widths: frozenset[int]  # cells that a row may have: a trailing delimiter adds a blank one
+
+
+@dataclasses.dataclass(frozen=True)
+class _Row:
+    index: int
+    cells: list[str]
+    comment: bool
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+
+def _is_value(cell: str) -> bool:
+    return bool(readings(cell) or _DATE.fullmatch(cell))
+
+
+def find_layout(
+    path: Path,
+    lines: list[str],
+    delimiter: str | None,
+    header_line: int | None,
+    names: list[str],
+) -> Layout:
+    """Try each delimiter, and keep the one that puts the most values under a header."""
+    if header_line is not None and not 0 <= header_line <= len(lines):
+        raise ValueError(f"`header_line` is {header_line}, but {path} has {len(lines)} lines")
+    first = max((header_line or 0) - 1, 0)
+    if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE):
+        delimiter, first = delimiter or declared[1], max(first, 1)
+    delimiter = _DELIMITERS.get(delimiter or "", delimiter)
+    if delimiter and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise ValueError(f"`delimiter` must be one character, 'tab' or 'space', not {delimiter!r}")
+
+    sample, count = [], 0
+    for index in range(first, len(lines)):
+        if lines[index].strip() and not _RULE.fullmatch(lines[index]):
+            sample.append(index)
+            count += not is_comment(lines[index])
+            if count == _SAMPLE:
+                break
+
+    found = []
+    for candidate in delimiter or "\t;,| ":
+        try:
+            rows = [_sample_row(index, lines[index], candidate) for index in sample]
+        except csv.Error as error:
+            raise ValueError(f"{path} is not a table: {error}") from error
+        rows = [row for row in rows if row.filled]
+        if layout := _layout(rows, candidate, header_line, names):
+            body = [row.cells for row in rows if row.index >= layout.start and not row.comment]
+            fitting = [cells for cells in body if len(cells) in layout.widths]
+            values = sum(_is_value(cell) for cells in fitting for cell in cells)
+            # Spaces also occur inside cells, so they must win clearly.
+            score = values * (0.6 if candidate == " " else 1)
+            found.append(((score, len(layout.header) > 1), layout))
+    if not found:
+        raise ValueError(
+            f"{path} has no header that fits its rows. Set `header_line` or `delimiter`; or, if "
+            "there is no header, list the columns in `names`"
+        )
+    return max(found, key=lambda pair: pair[0])[1]
+
+
+def _sample_row(index: int, line: str, delimiter: str) -> _Row:
+    comment = is_comment(line)
+    text = line.lstrip().lstrip("#/%!") if comment else line
+    return _Row(index, [cell.strip() for cell in split(text, delimiter)], comment)
+
+
+def _layout(
+    rows: list[_Row], delimiter: str, header_line: int | None, names: list[str]
+) -> Layout | None:
+    plain = [row for row in rows if not row.comment]
+    if not plain:
+        return None
+    valued = [row for row in plain if any(map(_is_value, row.cells))] or plain
+    width = Counter(len(row.cells) for row in reversed(valued)).most_common(1)[0][0]
+    body = [row.cells for row in valued if len(row.cells) == width]
+    numeric = [j for j in range(width) if 2 * sum(_is_value(c[j]) for c in body) > len(body)]
+
+    if header_line is None:
+        header = _find_header(rows, width, numeric)
+    else:
+        header = next((row for row in rows if row.index == header_line - 1), None)
+    if header is None:
+        return (
+            Layout(delimiter, names, [], plain[0].index, _widths(names, width)) if names else None
+        )
+
+    units = next((row for row in rows if row.index > header.index), None)
+    if units and not _is_units(units, header, numeric, sure=header_line is not None):
+        units = None
+    cells = names or header.cells
+    widths = _widths(cells, width) | {len(header.cells)}
+    start = (units or header).index + 1
+    return Layout(delimiter, _trimmed(cells), units.cells if units else [], start, widths)
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return list(itertools.dropwhile(lambda cell: not cell, cells[::-1]))[::-1]
+
+
+def _widths(header: list[str], usual: int) -> frozenset[int]:
+    least = len(_trimmed(header))
+    return frozenset({least, max(least, usual)})
+
+
+def _find_header(rows: list[_Row], width: int, numeric: list[int]) -> _Row | None:
+    """The last full line of words above the values that is not their units."""
+    needed = max(numeric, default=0) + 1
+    header = None
+    for row in rows:
+        values = [j for j, cell in enumerate(row.cells) if _is_value(cell)]
+        if header and not row.comment and 2 * len(set(values) & set(numeric)) >= len(numeric):
+            return header
+        named = len(_trimmed(row.cells))
+        fits = len(row.cells) == width or needed <= named <= width
+        if not fits or named < needed or 2 * row.filled < named:
+            continue
+        words = [j for j in numeric if j not in values and row.cells[j] not in MISSING_TEXT]
+        if numeric and not words:
+            continue
+        if header is None or (header.comment and not row.comment and not values):
+            better = header is None or not _is_units(row, header, numeric)
+            better = better and not (row.comment and values)
+        else:
+            better = not values and row.comment <= header.comment and row.filled >= header.filled
+            better = better and not _is_units(row, header, numeric)
+        header = row if better else header
+    # Rows that leave out their last blank cells are shorter than the header.
+    longer = (row for row in rows if not row.comment and len(row.cells) > width)
+    return header or next((row for row in longer if not any(map(_is_value, row.cells))), None)
+
+
+def _is_units(row: _Row, header: _Row, numeric: list[int], sure: bool = False) -> bool:
+    if not len(_trimmed(row.cells)) <= len(header.cells) or row.cells == header.cells:
+        return False
+    if any(_is_value(cell) and cell != "1" for cell in row.cells):
+        return False
+    if row.comment and len(row.cells) != len(header.cells):
+        return False
+    cells = [row.cells[j] for j in numeric if j < len(row.cells)]
+    words = [cell for cell in cells if cell not in MISSING_TEXT and cell != "1"]
+    known = sum(
+        looks_like_units(word) or word[0] in "[(" or word.lower() in ("unit", "units", "mo", "mn")
+        for word in words
+    )
+    if not words or ("1" in cells and not known):
+        return False
+    return (sure and not row.comment) or 2 * known > len(words) or "" in cells
+
+
+def read_cells(
+    path: Path, lines: list[str], layout: Layout, pad_short_rows: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The cells of every row as a (rows, columns) array of text, and each row's line number."""
+    delimiter, width = layout.delimiter, len(layout.header)
+    blocks, rows, numbers = [], [], []
+    numbered = enumerate(itertools.islice(lines, layout.start, None), layout.start + 1)
+    following = (line for _, line in numbered)
+    for number, line in numbered:
+        if not line[:1].isalnum() and (is_comment(line) or _RULE.fullmatch(line)):
+            continue
+        try:
+            cells = split(line, delimiter, following)
+        except csv.Error:
+            raise ValueError(f"{path}, line {number}: a quote opens and never closes") from None
+        if not cells or not (cells[0].strip() or "".join(cells).strip()):
+            continue
+        if len(cells) != width:
+            trailing = len(cells) in layout.widths and not "".join(cells[width:]).strip()
+            if not trailing and not (pad_short_rows and len(cells) < width):
+                remedy = (
+                    "If only blank cells at its end are left out, set `pad_short_rows`; if it is "
+                    "a note, start it with #"
+                    if len(cells) < width
+                    else f"Quote any cell that holds {delimiter!r}, or set `delimiter`"
+                )
+                raise ValueError(
+                    f"{path}, line {number}: {len(cells)} cells under a header of {width}, in "
+                    f"{line[:80]!r}. {remedy}"
+                )
+            cells = (cells + [""] * width)[:width]
+        if cells[0] == layout.header[0] and [cell.strip() for cell in cells] == layout.header:
+            continue  # files were joined
+        rows.append(cells)
+        numbers.append(number)
+        if len(rows) == 500:  # packed text takes a quarter of the memory of Python's
+            blocks.append(np.array(rows, dtype="T"))
+            rows = []
+    blocks.append(np.array(rows, dtype="T").reshape(-1, width))
+    return np.concatenate(blocks), np.array(numbers, dtype=int)

@@ -1,0 +1,54 @@
+"""Finding files, and finding columns and variables by the names that people give them."""
+
+import difflib
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+
+def existing(path: PathLike) -> Path:
+    """`path`, checked to be a file that holds something."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder, not a file")
+    if not path.exists():
+        beside = os.listdir(path.parent) if path.parent.is_dir() else []
+        raise FileNotFoundError(f"{path} does not exist.{suggestion(path.name, beside)}")
+    if path.stat().st_size == 0:
+        raise ValueError(f"{path} is empty")
+    return path
+
+
+def plain(name: Any) -> str:
+    """A name without its case, spaces and punctuation: 'Station ID' is 'stationid'."""
+    return re.sub(r"[\W_]+", "", str(name)).casefold()
+
+
+def suggestion(name: str, present: Iterable[Any]) -> str:
+    names = {plain(other): other for other in present}
+    nearest = difflib.get_close_matches(plain(name), names, n=1)
+    return f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+
+
+def listing(items: Iterable[Any], limit: int = 40) -> str:
+    texts = [str(item) for item in items]
+    if len(texts) > limit:
+        return f"{', '.join(texts[: limit - 1])}, ..., {texts[-1]} ({len(texts)} in all)"
+    return ", ".join(texts) or "none"
+
+
+def as_list(setting: Any) -> list[Any]:
+    """A setting that takes nothing, one item or several, as a list."""
+    if setting is None:
+        return []
+    return [setting] if isinstance(setting, str) or not is_several(setting) else list(setting)
+
+
+def is_several(setting: Any) -> bool:
+    if isinstance(setting, str | bytes) or getattr(setting, "ndim", 1) == 0:
+        return False
+    return isinstance(setting, Iterable)

@@ -1,0 +1,83 @@
+"""Numbers as people write them: decimal commas, grouped digits and marks for missing values."""
+
+import re
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+MISSING_TEXT = frozenset(
+    {"", "M", "MM", "-", "--", "---", ".", "?", "\u2013", "\u2014", "NaN", "NaT", "\\N"}
+    | {
+        form
+        for word in ("nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "missing")
+        for form in (word, word.upper(), word.title())
+    }
+)
+MISSING_NUMBERS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
+HUGE = 1e30  # netCDF's default fill is 9.97e36, and JEDI's is -3.37e38
+
+_EXPONENT = r"(?:[eEdD][+-]?\d+)?"
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        + _EXPONENT
+    )
+    for mark, group in (".,", ",.")
+}
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_TO_PYTHON = {
+    ".": str.maketrans("dD", "ee", ", '"),
+    ",": str.maketrans("dD,", "ee.", ". '"),
+}
+
+
+class CellError(ValueError):
+    """A cell that cannot be read. The table adds the file, the line and the column."""
+
+    def __init__(self, cell: str, problem: str) -> None:
+        super().__init__(f"{cell!r} {problem}")
+        self.cell = cell
+
+
+def readings(cell: str) -> str:
+    """The decimal marks under which a cell is a number: '.', ',', both or neither."""
+    cell = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
+    return ("." if _FORMS["."].fullmatch(cell) else "") + (
+        "," if _FORMS[","].fullmatch(cell) else ""
+    )
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell shows beyond doubt, as 1,5 does and 1,500 does not."""
+    return {marks for marks in map(readings, cells) if len(marks) == 1}
+
+
+def parse_numbers(
+    cells: list[str], decimal: str | None, marks_elsewhere: Collection[str]
+) -> np.ndarray:
+    """Floats from cells that are not missing. `marks_elsewhere` are those of the whole table."""
+    if decimal == "." or (decimal is None and "," not in marks_elsewhere):
+        try:
+            values = np.array(cells, dtype=float)
+            if np.isfinite(values).all() and "_" not in "".join(cells):
+                return values
+        except ValueError:
+            pass
+    possible = [readings(cell) for cell in cells]
+    shown = {marks for marks in possible if len(marks) == 1} or set(marks_elsewhere) or {"."}
+    values = np.empty(len(cells))
+    for index, (cell, marks) in enumerate(zip(cells, possible, strict=True)):
+        if not marks:
+            raise CellError(cell, "is not a number. If it marks a gap, add it to `missing`")
+        if decimal and decimal not in marks:
+            raise CellError(cell, f"is not a number with `decimal` set to {decimal!r}")
+        mark = decimal or marks[0]
+        if not decimal and len(marks) == 2 and ("," in cell or "." in cell):
+            mark = "," if "," in cell else "."
+            if shown != {mark}:
+                raise CellError(
+                    cell, "may hold a decimal mark or a thousands mark. Set `decimal` to '.' or ','"
+                )
+        text = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
+        values[index] = float(text.translate(_TO_PYTHON[mark]))
+    return values

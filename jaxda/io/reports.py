@@ -1,0 +1,247 @@
+"""Observation files of every format, as one record of arrays."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxda.io.dart import is_dart, read_dart
+from jaxda.io.ioda import is_netcdf, read_ioda
+from jaxda.io.names import PathLike, as_list, existing, listing
+from jaxda.io.table import STATION_NAMES, Column, Table, parse_table
+from jaxda.io.text import read_bytes
+from jaxda.io.times import TimeReader
+from jaxda.io.units import convert_difference, spelling
+
+_USUAL = {
+    "latitude": ("latitude", "lat", "lat deg", "latitude deg", "lat n", "station latitude"),
+    "longitude": (
+        *("longitude", "lon", "long", "lng", "lon deg", "longitude deg", "lon e"),
+        "station longitude",
+    ),
+    "x": ("x",),
+    "y": ("y",),
+    "step": ("step",),
+    "level": ("level", "lev", "plev", "pressure level"),
+    "station": STATION_NAMES,
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reports:
+    """One entry per report, in the file's order. What the file does not give is None."""
+
+    value: np.ndarray  # NaN where missing
+    line: np.ndarray  # from 1: the line of a table, or the report's number in IODA and DART files
+    rejection: np.ndarray  # why the report cannot be used; "" if it can
+    units: str | None = None  # of `value` and `error`
+    error: np.ndarray | None = None  # standard deviation
+    time: np.ndarray | None = None  # UTC, datetime64[us]
+    model_time: np.ndarray | None = None  # in place of `time`, where that is a number or a year
+    step: np.ndarray | None = None
+    latitude: np.ndarray | None = None
+    longitude: np.ndarray | None = None  # degrees east, from -180 up to 180
+    x: np.ndarray | None = None
+    y: np.ndarray | None = None
+    level: np.ndarray | None = None
+    level_units: str | None = None
+    station: np.ndarray | None = None  # text
+    extra: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.rejection == ""
+
+
+def read_observations(
+    path: PathLike,
+    *,
+    value: str | None = None,
+    units: str | None = None,
+    error: str | None = None,
+    time: str | Sequence[str] | None = None,
+    step: str | None = None,
+    latitude: str | None = None,
+    longitude: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    level: str | None = None,
+    station: str | None = None,
+    extra: str | Sequence[str] = (),
+    where: Mapping[str, Any] | None = None,
+    quality: str | None = None,
+    accept: Any = None,
+    date_order: str | None = None,
+    time_zone: str | None = None,
+    time_format: str | None = None,
+    time_units: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Any = None,
+    header_line: int | None = None,
+    names: Sequence[str] | None = None,
+    pad_short_rows: bool = False,
+) -> Reports:
+    """Read a text table, a JEDI IODA file or a DART obs_seq file, told apart by their content.
+
+    `value` is a table's column, an IODA variable or a DART type. The keywords from `error` to
+    `extra` name columns; time, position and station are otherwise found by their usual names.
+    `units` says what the values are in, over what the file says: nothing is converted.
+    `where={"type": "T"}` keeps the matching rows, and is the only way in which a row is dropped.
+    A report is rejected unless its `quality` column holds one of the `accept` values.
+    docs/files.md describes every option.
+    """
+    path = existing(path)
+    content = read_bytes(path)
+    given = {"latitude": latitude, "longitude": longitude, "x": x, "y": y, "step": step}
+    given |= {"level": level, "station": station, "error": error}
+    flags: list[str] = []
+    if is_netcdf(content) or is_dart(content):
+        reader = read_ioda if is_netcdf(content) else read_dart
+        table, roles, flags = reader(path, content, value)
+        table = dataclasses.replace(table, missing=tuple(as_list(missing)))
+        value = roles.pop("value")
+        given = {key: name or roles.get(key) for key, name in given.items()}
+    else:
+        table = parse_table(
+            path,
+            content,
+            delimiter=delimiter,
+            decimal=decimal,
+            encoding=encoding,
+            missing=missing,
+            header_line=header_line,
+            names=names,
+            pad_short_rows=pad_short_rows,
+        )
+    if value is None:
+        raise ValueError(f"{path}: set `value` to one of {listing(c.name for c in table.columns)}")
+    table = _filtered(table, where or {})
+    measured = table.find(value, "value")
+    units = units or measured.units
+    columns = _columns(table, given, measured)
+
+    arrays = {
+        key: table.text(column) if key == "station" else _numbers(table, key, column)
+        for key, column in columns.items()
+    }
+    if "error" in columns and measured.units:
+        arrays["error"] = convert_difference(
+            arrays["error"], columns["error"].units, measured.units
+        )
+    others = dataclasses.replace(table, columns=[c for c in table.columns if c is not measured])
+    times = TimeReader(others, date_order, time_zone, time_format, time_units).read(time)
+    if times is not None:
+        arrays["time" if times.dtype.kind == "M" else "model_time"] = times
+    arrays["value"] = table.numbers(measured)
+
+    rejection = _rejections(arrays, needs_error=error is not None)
+    if not (quality or flags) and accept is not None:
+        raise ValueError("`accept` needs `quality`, the column that holds the flags")
+    if quality and not flags and accept is None:
+        seen = np.unique(table.text(table.find(quality, "quality")))
+        raise ValueError(f"`quality` needs `accept`, the good flags among {listing(seen)}")
+    for name in [quality] if quality else flags:
+        flag = table.find(name, "quality")
+        # NCEP's quality marks and DART's outcomes both end their good range at 3.
+        bad = ~table.matches(flag, range(4) if accept is None else as_list(accept))
+        bad &= rejection == ""
+        shown = [re.sub(r"\.0$", "", cell) or "blank" for cell in table.text(flag)[bad]]
+        rejection[bad] = [f"quality flag {flag.name} is {cell}" for cell in shown]
+
+    return Reports(
+        line=table.lines,
+        rejection=rejection,
+        units=units,
+        level_units=columns["level"].units if "level" in columns else None,
+        extra={name: table.numbers(table.find(name, "extra")) for name in as_list(extra)},
+        **arrays,
+    )
+
+
+def _filtered(table: Table, where: Mapping[str, Any]) -> Table:
+    for name, wanted in where.items():
+        column = table.find(name, "where")
+        keep = table.matches(column, as_list(wanted))
+        if not keep.any():
+            raise ValueError(
+                f"`where`: no row of {table.path} has {column.name} = {wanted!r}. It holds "
+                f"{listing(np.unique(table.text(column)))}"
+            )
+        table = table.rows(keep)
+    return table
+
+
+def _columns(table: Table, given: Mapping[str, str | None], measured: Column) -> dict[str, Column]:
+    columns = {key: table.find(name, key) for key, name in given.items() if name}
+    for key, usual in _USUAL.items():
+        if key in columns or (key in ("x", "y") and "latitude" in columns):
+            continue
+        column = table.optional(*usual)
+        if column and column not in (measured, *columns.values()):
+            columns[key] = column
+    # A y with no x is a variable of a toy model, not a position.
+    if "x" not in columns and not given["y"]:
+        columns.pop("y", None)
+    for has, lacks in (("latitude", "longitude"), ("longitude", "latitude")):
+        if has in columns and lacks not in columns:
+            raise ValueError(
+                f"{table.path} has a {has} but no {lacks}. Set `{lacks}` to one of "
+                f"{listing(column.name for column in table.columns)}"
+            )
+    return columns
+
+
+def _numbers(table: Table, key: str, column: Column) -> np.ndarray:
+    if key not in ("latitude", "longitude"):
+        return table.numbers(column)
+    positive, negative = "NS" if key == "latitude" else "EW"
+    sign: Any = 1.0
+    if column.is_text:  # as in 45.2°N
+        cells = np.strings.strip(column.cells)
+        signed = np.strings.startswith(cells, "-")
+        opposite = np.strings.endswith(cells, negative) & ~signed
+        marked = opposite | np.strings.endswith(cells, positive) | np.strings.endswith(cells, "°")
+        marked &= np.strings.isdigit(np.strings.lstrip(cells, "+-").astype("U1"))
+        if marked.any():
+            cells = np.where(marked, np.strings.rstrip(cells, f"{positive}{negative}° "), cells)
+            column, sign = dataclasses.replace(column, cells=cells), np.where(opposite, -1.0, 1.0)
+    degrees = sign * table.numbers(column)
+    units = column.units or column.name.partition("(")[2].rstrip(")")
+    if re.fullmatch(r"(deg(rees?)?|°)?[ _]?(w|west|s|south)", units, re.IGNORECASE):
+        degrees = -degrees
+    elif spelling(units) in ("rad", "radian", "radians"):
+        degrees = np.degrees(degrees)
+    if key == "latitude":
+        return degrees
+    east, west = (degrees >= 180) & (degrees <= 360), (degrees < -180) & (degrees >= -360)
+    # Rounding makes 357.4 the very same number as -2.6.
+    return np.where(east | west, np.round(degrees - 360 * np.sign(degrees), 11), degrees)
+
+
+def _rejections(arrays: Mapping[str, np.ndarray], needs_error: bool) -> np.ndarray:
+    """The first reason that applies to each report."""
+    rejection = np.full(len(arrays["value"]), "", dtype=object)
+
+    def reject(reason: str, bad: np.ndarray) -> None:
+        rejection[bad & (rejection == "")] = reason
+
+    needed = {"value": ["value"], "time": ["time", "model_time"]}
+    needed["time"] += [] if "time" in arrays else ["step"]
+    needed["position"] = ["latitude", "longitude", "x", "y"]
+    needed["error"] = ["error"] if needs_error else []
+    for what, keys in needed.items():
+        for key in arrays.keys() & keys:
+            reject(f"missing {what}", np.isnan(arrays[key]))
+    if "latitude" in arrays:
+        impossible = (np.abs(arrays["latitude"]) > 90) | (np.abs(arrays["longitude"]) > 180)
+        reject("impossible position", impossible)
+    if "error" in arrays:
+        reject("error is not positive", arrays["error"] <= 0)
+    return rejection

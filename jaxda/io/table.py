@@ -1,0 +1,237 @@
+"""A table whose columns are read on demand, with errors that name the line and the column."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxda.io.layout import find_layout, read_cells
+from jaxda.io.names import PathLike, as_list, existing, listing, plain, suggestion
+from jaxda.io.numbers import (
+    HUGE,
+    MISSING_NUMBERS,
+    MISSING_TEXT,
+    CellError,
+    decimal_marks,
+    parse_numbers,
+    readings,
+)
+from jaxda.io.text import decode_lines, read_bytes
+from jaxda.io.units import looks_like_units
+
+_STATED_FILL = re.compile(
+    r"(?:missing|fill|no[ _]?data)[ _]?(?:values?|data|flag|code)?\s*(?:[:=]|is|are)\s*"
+    r"([+-]?\d+(?:\.\d+)?(?:e[+-]?\d+)?)[\s,;.\"]*$",
+    re.IGNORECASE,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    cells: np.ndarray  # text, or numbers or times from a binary file
+    units: str | None = None
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def is_text(self) -> bool:
+        return self.cells.dtype.kind in "TUO"
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    path: Path
+    columns: list[Column]
+    lines: np.ndarray
+    decimal: str | None = None
+    missing: tuple[Any, ...] = ()
+    marks: frozenset[str] = frozenset()  # decimal marks seen anywhere in the first rows
+
+    def find(self, name: str, key: str) -> Column:
+        """The column that the setting `key` names."""
+        if column := self.optional(name):
+            return column
+        present = [column.name for column in self.columns]
+        raise ValueError(
+            f"`{key}`: {self.path} has no column {name!r}.{suggestion(name, present)} "
+            f"Its columns are {listing(present)}"
+        )
+
+    def optional(self, *names: str) -> Column | None:
+        """The first of `names` that is present, in its exact spelling or else in any."""
+        for name in names:
+            found = [c for c in self.columns if c.name == name] or [
+                c for c in self.columns if plain(name) in map(plain, (c.name, *c.aliases))
+            ]
+            if len(found) > 1:
+                positions = [self.columns.index(column) + 1 for column in found]
+                raise ValueError(
+                    f"{self.path}: in the header, {name!r} could be any of columns "
+                    f"{listing(positions)} ({listing(c.name for c in found)}). Rename them in "
+                    "the file, or list new names for all columns in `names`"
+                )
+            if found:
+                return found[0]
+        return None
+
+    def rows(self, keep: np.ndarray) -> "Table":
+        columns = [dataclasses.replace(c, cells=c.cells[keep]) for c in self.columns]
+        return dataclasses.replace(self, columns=columns, lines=self.lines[keep])
+
+    def error(self, column: Column, row: int, problem: Any) -> ValueError:
+        return ValueError(f"{self.path}, line {self.lines[row]}, column {column.name!r}: {problem}")
+
+    def parse(
+        self, column: Column, parser: Callable[[list[str]], np.ndarray], blank: Any
+    ) -> np.ndarray:
+        """Apply `parser` to each distinct cell that is not missing; the rest become `blank`."""
+        codes, distinct = pd.factorize(np.strings.strip(column.cells.astype("T")).astype(object))
+        markers = MISSING_TEXT | {str(marker).strip() for marker in self.missing}
+        present = ~pd.Index(distinct, dtype=object).isin(markers)
+        values = np.full(len(distinct), blank)
+        try:
+            values[present] = parser(distinct[present].tolist())
+        except CellError as error:
+            row = int(np.argmax(codes == distinct.tolist().index(error.cell)))
+            raise self.error(column, row, error) from None
+        return values[codes]
+
+    def numbers(self, column: Column) -> np.ndarray:
+        """Floats, NaN where missing."""
+        if column.is_text:
+            values = self.parse(
+                column, lambda c: parse_numbers(c, self.decimal, self.marks), np.nan
+            )
+        else:
+            values = column.cells.astype(float)
+        stated = [text for text in map(str, self.missing) if readings(text)]
+        fills = [*MISSING_NUMBERS, *(parse_numbers([t], readings(t)[0], ())[0] for t in stated)]
+        gaps = np.abs(values) > HUGE
+        for fill in fills:  # a fill that has been through single precision is a little off
+            gaps |= (values == fill) | (values == float(np.float32(min(fill, HUGE))))
+        return np.where(gaps, np.nan, values)
+
+    def text(self, column: Column) -> np.ndarray:
+        """Python strings, without the guards that keep text from being a spreadsheet's formula."""
+        codes, distinct = pd.factorize(np.strings.strip(column.cells.astype("T")).astype(object))
+        guard = re.compile(r"""^'(?=\s*['=+@-]|\d+$)|^="(.*)"$""")
+        return np.array([guard.sub(r"\1", cell) for cell in distinct], dtype=object)[codes]
+
+    def matches(self, column: Column, wanted: Iterable[Any]) -> np.ndarray:
+        """Which rows hold one of `wanted`: text is compared as text, and numbers as numbers."""
+        texts = [item for item in wanted if isinstance(item, str | bool)]
+        numbers = [item for item in wanted if not isinstance(item, str | bool)]
+        found = np.zeros(len(self.lines), bool)
+        for item in texts:
+            spellings = [item] if isinstance(item, str) else [f"{item}", f"{item}".lower()]
+            found |= pd.Index(self.text(column)).isin(spellings)
+        if numbers:
+            cells = pd.Series(self.text(column)).str.replace(",", ".")
+            found |= pd.to_numeric(cells, errors="coerce").isin(numbers).to_numpy()
+        return found
+
+
+def parse_table(
+    path: Path,
+    content: bytes,
+    *,
+    delimiter: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    missing: Any,
+    header_line: int | None,
+    names: Sequence[str] | None,
+    pad_short_rows: bool,
+) -> Table:
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}")
+    lines = decode_lines(path, content, encoding)
+    layout = find_layout(path, lines, delimiter, header_line, as_list(names))
+    cells, numbers = read_cells(path, lines, layout, pad_short_rows)
+    if not len(cells):
+        raise ValueError(f"{path} has a header ({listing(layout.header)}) but no rows")
+    stated = [match[1] for line in lines[: layout.start] if (match := _STATED_FILL.search(line))]
+
+    columns = []
+    for index, title in enumerate(layout.header):
+        title = " ".join(re.sub(r"^'(?=['=+@-])", "", title).split()) or f"column {index + 1}"
+        name, units, aliases = title, None, (title,)
+        if match := re.fullmatch(r"(.+?)[ _]?(?:\((.+)\)|\[(.*)\]| in (\S+)| / (\S+))", title):
+            inside = next(group for group in match.groups()[1:] if group is not None).strip()
+            if match[3] is not None or looks_like_units(inside):
+                name, units = match[1], inside
+            if match[2] is not None:
+                aliases = (title, match[1])  # type: ignore[assignment]
+        if index < len(layout.units) and layout.units[index] not in MISSING_TEXT:
+            units = re.sub(r"^[\[(](.*)[\])]$", r"\1", layout.units[index])
+        columns.append(Column(name, cells[:, index], units or None, aliases))
+    repeated = pd.Index([column.name for column in columns]).duplicated(keep=False)
+    columns = [
+        dataclasses.replace(c, name=c.aliases[0], aliases=(c.name,)) if twice else c
+        for c, twice in zip(columns, repeated, strict=True)
+    ]
+    marks = decimal_marks(set(np.strings.strip(cells[:1000]).ravel().tolist()))
+    return Table(path, columns, numbers, decimal, (*as_list(missing), *stated), frozenset(marks))
+
+
+def read_table(
+    path: PathLike,
+    *,
+    text: str | Sequence[str] = (),
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Any = None,
+    header_line: int | None = None,
+    names: Sequence[str] | None = None,
+    pad_short_rows: bool = False,
+) -> pd.DataFrame:
+    """Any text table, indexed by line number, with its units in `frame.attrs["units"]`.
+
+    A column that is mostly numbers becomes floats with NaN for missing, and a stray word in it is
+    an error. Other columns stay text: times, station identifiers, whole numbers with leading
+    zeros, and the columns named in `text`. The other options are those of `read_observations`.
+    """
+    path = existing(path)
+    table = parse_table(
+        path,
+        read_bytes(path),
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        missing=missing,
+        header_line=header_line,
+        names=names,
+        pad_short_rows=pad_short_rows,
+    )
+    kept = [table.find(name, "text") for name in as_list(text)]
+    data = {}
+    for column in table.columns:
+        table.optional(column.name)  # refuses a name that is there twice
+        numeric = column not in kept and _is_numeric(table, column)
+        data[column.name] = table.numbers(column) if numeric else table.text(column)
+    frame = pd.DataFrame(data, index=pd.Index(table.lines, name="line"))
+    frame.attrs["units"] = {column.name: column.units for column in table.columns if column.units}
+    return frame
+
+
+STATION_NAMES = (
+    *("station id", "station identification", "station", "stn", "stid", "stn id", "wmo id", "wmo"),
+    *("icao", "site id", "site", "id", "station name"),
+)
+
+
+def _is_numeric(table: Table, column: Column) -> bool:
+    if plain(column.name) in map(plain, STATION_NAMES):
+        return False
+    cells = np.strings.strip(column.cells)
+    cells = cells[~pd.Index(cells.astype(object)).isin([*MISSING_TEXT, *map(str, table.missing)])]
+    padded = cells[np.strings.startswith(cells, "0") & (np.strings.str_len(cells) > 3)]
+    if np.strings.isdigit(padded).any():
+        return False
+    sample = cells[:: len(cells) // 1000 + 1].tolist()
+    return 2 * sum(bool(readings(cell)) for cell in sample) >= len(sample)
