@@ -2,7 +2,19 @@
 
 from jaxda.grids.base import Grid, Neighbors, Stencil
 from jaxda.grids.curvilinear import Curvilinear
+from jaxda.grids.harmonics import SphericalHarmonics, resample
 from jaxda.grids.latlon import GaussianGrid, LatLon
 from jaxda.grids.periodic import Box, Ring
 
-__all__ = ["Box", "Curvilinear", "GaussianGrid", "Grid", "LatLon", "Neighbors", "Ring", "Stencil"]
+__all__ = [
+    "Box",
+    "Curvilinear",
+    "GaussianGrid",
+    "Grid",
+    "LatLon",
+    "Neighbors",
+    "Ring",
+    "SphericalHarmonics",
+    "Stencil",
+    "resample",
+]

@@ -1,0 +1,161 @@
+"""The spherical harmonic transform."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.grids.base import namespace
+from jaxda.grids.latlon import GaussianGrid, LatLon
+from jaxda.grids.legendre import legendre, waves
+from jaxda.linalg.settings import count
+from jaxda.linalg.trees import einsum
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, init=False)
+class SphericalHarmonics:
+    """Between nodal values on a grid and modal coefficients, at a triangular truncation T.
+
+        nodal = sum of P[m, n](latitude) (modal[0, m, n] cos(m lon) + modal[1, m, n] sin(m lon))
+
+    Nodal arrays are (..., *grid.shape). Modal arrays are real, (..., 2, T + 1, T + 1), and zero
+    outside `mask`. Each harmonic has a mean square of 1 and no Condon-Shortley sign, so
+    modal[0, 0, 0] is the global mean and the sum of modal^2 is the mean of nodal^2.
+
+    The grid is any `LatLon`, by default the Gaussian one of the truncation.
+    """
+
+    truncation: int
+    grid: LatLon
+
+    def __init__(self, truncation: int, grid: LatLon | None = None) -> None:
+        truncation = count("truncation", truncation)
+        grid = GaussianGrid.for_truncation(truncation) if grid is None else grid
+        if not isinstance(grid, LatLon):
+            raise TypeError(f"spherical harmonics need a LatLon or a GaussianGrid, not {grid}")
+        self.__dict__.update(truncation=truncation, grid=grid)
+
+    @property
+    def modal_shape(self) -> tuple[int, int, int]:
+        return 2, self.truncation + 1, self.truncation + 1
+
+    @property
+    def degrees(self) -> np.ndarray:
+        """The total wavenumber n along the last modal axis."""
+        return np.arange(self.truncation + 1)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """Which (T + 1)^2 entries of a modal array stand for a harmonic."""
+        is_sine, m, n = np.indices(self.modal_shape)
+        return (m <= n) & (m >= is_sine)
+
+    def to_nodal(self, modal: Any) -> Array:
+        modal = _checked("modal", modal, self.modal_shape)
+        P, F = (table.astype(modal.dtype) for table in _synthesis(self))
+        return einsum("...rmj,rml->...jl", einsum("mnj,...rmn->...rmj", P, modal), F)
+
+    def to_modal(self, nodal: Any) -> Array:
+        """By quadrature on a Gaussian grid; on other global grids, the area-weighted best fit."""
+        nodal = _checked("nodal", nodal, self.grid.shape)
+        P, F = (table.astype(nodal.dtype) for table in _analysis(self))
+        return einsum("mnj,...rmj->...rmn", P, einsum("...jl,rml->...rmj", nodal, F))
+
+    def evaluate(self, modal: Any, locations: Any) -> Array:
+        """The exact values at (m, 2) locations, which may be traced: (..., m). NaN gives NaN."""
+        modal = _checked("modal", modal, self.modal_shape)
+        locations = self.grid._locations(locations).reshape(-1, 2)
+        xp = namespace(locations)
+        known = xp.isfinite(locations[:, 1]) & (xp.abs(locations[:, 0]) <= 90)
+        radians = xp.radians(xp.where(known[:, None], locations, 0))
+        # Along a meridian, each P[m, n] is a series in colatitude: cosines or, for odd m, sines.
+        down = (np.pi / 2 - radians[:, :1]) * self.degrees
+        around = radians[:, 1:] * self.degrees
+        down, around = (
+            xp.stack([xp.cos(angle), xp.sin(angle)], axis=1).astype(modal.dtype)
+            for angle in (down, around)
+        )
+        series = einsum("mnk,...rmn->...rmk", _series(self.truncation).astype(modal.dtype), modal)
+        values = sum(
+            jnp.sum(
+                einsum("...rmk,sk->...srm", series[..., odd::2, :], down[:, odd])
+                * around[..., odd::2],
+                axis=(-2, -1),
+            )
+            for odd in (0, 1)
+        )
+        return jnp.where(known, values, jnp.nan)
+
+
+def resolved_truncation(grid: LatLon) -> int:
+    """The highest truncation whose coefficients the points of a global grid determine."""
+    if not (isinstance(grid, LatLon) and grid.is_global):
+        raise ValueError(f"spherical harmonics can be fitted on a global grid only, not on {grid}")
+    rows = grid.shape[0] - int(np.abs(grid.latitudes).max() > 90 - 1e-4)
+    return min(rows - 1, (len(set(grid._columns)) - 1) // 2)
+
+
+def resample(field: Any, source: LatLon, target: LatLon, truncation: int | None = None) -> Array:
+    """A field (..., *source.shape) on the grid `target`, through its spherical harmonics.
+
+    It is linear, and keeps the total wavenumbers up to `truncation`: by default, all that both
+    grids resolve.
+    """
+    if truncation is None:
+        truncation = resolved_truncation(source)
+        if target.is_global:
+            truncation = min(truncation, resolved_truncation(target))
+    modal = SphericalHarmonics(truncation, source).to_modal(field)
+    return SphericalHarmonics(truncation, target).to_nodal(modal)
+
+
+def _checked(name: str, array: Any, shape: tuple[int, ...]) -> Array:
+    array = jnp.asarray(array)
+    if array.shape[-len(shape) :] != shape:
+        raise ValueError(f"a {name} array must have {shape} as its last axes, not {array.shape}")
+    return array.astype(jnp.result_type(array, 0.0))
+
+
+@functools.lru_cache(maxsize=8)
+def _synthesis(harmonics: SphericalHarmonics) -> tuple[np.ndarray, np.ndarray]:
+    size, grid = harmonics.truncation + 1, harmonics.grid
+    return legendre(size, size, np.radians(grid.latitudes)), waves(
+        size, np.radians(grid.longitudes)
+    )
+
+
+@functools.lru_cache(maxsize=8)
+def _analysis(harmonics: SphericalHarmonics) -> tuple[np.ndarray, np.ndarray]:
+    grid, most = harmonics.grid, resolved_truncation(harmonics.grid)
+    if harmonics.truncation > most:
+        raise ValueError(
+            f"{grid} resolves truncations up to {most}, not {harmonics.truncation}: "
+            "lower the truncation or use a finer grid"
+        )
+    P, F = _synthesis(harmonics)
+    rows, columns = grid.weights.sum(axis=1), grid.weights.sum(axis=0)
+    F = _left_inverse(F.reshape(-1, grid.shape[1]), columns).reshape(F.shape)
+    if isinstance(grid, GaussianGrid):
+        return P * rows * np.where(harmonics.degrees, 0.5, 1)[:, None, None], F
+    return np.stack([_left_inverse(order, rows) for order in P]), F
+
+
+def _left_inverse(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted least-squares fit to the rows of `basis`; a row of zeros gets zeros."""
+    gram = (basis * weights) @ basis.T
+    return np.linalg.solve(gram + np.diag(~basis.any(axis=1)), basis * weights)
+
+
+@functools.lru_cache(maxsize=8)
+def _series(truncation: int) -> np.ndarray:
+    """P[m, n] as a sum over k of cos(k colatitude), or sin(k colatitude) if m is odd."""
+    size = truncation + 1
+    P = legendre(size, size, np.pi / 2 - np.arange(2 * size) * np.pi / size)
+    series = np.fft.rfft(P)[..., :size] / size
+    series[..., 0] /= 2
+    return np.where(np.arange(size)[:, None, None] % 2, -series.imag, series.real)

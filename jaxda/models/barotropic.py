@@ -1,0 +1,230 @@
+"""The barotropic vorticity equation on the sphere."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.grids import Grid, LatLon, SphericalHarmonics, resample
+from jaxda.grids.advection import advection
+from jaxda.grids.harmonics import resolved_truncation
+from jaxda.grids.latlon import GaussianGrid
+from jaxda.grids.legendre import recurrences
+from jaxda.grids.sphere import EARTH_RADIUS
+from jaxda.linalg.settings import count, is_concrete, positive
+from jaxda.linalg.trees import einsum
+
+RADIUS = 1000 * EARTH_RADIUS  # m
+ROTATION = 7.292e-5  # 1/s
+GRAVITY = 9.80665  # m/s^2
+
+
+class Barotropic(eqx.Module):
+    """d/dt (laplacian psi - psi / L^2) + J(psi, laplacian psi + f) = hyperdiffusion.
+
+    The state is the streamfunction psi, in m^2/s, on the Gaussian `grid` of the triangular
+    `truncation`; a step discards what lies beyond the truncation. `dt` is in seconds. L is the
+    `deformation_radius` in km, or None for an infinite one. `hyperdiffusion` is the rate, in 1/s,
+    at which the shortest wave decays; others decay by (n (n + 1))^`diffusion_order` in proportion.
+
+    A step is Heun's third-order Runge-Kutta scheme, stable while the wind stays under about
+    1.7 a / (truncation dt), with a the Earth's radius: 140 m/s at T42 and 30 minutes.
+    """
+
+    truncation: int = eqx.field(static=True)
+    dt: Array
+    deformation_radius: Array | None
+    hyperdiffusion: Array
+    diffusion_order: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        truncation: int = 42,
+        dt: ArrayLike = 1800.0,
+        deformation_radius: ArrayLike | None = None,
+        hyperdiffusion: ArrayLike = 1 / 86400,
+        diffusion_order: int = 2,
+    ) -> None:
+        self.truncation = count("truncation", truncation)
+        self.dt = positive("dt", dt)
+        if deformation_radius is not None:
+            deformation_radius = positive("deformation_radius", deformation_radius)
+        self.deformation_radius = deformation_radius
+        self.hyperdiffusion = positive("hyperdiffusion", hyperdiffusion, or_zero=True)
+        self.diffusion_order = count("diffusion_order", diffusion_order)
+
+    @property
+    def grid(self) -> GaussianGrid:
+        return advection(self.truncation).grid
+
+    @property
+    def harmonics(self) -> SphericalHarmonics:
+        return SphericalHarmonics(self.truncation, self.grid)
+
+    def __call__(self, state: Array, k: ArrayLike = 0) -> Array:
+        state = jnp.asarray(state)
+        if state.shape != self.grid.shape or not jnp.issubdtype(state.dtype, jnp.floating):
+            raise ValueError(
+                f"the state of a T{self.truncation} model is a floating streamfunction of shape "
+                f"{self.grid.shape}, not {state.dtype}{list(state.shape)}: see from_height"
+            )
+        jacobian, dtype = advection(self.truncation), state.dtype
+        eigenvalues = (jacobian.degrees * (jacobian.degrees + 1) * jacobian.mask).astype(dtype)
+        # Lengths are in Earth radii and times in 1 / ROTATION, which keeps float32 in range.
+        unit, dt = RADIUS**2 * ROTATION, self.dt.astype(dtype)
+        gain = dt * ROTATION / (np.maximum(eigenvalues, 1) + self._stretching(dtype))
+        gain = gain * (eigenvalues > 0)
+        start = jacobian.to_folded(state / unit)
+
+        def stage(carry: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], None]:
+            psi, total = carry
+            change = gain * (jacobian(psi) + 2 * jacobian.zonal_derivative(psi))
+            return (start + weights[0] * change, total + weights[1] * change), None
+
+        tableau = np.array([[1 / 3, 1 / 4], [2 / 3, 0], [0, 3 / 4]], dtype)
+        (_, end), _ = jax.lax.scan(stage, (start, start), tableau)
+        relative = (eigenvalues / eigenvalues.max()) ** self.diffusion_order
+        decay = jnp.exp(-dt * self.hyperdiffusion.astype(dtype) * relative)
+        return jacobian.to_nodal(unit * decay * end)
+
+    def to_height(self, state: Array, where: Any = None, *, mean: ArrayLike) -> Array:
+        """The height h, in m, in linear balance: g laplacian h = div(f grad psi).
+
+        Balance leaves the global `mean` open. `where` is a grid, by default the model's, or (m, 2)
+        locations, which may be traced. The state may have leading axes.
+        """
+        psi = self.harmonics.to_modal(state)
+        psi = jnp.pad(psi, [(0, 0)] * (psi.ndim - 2) + [(0, 1), (0, 1)])
+        balance = _balance(self.truncation + 2).astype(psi.dtype)
+        from_below, from_above = (np.diagonal(balance, k, 1, 2) for k in (-1, 1))
+        height = jnp.zeros_like(psi).at[..., 1:].set(from_below * psi[..., :-1])
+        height = height.at[..., :-1].add(from_above * psi[..., 1:])
+        where = self.grid if where is None else where
+        if isinstance(where, LatLon):
+            values = SphericalHarmonics(self.truncation + 1, where).to_nodal(height)
+        else:
+            harmonics = SphericalHarmonics(self.truncation + 1, self.grid)
+            values = harmonics.evaluate(height, where.points if isinstance(where, Grid) else where)
+            if isinstance(where, Grid):
+                values = values.reshape(values.shape[:-1] + where.shape)
+        return values + jnp.asarray(mean, values.dtype)
+
+    def from_height(
+        self, height: ArrayLike, grid: LatLon | None = None, *, regularization: float = 0.3
+    ) -> tuple[Array, Array]:
+        """The state and the mean for which `to_height` best fits a height on a global grid.
+
+        Height says little of the wind near the equator, so the fit minimizes the mean square of
+        the misfit in m plus that of `regularization` (in seconds) times the wind.
+        """
+        grid = self.grid if grid is None else grid
+        if is_concrete(height) and not np.isfinite(height).all():
+            raise ValueError("the height holds NaN or infinity: fill its gaps before the fit")
+        known = min(resolved_truncation(grid), self.truncation + 1)
+        modal = SphericalHarmonics(known, grid).to_modal(height)
+        fit = _fit(
+            self.truncation, known, float(np.asarray(positive("regularization", regularization)))
+        )
+        psi = einsum("mnk,...rmk->...rmn", fit.astype(modal.dtype), modal[..., : len(fit), :])
+        psi = jnp.pad(
+            psi, [(0, 0)] * (psi.ndim - 2) + [(0, self.truncation + 1 - len(fit)), (0, 0)]
+        )
+        return self.harmonics.to_nodal(psi), modal[..., 0, 0, 0]
+
+    def resample(self, state: Array) -> Array:
+        """The state of a model of another truncation, for this one; linear."""
+        rows, columns = jnp.shape(state)[-2:]
+        truncation = min(self.truncation, (columns - 1) // 3)
+        return resample(state, GaussianGrid(rows, columns), self.grid, truncation)
+
+    def winds(self, state: Array) -> tuple[Array, Array]:
+        """The eastward and northward wind on the grid, in m/s."""
+        psi = self.harmonics.to_modal(state) / RADIUS
+        psi = jnp.pad(psi, [(0, 0)] * (psi.ndim - 2) + [(0, 1), (0, 1)])
+        size = self.truncation + 2
+        U = -einsum("mnk,...rmk->...rmn", recurrences(size, size)[1].astype(psi.dtype), psi)
+        V = np.outer([1, -1], np.arange(size))[..., None].astype(psi.dtype) * psi[..., ::-1, :, :]
+        cosines = np.cos(np.radians(self.grid.latitudes))[:, None].astype(psi.dtype)
+        u, v = SphericalHarmonics(size - 1, self.grid).to_nodal(jnp.stack([U, V])) / cosines
+        return u, v
+
+    def vorticity(self, state: Array) -> Array:
+        """The relative vorticity on the grid, in 1/s."""
+        psi, eigenvalues = self._spectrum(state)
+        return self.harmonics.to_nodal(-eigenvalues * psi / RADIUS)
+
+    def energy(self, state: Array) -> Array:
+        """The global mean of (|grad psi|^2 + psi^2 / L^2) / 2, in m^2/s^2."""
+        psi, eigenvalues = self._spectrum(state)
+        return jnp.sum((eigenvalues + self._stretching(psi.dtype)) * psi**2, (-3, -2, -1)) / 2
+
+    def enstrophy(self, state: Array) -> Array:
+        """The global mean of (laplacian psi - psi / L^2)^2 / 2, in 1/s^2."""
+        psi, eigenvalues = self._spectrum(state)
+        potential_vorticity = (eigenvalues + self._stretching(psi.dtype)) * psi / RADIUS
+        return jnp.sum(potential_vorticity**2, (-3, -2, -1)) / 2
+
+    def rossby_haurwitz(
+        self, wavenumber: int = 4, *, rotation: float = 7.848e-6, amplitude: float = 7.848e-6
+    ) -> Array:
+        """psi = a^2 sin(lat) (amplitude cos(lat)^R cos(R lon) - rotation), with R the wavenumber.
+
+        It keeps its shape and turns eastward at (rotation (N - 2) - 2 Omega) / (N + a^2 / L^2)
+        radians a second, with N = (R + 1) (R + 2).
+        """
+        if count("wavenumber", wavenumber) >= self.truncation:
+            raise ValueError(f"wavenumber {wavenumber} needs a truncation above {wavenumber}")
+        latitude, longitude = np.radians(self.grid.points).T.reshape(2, *self.grid.shape)
+        wave = np.cos(latitude) ** wavenumber * np.cos(wavenumber * longitude)
+        return jnp.asarray(RADIUS**2 * np.sin(latitude) * (amplitude * wave - rotation))
+
+    def random_state(self, key: Array, *, jet: ArrayLike = 22.0, eddies: ArrayLike = 11.0) -> Array:
+        """A westerly jet of `jet` m/s in each hemisphere, with eddies of RMS speed `eddies`.
+
+        The eddies are strongest in midlatitudes and near total wavenumber 8, and their energy
+        falls off as n^-3, as in the middle troposphere.
+        """
+        harmonics, latitude = self.harmonics, np.radians(self.grid.latitudes)[:, None]
+        n = np.maximum(harmonics.degrees, 1)
+        energy = (n / 7) ** 3 / (1 + (n / 7) ** 6) * (n > 1)
+        noise = jax.random.normal(key, harmonics.modal_shape)
+        eddy = harmonics.to_nodal(noise * np.sqrt(energy / (n * (n + 1) * (2 * n + 1))))
+        eddy = eddy * (0.25 + np.sin(latitude) ** 2 * np.cos(latitude) * 2)
+        psi, eigenvalues = self._spectrum(eddy)
+        eddy = eddy / jnp.sqrt(jnp.sum(eigenvalues * psi**2))
+        # The integral of u = sin(2 latitude)^4.
+        zonal = 3 / 8 * latitude - np.sin(4 * latitude) / 8 + np.sin(8 * latitude) / 64
+        return self.resample(eddies * eddy - jet * RADIUS * zonal)
+
+    def _stretching(self, dtype: Any) -> Array | float:
+        if self.deformation_radius is None:
+            return 0.0
+        return (EARTH_RADIUS / self.deformation_radius.astype(dtype)) ** 2
+
+    def _spectrum(self, state: Array) -> tuple[Array, np.ndarray]:
+        """The modal psi / a, and n (n + 1)."""
+        psi, n = self.harmonics.to_modal(state) / RADIUS, self.harmonics.degrees
+        return psi, (n * (n + 1)).astype(psi.dtype)
+
+
+@functools.lru_cache(maxsize=8)
+def _balance(size: int) -> np.ndarray:
+    """Modal streamfunction -> modal height, (m, n, n): div(mu grad Y) = (H - n (n + 1) mu) Y."""
+    mu, H = recurrences(size, size)
+    eigenvalues = np.arange(size) * np.arange(1, size + 1)
+    inverse = np.r_[0, 1 / eigenvalues[1:]][:, None]
+    return 2 * ROTATION / GRAVITY * inverse * (mu * eigenvalues - H)
+
+
+def _fit(truncation: int, known: int, regularization: float) -> np.ndarray:
+    """Modal height up to degree `known` -> modal streamfunction, for each zonal wavenumber."""
+    A = _balance(truncation + 2)[: min(known, truncation) + 1, : known + 1, : truncation + 1]
+    n = np.arange(truncation + 1)
+    penalty = np.diag(np.maximum(n * (n + 1), 1) * (regularization / RADIUS) ** 2)
+    return np.linalg.solve(A.mT @ A + penalty, A.mT)
