@@ -75,12 +75,12 @@ class Barotropic(eqx.Module):
                 f"{self.grid.shape}, not {state.dtype}{list(state.shape)}: see from_height"
             )
         jacobian, dtype = advection(self.truncation), state.dtype
-        eigenvalues = (jacobian.degrees * (jacobian.degrees + 1) * jacobian.mask).astype(dtype)
+        eigenvalues = (jacobian.degrees * (jacobian.degrees + 1)).astype(dtype)
         # Lengths are in Earth radii and times in 1 / ROTATION, which keeps float32 in range.
         unit, dt = RADIUS**2 * ROTATION, self.dt.astype(dtype)
         gain = dt * ROTATION / (np.maximum(eigenvalues, 1) + self._stretching(dtype))
         gain = gain * (eigenvalues > 0)
-        start = jacobian.to_folded(state / unit)
+        start = jacobian.to_packed(state / unit)
 
         def stage(carry: tuple[Array, Array], weights: Array) -> tuple[tuple[Array, Array], None]:
             psi, total = carry
