@@ -1,0 +1,88 @@
+"""Correlation as a function of distance."""
+
+import abc
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.linalg.settings import positive
+
+
+class Correlation(eqx.Module):
+    """c(r), with c(0) = 1. `length` is in the grid's units of distance: km on the sphere.
+
+    A subclass gives `profile`, which must be positive definite in the grid's dimensions.
+    """
+
+    length: Array
+
+    def __init__(self, length: ArrayLike) -> None:
+        self.length = positive("length", length)
+        if self.length.ndim:
+            raise ValueError(f"length must be one number, not of shape {self.length.shape}")
+
+    def __call__(self, distance: ArrayLike) -> Array:
+        """Elementwise. An infinite distance, which pads neighbor lists, gives 0."""
+        distance = jnp.asarray(distance)
+        distance = jnp.abs(distance).astype(jnp.result_type(distance, 0.0))
+        is_far = jnp.isinf(distance)
+        ratio = jnp.where(is_far, 0, distance) / self.length.astype(distance.dtype)
+        return jnp.where(is_far, 0, self.profile(ratio))
+
+    @abc.abstractmethod
+    def profile(self, ratio: Array) -> Array:
+        """c at r / length."""
+
+
+class GaussianCorrelation(Correlation):
+    """exp(-r^2 / (2 length^2))."""
+
+    def profile(self, ratio: Array) -> Array:
+        return jnp.exp(-(ratio**2) / 2)
+
+
+class SOAR(Correlation):
+    """The second-order autoregressive function, (1 + r / length) exp(-r / length)."""
+
+    def profile(self, ratio: Array) -> Array:
+        return (1 + ratio) * jnp.exp(-ratio)
+
+
+class Matern(Correlation):
+    """2^(1 - nu) / Gamma(nu) x^nu K_nu(x), with x = r / length and nu the static `smoothness`.
+
+    A smoothness of 1/2 gives exp(-x), and 3/2 gives SOAR. Texts that write x = sqrt(2 nu) r / rho
+    have rho = sqrt(2 nu) length. Half-integers have a closed form; others take a quadrature.
+    """
+
+    smoothness: float = eqx.field(static=True)
+
+    def __init__(self, length: ArrayLike, smoothness: float = 2.5) -> None:
+        super().__init__(length)
+        if not 0.5 <= smoothness <= 20:
+            raise ValueError(f"smoothness must lie between 0.5 and 20, not at {smoothness}")
+        self.smoothness = float(smoothness)
+
+    def profile(self, ratio: Array) -> Array:
+        nu = self.smoothness
+        if nu % 1 == 0.5:
+            p, polynomial = int(nu), jnp.zeros_like(ratio)
+            ratio = jnp.minimum(ratio, 200)  # c is 0 by then, and the power stays in range
+            for k in range(p, -1, -1):
+                polynomial = polynomial * ratio + math.comb(p, k) * 2**k / math.perm(2 * p, k)
+            return polynomial * jnp.exp(-ratio)
+        # A mixture of Gaussians exp(-x^2 / (4 t)) over t ~ Gamma(nu), evenly spaced in log t.
+        t = np.exp(np.arange(-20 / nu - 1, np.log(3 * nu + 25), 0.5 / max(1, (nu / 2) ** 0.5)))
+        weights = t**nu * np.exp(-t)
+        terms = np.stack([weights / weights.sum(), -0.25 / t], axis=1).astype(ratio.dtype)
+
+        @jax.checkpoint
+        def add(total: Array, term: Array) -> tuple[Array, None]:
+            return total + term[0] * jnp.exp(term[1] * ratio**2), None
+
+        return jax.lax.scan(add, jnp.zeros_like(ratio), terms)[0]

@@ -1,0 +1,177 @@
+"""Covariances whose correlation depends on distance alone."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.covariances.base import Covariance
+from jaxda.covariances.circulant import Circulant, Zonal, circle_size
+from jaxda.covariances.correlations import Correlation
+from jaxda.covariances.embedded import Interpolated, Planar, chart, global_mesh
+from jaxda.grids import Box, Grid, LatLon
+from jaxda.grids.sphere import SphericalGrid
+from jaxda.linalg.settings import is_concrete, positive
+from jaxda.linalg.trees import PyTree, flatten
+
+
+class Homogeneous(Covariance):
+    """C[i, j] = std[i] std[j] correlation(distance(i, j)), for one field on any grid.
+
+    `std` is a number or has the grid's shape. No n x n matrix is formed. The correlation is exact
+    on rings, on boxes, and on global grids as fine as 0.5 degrees; elsewhere it may be within
+    about 0.01. The variance is always exact. A function that is not positive definite on the
+    grid, such as a Gaussian half as long as a ring, loses its negative eigenvalues.
+    """
+
+    grid: Grid = eqx.field(static=True)
+    correlation: Correlation
+    std: Array
+
+    def __init__(self, grid: Grid, correlation: Correlation, *, std: ArrayLike = 1.0) -> None:
+        if not isinstance(grid, Box | SphericalGrid):
+            raise TypeError(f"Homogeneous takes one of jaxda.grids first, not {grid!r}")
+        if not isinstance(correlation, Correlation):
+            raise TypeError(f"expected a correlation such as SOAR(length=...), not {correlation!r}")
+        self.grid, self.correlation = grid, correlation
+        self.std = standard_deviations(std, grid.shape)
+        if is_concrete(correlation.length):
+            _check_length(grid, float(np.asarray(correlation.length)))
+
+    @property
+    def size(self) -> int:
+        return self.grid.size
+
+    @property
+    def control_size(self) -> int:
+        return eqx.filter_eval_shape(Homogeneous._root, self).control_size
+
+    def sqrt(self, control: Array) -> Array:
+        return self._std(control.dtype) * self._root().sqrt(control)
+
+    def sqrt_transpose(self, vector: Array) -> Array:
+        return self._root().sqrt_transpose(self._std(vector.dtype) * vector)
+
+    def apply(self, vector: Array) -> Array:
+        std = self._std(vector.dtype)
+        return std * self._root().apply(std * vector)
+
+    def whiten(self, vector: Array) -> Array:
+        if not isinstance(self.grid, Box):
+            return super().whiten(vector)
+        return self._root().whiten(vector / self._std(vector.dtype))
+
+    def log_determinant(self) -> Array:
+        if not isinstance(self.grid, Box):
+            return super().log_determinant()
+        return self._root().log_determinant() + jnp.sum(jnp.log(self.diagonal()))
+
+    def diagonal(self) -> Array:
+        return jnp.broadcast_to(self._std(self.dtype) ** 2, (self.size,))
+
+    def prepare(self, like: PyTree) -> Covariance:
+        covariance = super().prepare(like)
+        assert isinstance(covariance, Homogeneous)
+        check_layout(like, self.grid)
+        return _PreparedHomogeneous(covariance, jax.eval_shape(flatten, like).dtype)
+
+    def _std(self, dtype: Any) -> Array:
+        return self.std.astype(dtype).ravel()
+
+    def _root(self) -> Covariance:
+        return _build(
+            self.grid, self.correlation, jnp.result_type(self.std, self.correlation.length)
+        )
+
+
+class _PreparedHomogeneous(Homogeneous):
+    """A `Homogeneous` with its root at hand."""
+
+    root: Covariance
+
+    def __init__(self, covariance: Homogeneous, dtype: Any) -> None:
+        self.grid, self.correlation = covariance.grid, covariance.correlation
+        self.std, self.root = covariance.std.astype(dtype), covariance._root()
+
+    @property
+    def control_size(self) -> int:
+        return self.root.control_size
+
+    def _root(self) -> Covariance:
+        return self.root
+
+    def _no_inverse(self) -> str:
+        return super()._no_inverse().replace("_Prepared", "")
+
+
+def standard_deviations(std: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Checked: a scalar, or an array of the shape, from one that is flat or broadcasts to it."""
+    std = positive("std", std, or_zero=True)
+    if is_concrete(std):
+        positive("std", np.max(np.asarray(std)))
+    fits = std.ndim == len(shape) and all(
+        a in (1, b) for a, b in zip(std.shape, shape, strict=True)
+    )
+    if not (fits or std.shape in ((), (np.prod(shape),))):
+        raise ValueError(f"std must be a number or have the shape {shape}, not {std.shape}")
+    if std.shape in ((), shape):
+        return std
+    return jnp.broadcast_to(std, shape) if fits else std.reshape(shape)
+
+
+def check_layout(like: PyTree, grid: Grid) -> None:
+    """Refuse fields whose values would be laid on the wrong points, such as transposed ones."""
+    wanted = tuple(size for size in grid.shape if size > 1)
+    for leaf in jax.tree.leaves(like):
+        shape = tuple(size for size in np.shape(leaf) if size > 1)
+        is_flat = len(shape) > 0 and shape[-1] % grid.size == 0
+        if grid.dimensions > 1 and shape[-len(wanted) :] != wanted and not is_flat:
+            raise ValueError(
+                f"a field on {grid} must have {grid.shape} as its last axes, but has shape "
+                f"{np.shape(leaf)}: transpose it, or build the covariance on its own grid"
+            )
+
+
+def _method(grid: Grid) -> type[Covariance]:
+    """By the grid alone, so that a traced length gives what a concrete one does."""
+    if isinstance(grid, Box):
+        return Circulant
+    rows, circle = grid.shape[0], circle_size(grid) if isinstance(grid, LatLon) else 0
+    if 0 < circle <= 1440 and rows * circle <= 40_000 and rows**2 * circle <= 2e6:
+        return Zonal
+    if not getattr(grid, "is_global", False) and chart(grid) is not None:
+        return Planar
+    return Zonal if 0 < circle <= 4000 and rows**2 * circle <= 1e8 else Interpolated
+
+
+@eqx.filter_jit
+def _build(grid: Any, correlation: Correlation, dtype: Any) -> Covariance:
+    method: Any = _method(grid)
+    return method(chart(grid) if method is Planar else grid, correlation, dtype)
+
+
+def _check_length(grid: Any, length: float) -> None:
+    method, units = _method(grid), "grid units" if isinstance(grid, Box) else "km"
+    message = (
+        f"a correlation length of {length:g} {units} is far under the grid spacing of "
+        f"{grid.resolution:.3g} {units}, so grid points are all but uncorrelated: check its "
+        "units, or use Diagonal"
+    )
+    if length < grid.resolution / 10:
+        raise ValueError(message)
+    if length < grid.resolution / 4:
+        warnings.warn(message, stacklevel=4)
+    elif method in (Planar, Interpolated):
+        plane = chart(grid) if method is Planar else None
+        least = 0.75 * plane.spacing if plane else 1.5 * global_mesh(grid).resolution
+        if length < least:
+            warnings.warn(
+                f"on {grid}, correlations shorter than {least:.3g} km are not resolved, and one "
+                f"of {length:g} km may be off by 0.05 or more: lengthen it",
+                stacklevel=4,
+            )
