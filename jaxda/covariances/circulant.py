@@ -94,7 +94,7 @@ class Zonal(Covariance):
 
 
 def circle_size(grid: LatLon) -> int:
-    """How many of the grid's longitude steps go round the Earth; 0 unless that is a whole number."""
+    """How many longitude steps go round the Earth; 0 unless that is a whole number."""
     meridians = grid._meridians - grid._meridians[0]
     size = round(360 * (len(meridians) - 1) / meridians[-1])
     is_even = np.abs(meridians * size / 360 - np.arange(len(meridians))).max() < 1e-3

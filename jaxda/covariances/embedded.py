@@ -16,17 +16,16 @@ from jaxda.covariances.correlations import Correlation
 from jaxda.grids import LatLon
 from jaxda.grids.sphere import EARTH_RADIUS, SphericalGrid, tangents, unit_vectors
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.trees import einsum, matmul
+from jaxda.linalg.trees import cast, einsum, matmul
 
 
 class Chart(NamedTuple):
     """A region on its stereographic plane, in km."""
 
-    positions: np.ndarray  # (2, n), from 0 upward
+    positions: np.ndarray  # (2, n), from the center of the projection
     shape: tuple[int, ...]  # of the periodic mesh that covers them, with a margin
     spacing: float
-    scales: np.ndarray  # (Q,) map factors that span those of the region
-    blend: np.ndarray  # (n, Q) weights that interpolate from them to each point's own
+    scales: tuple[float, float]  # the least and the greatest map factor
 
 
 @functools.lru_cache(maxsize=4)
@@ -43,20 +42,14 @@ def chart(grid: SphericalGrid) -> Chart | None:
     # Turn the middle row onto an axis, so that the bounding box is tight.
     row = plane.reshape(grid.shape)[grid.shape[0] // 2]
     plane *= np.exp(-1j * np.angle(row[-1] - row[0]))
-    positions = np.stack([plane.real - plane.real.min(), plane.imag - plane.imag.min()])
-    extent = positions.max(axis=1)
+    positions = np.stack([plane.real, plane.imag])
+    extent = np.ptp(positions, axis=1)
     periods = extent + 0.15 * extent.sum()
     cells = np.clip(periods.prod() / grid.resolution**2, 96**2, max(4 * grid.size, 96**2))
     spacing = float(np.sqrt(periods.prod() / cells))
-
-    logs = np.log(2 / (1 + heights))
-    count = 1 + np.searchsorted([0.004, 0.16, 0.4], np.ptp(logs))
-    nodes = logs.min() + np.ptp(logs) * np.cos(np.pi * (np.arange(count) + 0.5) / count / 2) ** 2
-    blend = np.ones((grid.size, count))
-    for q, r in itertools.permutations(range(count), 2):
-        blend[:, q] *= (logs - nodes[r]) / (nodes[q] - nodes[r])
-    shape = tuple(_fast_size(period / spacing) for period in periods)
-    return Chart(positions, shape, spacing, np.exp(nodes), blend)
+    shape = tuple(_fast_size(max(period / spacing, 32)) for period in periods)
+    scales = 2 / (1 + heights)
+    return Chart(positions, shape, spacing, (float(scales.min()), float(scales.max())))
 
 
 class Planar(Covariance):
@@ -68,59 +61,67 @@ class Planar(Covariance):
     wrap around. Interpolation is by quadratic splines, and the variance is then set to exactly 1.
     """
 
-    filters: Array  # (Q, x, y // 2 + 1)
-    indices: Array  # (n, 9)
-    weights: Array  # (n, 9)
-    blend: Array  # (n, Q)
+    filters: Array  # (Q, x, y // 2)
+    blend: Array  # (Q, x, y), on the part of the mesh that the region covers
+    indices: Array  # (9, n), into that part
+    weights: Array  # (9, n)
 
     def __init__(self, chart: Chart, correlation: Correlation, dtype: DTypeLike) -> None:
         spacing = _spacing(chart, jax.lax.stop_gradient(correlation), dtype)
+        scales, self.blend = _blend(chart, spacing)
         rows, columns = chart.shape
-        kx, ky = 2 * np.pi * np.fft.fftfreq(rows), 2 * np.pi * np.fft.rfftfreq(columns)
+        kx, ky = 2 * np.pi * np.fft.fftfreq(rows), 2 * np.pi * np.fft.rfftfreq(columns)[:-1]
         x, y = (unfolded(np.fft.fftfreq(size, 1 / size), dtype) for size in chart.shape)
-        distance = spacing * jnp.hypot(x[:, None], y) / chart.scales.astype(dtype)[:, None, None]
-        filters = safe_sqrt(jnp.fft.rfft2(correlation(distance)).real)
-        # Undo the smoothing by the splines, so that they interpolate.
+        distance = spacing * jnp.hypot(x[:, None], y) / scales.astype(dtype)[:, None, None]
+        filters = safe_sqrt(jnp.fft.rfft2(correlation(distance)).real[..., :-1] * (rows * columns))
+        # Undo the smoothing by the splines, so that they interpolate, and share each variance
+        # between the real and imaginary parts of a mode and of its conjugate.
         filters /= (0.75 + np.cos(kx[:, None]) / 4).astype(dtype)
-        self.filters = filters / (0.75 + np.cos(ky) / 4).astype(dtype)
+        self.filters = filters * (np.where(ky, 0.5**0.5, 1) / (0.75 + np.cos(ky) / 4)).astype(dtype)
 
-        position = unfolded(chart.positions, dtype) / spacing
+        corner = chart.positions.min(axis=1, keepdims=True)
+        position = unfolded(chart.positions - corner, dtype) / spacing
         nearest = jnp.round(position)
         t = position - nearest
-        w = jnp.stack([(0.5 - t) ** 2 / 2, 0.75 - t**2, (0.5 + t) ** 2 / 2], axis=-1)
-        i, j = nearest.astype(np.int32)[..., None] + np.arange(3, dtype=np.int32)
-        self.indices = (i[:, :, None] * columns + j[:, None]).reshape(-1, 9)
-        self.weights = (w[0, :, :, None] * w[1, :, None]).reshape(-1, 9)
+        w = jnp.stack([(0.5 - t) ** 2 / 2, 0.75 - t**2, (0.5 + t) ** 2 / 2], axis=1)
+        weights = (w[0, :, None] * w[1]).reshape(9, -1)
+        i, j = np.indices((3, 3), np.int32).reshape(2, 9, 1)
+        nearest = nearest.astype(np.int32)
+        self.indices = (nearest[0] + i) * self.blend.shape[2] + nearest[1] + j
 
-        # The variance needs the covariances of the filtered fields at lags of 0, 1 and 2 cells.
+        # The variance follows from the covariances of the filtered fields within a stencil.
         lags = np.arange(3)[:, None]
-        halves = np.where((ky == 0) | (ky == ky[-1]), 1, 2) / (rows * columns)
-        cos_x, cos_y = np.cos(lags * kx).astype(dtype), (halves * np.cos(lags * ky)).astype(dtype)
-        near = matmul(cos_x, self.filters[:, None] * self.filters, cos_y.T)
-        a, b, c = jnp.moveaxis(w, -1, 0)
-        pairs = jnp.stack([a * a + b * b + c * c, 2 * b * (a + c), 2 * a * c], axis=-1)
-        blend = unfolded(chart.blend, dtype)
-        variances = einsum("nab,qrab->nqr", pairs[0, :, :, None] * pairs[1, :, None], near)
-        variance = jnp.sum(variances * blend[:, None] * blend[:, :, None], axis=(1, 2))
-        self.blend = blend / jnp.sqrt(variance)[:, None]
+        cos_x, cos_y = (
+            np.cos(lags * kx) / rows**2,
+            np.cos(lags * ky) * np.where(ky, 4, 1) / columns**2,
+        )
+        products = self.filters[:, None] * self.filters
+        near = matmul(cos_x.astype(dtype), products, cos_y.T.astype(dtype))
+        near = near[:, :, abs(i - i.T), abs(j - j.T)]
+        shares = self.blend.reshape(len(scales), -1)[:, self.indices] * weights
+        variance = jnp.sum(shares * einsum("qrab,rbn->qan", near, shares), axis=(0, 1))
+        self.weights = weights / jnp.sqrt(variance)
 
     @property
     def size(self) -> int:
-        return len(self.blend)
+        return self.indices.shape[1]
 
     @property
     def control_size(self) -> int:
-        return self.filters.shape[1] * 2 * (self.filters.shape[2] - 1)
+        return 2 * self.filters.shape[1] * self.filters.shape[2]
 
     def sqrt(self, control: Array) -> Array:
-        dtype = control.dtype
-        modes = jnp.fft.rfft2(control.reshape(self.filters.shape[1], -1))
-        fields = jnp.fft.irfft2(self.filters.astype(dtype) * modes).reshape(len(self.filters), -1)
-        values = fields.T.at[self.indices].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
-        values = jnp.sum(values * self.weights.astype(dtype)[..., None], axis=1)
-        return jnp.sum(values * self.blend.astype(dtype), axis=1)
+        filters, blend, weights = cast((self.filters, self.blend, self.weights), control.dtype)
+        real, imaginary = control.reshape(2, *filters.shape[1:])
+        field = 0
+        for gain, share in zip(filters, blend, strict=True):
+            modes = jnp.fft.ifft(jax.lax.complex(gain.T * real.T, gain.T * imaginary.T))
+            modes = modes[:, : len(share)].T
+            # The imaginary part of a real transform's mean is undefined on some devices.
+            modes = jnp.concatenate([modes[:, :1].real, modes[:, 1:]], axis=1)
+            field += share * jnp.fft.irfft(modes, 2 * modes.shape[1])[:, : share.shape[1]]
+        values = jnp.ravel(field).at[self.indices].get(mode="clip", wrap_negative_indices=False)
+        return functools.reduce(jnp.add, jnp.unstack(values * weights))
 
 
 class Interpolated(Covariance):
@@ -167,10 +168,30 @@ def _spacing(chart: Chart, correlation: Correlation, dtype: DTypeLike) -> Array:
     """
     distances = correlation.length.astype(dtype) * np.geomspace(0.5, 100, 200, dtype=dtype)
     reach = jnp.max(jnp.where(jnp.abs(correlation(distances)) > 1e-3, distances, 0))
-    reach *= float(chart.scales.max())
-    periods = jnp.maximum(chart.positions.max(axis=1).astype(dtype), reach) + reach
+    reach *= chart.scales[1]
+    periods = jnp.maximum(np.ptp(chart.positions, axis=1).astype(dtype), reach) + reach
     needed = jnp.max(periods / np.array(chart.shape, dtype)) / chart.spacing
     return chart.spacing * 1.25 ** jnp.maximum(jnp.ceil(jnp.log(needed) / float(np.log(1.25))), 0)
+
+
+def _blend(chart: Chart, spacing: Array) -> tuple[np.ndarray, Array]:
+    """Q map factors, and the weights that interpolate from them to each mesh point's own."""
+    low, high = np.log(chart.scales).tolist()
+    count = 1 + np.searchsorted([0.004, 0.16, 0.4], high - low)
+    nodes = (
+        low + (high - low) * np.cos(np.pi * (np.arange(count) + 0.5) / count / 2) ** 2
+    ).tolist()
+    x, y = (
+        float(axis.min())
+        + spacing
+        * np.arange(-1, min(np.ptp(axis) / chart.spacing + 3, size - 1), dtype=spacing.dtype)
+        for axis, size in zip(chart.positions, chart.shape, strict=True)
+    )
+    own = jnp.minimum(jnp.log1p((x[:, None] ** 2 + y**2) / (2 * EARTH_RADIUS) ** 2), 1.2 * high)
+    blend = [jnp.ones_like(own)] * count
+    for q, r in itertools.permutations(range(count), 2):
+        blend[q] = blend[q] * (own - nodes[r]) / (nodes[q] - nodes[r])
+    return np.exp(nodes), jnp.stack(blend)
 
 
 def _fast_size(least: float) -> int:
