@@ -16,6 +16,7 @@ from jaxda.io.units import looks_like_units
 _SAMPLE = 300  # lines, comments aside, that the layout is judged from
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 _DATE = re.compile(r"\d{1,4}[-/._ ](\d\d?|[A-Za-z]{3,9})[-/._ ]\d[\w :.+/-]*|\d\d?:\d\d[\w :.+-]*")
+_TOTALS = re.compile(r'\s*"?(grand total|totals?|sum):?"?(\s*[,;|\t]|\s+[\d-])', re.IGNORECASE)
 _RULE = re.compile(r"[\s|+:,;]*[-=_]{3}[-=_\s|+:,;]*")
 
 
@@ -137,7 +138,7 @@ def _widths(header: list[str], usual: int) -> frozenset[int]:
 def _find_header(rows: list[_Row], width: int, numeric: list[int]) -> _Row | None:
     """The last full line of words above the values that is not their units."""
     needed = max(numeric, default=0) + 1
-    header = None
+    header, seen_values = None, False
     for row in rows:
         values = [j for j, cell in enumerate(row.cells) if _is_value(cell)]
         if header and not row.comment and 2 * len(set(values) & set(numeric)) >= len(numeric):
@@ -148,6 +149,9 @@ def _find_header(rows: list[_Row], width: int, numeric: list[int]) -> _Row | Non
             continue
         words = [j for j in numeric if j not in values and row.cells[j] not in MISSING_TEXT]
         if numeric and not words:
+            seen_values = seen_values or not row.comment
+            continue
+        if values and (seen_values or any(_DATE.fullmatch(cell) for cell in row.cells[:2])):
             continue
         if header is None or (header.comment and not row.comment and not values):
             better = header is None or not _is_units(row, header, numeric)
@@ -174,7 +178,11 @@ def _is_units(row: _Row, header: _Row, numeric: list[int], sure: bool = False) -
         looks_like_units(word) or word[0] in "[(" or word.lower() in ("unit", "units", "mo", "mn")
         for word in words
     )
-    if not words or ("1" in cells and not known):
+    if not words:
+        return all(cell in ("", "-") or looks_like_units(cell) for cell in row.cells) and (
+            "1" not in row.cells
+        )
+    if "1" in cells and not known:
         return False
     return (sure and not row.comment) or 2 * known > len(words) or "" in cells
 
@@ -185,7 +193,9 @@ def read_cells(
     """The cells of every row as a (rows, columns) array of text, and each row's line number."""
     delimiter, width = layout.delimiter, len(layout.header)
     blocks, rows, numbers = [], [], []
-    numbered = enumerate(itertools.islice(lines, layout.start, None), layout.start + 1)
+    end = next(index for index in reversed(range(len(lines))) if lines[index].strip())
+    end += not _TOTALS.match(lines[end])
+    numbered = enumerate(itertools.islice(lines, layout.start, end), layout.start + 1)
     following = (line for _, line in numbered)
     for number, line in numbered:
         if not line[:1].isalnum() and (is_comment(line) or _RULE.fullmatch(line)):

@@ -56,15 +56,20 @@ def parse_numbers(
     cells: list[str], decimal: str | None, marks_elsewhere: Collection[str]
 ) -> np.ndarray:
     """Floats from cells that are not missing. `marks_elsewhere` are those of the whole table."""
-    if decimal == "." or (decimal is None and "," not in marks_elsewhere):
+    if decimal == "." or (decimal is None and set(marks_elsewhere) == {"."}):
         try:
             values = np.array(cells, dtype=float)
             if np.isfinite(values).all() and "_" not in "".join(cells):
                 return values
         except ValueError:
             pass
+    if "".join(cells).replace("-", "").isdecimal() and decimal != ".":
+        return parse_numbers(cells, ".", ())
     possible = [readings(cell) for cell in cells]
-    shown = {marks for marks in possible if len(marks) == 1} or set(marks_elsewhere) or {"."}
+    shown = {marks for marks in possible if len(marks) == 1} or set(marks_elsewhere)
+    # With no evidence, a point is a decimal point, unless 1.120 stands beside 963.
+    if not shown and not any(len(cell) == 3 and cell.isdigit() for cell in cells):
+        shown = {"."}
     values = np.empty(len(cells))
     for index, (cell, marks) in enumerate(zip(cells, possible, strict=True)):
         if not marks:

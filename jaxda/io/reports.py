@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxda.io.dart import is_dart, read_dart
 from jaxda.io.ioda import is_netcdf, read_ioda
@@ -128,7 +129,7 @@ def read_observations(
     columns = _columns(table, given, measured)
 
     arrays = {
-        key: table.text(column) if key == "station" else _numbers(table, key, column)
+        key: _stations(table, column) if key == "station" else _numbers(table, key, column)
         for key, column in columns.items()
     }
     if "error" in columns and measured.units:
@@ -196,6 +197,12 @@ def _columns(table: Table, given: Mapping[str, str | None], measured: Column) ->
                 f"{listing(column.name for column in table.columns)}"
             )
     return columns
+
+
+def _stations(table: Table, column: Column) -> np.ndarray:
+    """Identifiers as text, without the .0 that a stay in a float column leaves."""
+    codes, distinct = pd.factorize(table.text(column))
+    return np.array([re.sub(r"^(\d+)\.0$", r"\1", name) for name in distinct], object)[codes]
 
 
 def _numbers(table: Table, key: str, column: Column) -> np.ndarray:

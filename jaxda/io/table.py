@@ -175,6 +175,8 @@ def parse_table(
         for c, twice in zip(columns, repeated, strict=True)
     ]
     marks = decimal_marks(set(np.strings.strip(cells[:1000]).ravel().tolist()))
+    if not marks and layout.delimiter == ";":
+        marks = {".", ","}  # where semicolons are the custom, 1.120 may be a thousand
     return Table(path, columns, numbers, decimal, (*as_list(missing), *stated), frozenset(marks))
 
 

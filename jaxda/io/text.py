@@ -7,6 +7,7 @@ import gzip
 import itertools
 import lzma
 import re
+import unicodedata
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -51,29 +52,34 @@ def decode_lines(path: Path, content: bytes, encoding: str | None) -> list[str]:
             raise ValueError(f"{path} is {kind}")
     marked = [name for mark, name in _MARKS.items() if content.startswith(mark)]
     head = content[:4096]
-    if encoding or marked:
-        encodings = [encoding or marked[0]]
-    elif head.count(0) > len(head) / 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    else:
-        encodings = ["utf-8", "cp1252"]
-    for name in encodings:
-        try:
-            text = content.decode(name).replace("\ufeff", "").rstrip("\x1a")
-        except LookupError:
-            raise ValueError(f"`encoding` {name!r} is unknown: try 'utf-8' or 'cp1252'") from None
-        except UnicodeError:
-            continue
-        if "\0" not in text:
-            return re.sub(r"\r+\n|\r", "\n", text).split("\n")
-    raise ValueError(
-        f"{path} is not text in {' or '.join(encodings)}. If it is a table, set `encoding`"
-    )
+    name = encoding or (marked[0] if marked else None)
+    if name is None and head.count(0) > len(head) / 4:
+        name = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(name) if name else _utf8_or_windows(content)
+    except LookupError:
+        raise ValueError(f"`encoding` {name!r} is unknown: try 'utf-8' or 'cp1252'") from None
+    except UnicodeError as error:
+        raise ValueError(f"{path} is not {name} ({error}). Set `encoding`") from None
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, line {line}: a zero byte, so this is binary or damaged")
+    text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
+    return re.sub(r"\r+\n|\r", "\n", text).split("\n")
+
+
+def _utf8_or_windows(content: bytes) -> str:
+    """UTF-8, with any byte that is not read as Windows-1252: edited files mix the two."""
+    try:
+        return content.decode()
+    except UnicodeError:
+        stray = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+        return content.decode(errors="surrogateescape").translate(stray)
 
 
 def is_comment(line: str) -> bool:
     # A spreadsheet's error values, such as #N/A, are cells.
-    return bool(re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|% |%%|! )", line))
+    return bool(re.match(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|% |%%|! |```)", line))
 
 
 def split(line: str, delimiter: str, following: Iterator[str] | None = None) -> list[str]:

@@ -186,7 +186,7 @@ def _join(cells: list[str], names: list[str]) -> str:
     clock = cells[used:]
     if len(clock) == 1 and clock[0].isdigit():
         digits = clock[0]
-        if len(digits) <= 2 and names[used] not in (*_HOURS, "hhmm") and int(digits):
+        if len(digits) <= 2 and names[used] in ("time", "timeutc", "utc") and int(digits):
             raise ValueError(f"{digits} may be hours or minutes: name the column hour or hhmm")
         hours = len(digits) <= 2 and names[used] != "hhmm"
         return f"{date} {digits.zfill(2 if hours else 4 if len(digits) <= 4 else 6)}"

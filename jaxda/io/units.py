@@ -192,12 +192,12 @@ def unit_hint(observed: ArrayLike, background: ArrayLike, units: str | None = No
         size = np.median(np.abs(x * family[ours][0] + family[ours][1])) / family[ours][0]
         for theirs, (scale, offset) in family.items():
             factor, shift = scale / family[ours][0], (offset - family[ours][1]) / family[ours][0]
-            residual = y * factor + shift - x
-            after = np.median(np.abs(residual))
+            after = np.median(np.abs(y * factor + shift - x))
             fit = after < 0.3 * before and after < (0.08 if "K" in family else 0.5) * size
             if 0.2 < factor < 5 and abs(shift) < 100:
-                # A bad forecast can be this far off, so the pattern must fit better as well.
-                fit = fit and y.size >= 10 and _scatter(residual) < 0.8 * _scatter(y - x)
+                # A bad forecast can be this far off, so the slope must point the same way.
+                slope = _slope(x, y)
+                fit = fit and y.size >= 10 and abs(slope - 1 / factor) < abs(slope - 1)
             elif "K" not in family and not np.median(np.abs(x)) > 10 * after:
                 fit = fit and y.size >= 10  # a few values of a patchy field can differ by a factor
             if fit:
@@ -212,5 +212,8 @@ def unit_hint(observed: ArrayLike, background: ArrayLike, units: str | None = No
     )
 
 
-def _scatter(values: np.ndarray) -> float:
-    return float(np.subtract(*np.percentile(values, [90, 10])))
+def _slope(x: np.ndarray, y: np.ndarray) -> float:
+    """Of y against x, from the medians of the outer thirds, which gross errors do not move."""
+    low, high = x <= np.quantile(x, 1 / 3), x >= np.quantile(x, 2 / 3)
+    run = np.median(x[high]) - np.median(x[low])
+    return float((np.median(y[high]) - np.median(y[low])) / run) if run else 1.0

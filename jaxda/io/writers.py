@@ -172,6 +172,6 @@ def _text_cell(value: Any) -> str:
     if re.match(r"\s*['=+@-]", text):
         text = "'" + text
     # Other delimiters are quoted too, for the spreadsheets that split at them.
-    if re.search(r'[",;|\t\r\n]|^\s*[#%!/]', text):
+    if re.search(r'[",;|\t\r\n]|^\s*[#%!/`]', text):
         text = '"' + text.replace('"', '""') + '"'
     return text
