@@ -96,7 +96,7 @@ def _ascii(content: bytes) -> _Sequence:
     types = {int(line.split()[0]): line.split()[1] for line in lines[3:end]}
     copies, flags, count, _ = map(int, re.findall(r"\d+", " ".join(lines[end : end + 2])))
     names = [" ".join(line.split()) for line in lines[end + 2 : end + 2 + copies + flags]]
-    rows = []
+    rows: list[list[float]] = []
     for block in blocks:
         words = block.replace(",", " ").split()
         start, kind = words.index("obdef") + 1, words.index("kind")

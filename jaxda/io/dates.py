@@ -15,6 +15,7 @@ TIME = "datetime64[us]"
 NO_TIME = np.datetime64("NaT", "us")
 
 _EPOCH = datetime.datetime(1970, 1, 1)
+_EPOCH_UTC = _EPOCH.replace(tzinfo=datetime.UTC)
 _MICROSECOND = datetime.timedelta(microseconds=1)
 # Abbreviations with several meanings, such as CST, IST and BST, are left out.
 _HOURS_AHEAD = {"Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2}
@@ -77,17 +78,16 @@ def parse_times(
             raise CellError(
                 cell, f"is not a time ({error}). Check `date_order`, or set `time_format`"
             ) from None
-        if moment.tzinfo is None and zone is None:
-            microseconds.append((moment - _EPOCH) // _MICROSECOND)
-            continue
-        moment = moment if moment.tzinfo else moment.replace(tzinfo=zone)
-        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+        if zone and not moment.tzinfo:
+            moment = moment.replace(tzinfo=zone)
+        changing = isinstance(moment.tzinfo, zoneinfo.ZoneInfo)
+        if changing and moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise CellError(
                 cell,
                 f"is skipped or repeated when the clocks change in {moment.tzinfo}. Write its "
                 "offset, or set `time_zone` to a fixed one such as '+01:00'",
             )
-        microseconds.append((moment - _EPOCH.replace(tzinfo=datetime.UTC)) // _MICROSECOND)
+        microseconds.append((moment - (_EPOCH_UTC if moment.tzinfo else _EPOCH)) // _MICROSECOND)
     return np.array(microseconds, dtype=np.int64).astype(TIME)
 
 
@@ -113,6 +113,8 @@ def _from_match(
     cell: str, match: re.Match[str] | None, order: str | None, stated: bool
 ) -> datetime.datetime:
     if match is None:
+        if re.fullmatch(r"\d{4}-\d\d", cell):
+            return datetime.datetime.fromisoformat(f"{cell}-01")
         raise ValueError("such as 2018-11-20T12:00Z")
     digits = match["compact"]
     a, b, c = (digits[:4], digits[4:6], digits[6:]) if digits else match.group("a", "b", "c")

@@ -69,7 +69,7 @@ def _column(path: Path, name: str, variable: Any, sizes: dict[str, int]) -> Colu
         return None
     units = getattr(variable, "units", None)
     if cells.dtype.kind in "OUS":
-        cells = np.array([cell.strip("\0 ") for cell in cells.astype(str).ravel()], dtype="T")
+        cells = np.array([cell.strip("\0 ") for cell in cells.astype(str).ravel()], dtype=object)
         if plain(name) == "datetime":
             text, cells = cells, np.full(cells.shape, NO_TIME)
             try:

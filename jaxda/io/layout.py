@@ -8,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from jaxda.io.numbers import MISSING_TEXT, readings
 from jaxda.io.text import is_comment, split
@@ -50,8 +51,12 @@ def find_layout(
     delimiter: str | None,
     header_line: int | None,
     names: list[str],
+    wanted: str | None,
 ) -> Layout:
-    """Try each delimiter, and keep the one that puts the most values under a header."""
+    """Try each delimiter, and keep the one that puts the most values under a header.
+
+    Among lines that could be the header, one that names the `wanted` column is preferred.
+    """
     if header_line is not None and not 0 <= header_line <= len(lines):
         raise ValueError(f"`header_line` is {header_line}, but {path} has {len(lines)} lines")
     first = max((header_line or 0) - 1, 0)
@@ -76,13 +81,15 @@ def find_layout(
         except csv.Error as error:
             raise ValueError(f"{path} is not a table: {error}") from error
         rows = [row for row in rows if row.filled]
-        if layout := _layout(rows, candidate, header_line, names):
+        if layout := _layout(rows, candidate, header_line, names, wanted):
             body = [row.cells for row in rows if row.index >= layout.start and not row.comment]
             fitting = [cells for cells in body if len(cells) in layout.widths]
             values = sum(_is_value(cell) for cells in fitting for cell in cells)
             # Spaces also occur inside cells, so they must win clearly.
             score = values * (0.6 if candidate == " " else 1)
-            found.append(((score, len(layout.header) > 1), layout))
+            unsplit = len(layout.header) == 1 and re.search("[\t;,| ]", layout.header[0])
+            if delimiter or values or not unsplit:
+                found.append(((score, len(layout.header) > 1), layout))
     if not found:
         raise ValueError(
             f"{path} has no header that fits its rows. Set `header_line` or `delimiter`; or, if "
@@ -98,7 +105,7 @@ def _sample_row(index: int, line: str, delimiter: str) -> _Row:
 
 
 def _layout(
-    rows: list[_Row], delimiter: str, header_line: int | None, names: list[str]
+    rows: list[_Row], delimiter: str, header_line: int | None, names: list[str], wanted: str | None
 ) -> Layout | None:
     plain = [row for row in rows if not row.comment]
     if not plain:
@@ -109,7 +116,7 @@ def _layout(
     numeric = [j for j in range(width) if 2 * sum(_is_value(c[j]) for c in body) > len(body)]
 
     if header_line is None:
-        header = _find_header(rows, width, numeric)
+        header = _find_header(rows, width, numeric, wanted)
     else:
         header = next((row for row in rows if row.index == header_line - 1), None)
     if header is None:
@@ -135,7 +142,9 @@ def _widths(header: list[str], usual: int) -> frozenset[int]:
     return frozenset({least, max(least, usual)})
 
 
-def _find_header(rows: list[_Row], width: int, numeric: list[int]) -> _Row | None:
+def _find_header(
+    rows: list[_Row], width: int, numeric: list[int], wanted: str | None
+) -> _Row | None:
     """The last full line of words above the values that is not their units."""
     needed = max(numeric, default=0) + 1
     header, seen_values = None, False
@@ -159,6 +168,7 @@ def _find_header(rows: list[_Row], width: int, numeric: list[int]) -> _Row | Non
         else:
             better = not values and row.comment <= header.comment and row.filled >= header.filled
             better = better and not _is_units(row, header, numeric)
+            better = better and (wanted in row.cells or wanted not in header.cells)
         header = row if better else header
     # Rows that leave out their last blank cells are shorter than the header.
     longer = (row for row in rows if not row.comment and len(row.cells) > width)
@@ -184,7 +194,8 @@ def _is_units(row: _Row, header: _Row, numeric: list[int], sure: bool = False) -
         )
     if "1" in cells and not known:
         return False
-    return (sure and not row.comment) or 2 * known > len(words) or "" in cells
+    sparse = "" in cells and (known > 0 or row.filled == len(words))
+    return (sure and not row.comment) or 2 * known > len(words) or sparse
 
 
 def read_cells(
@@ -192,7 +203,8 @@ def read_cells(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cells of every row as a (rows, columns) array of text, and each row's line number."""
     delimiter, width = layout.delimiter, len(layout.header)
-    blocks, rows, numbers = [], [], []
+    blocks, numbers = [], []
+    pending: list[str] = []
     end = next(index for index in reversed(range(len(lines))) if lines[index].strip())
     end += not _TOTALS.match(lines[end])
     numbered = enumerate(itertools.islice(lines, layout.start, end), layout.start + 1)
@@ -204,9 +216,9 @@ def read_cells(
             cells = split(line, delimiter, following)
         except csv.Error:
             raise ValueError(f"{path}, line {number}: a quote opens and never closes") from None
-        if not cells or not (cells[0].strip() or "".join(cells).strip()):
-            continue
         if len(cells) != width:
+            if not "".join(cells).strip():
+                continue
             trailing = len(cells) in layout.widths and not "".join(cells[width:]).strip()
             if not trailing and not (pad_short_rows and len(cells) < width):
                 remedy = (
@@ -220,12 +232,20 @@ def read_cells(
                     f"{line[:80]!r}. {remedy}"
                 )
             cells = (cells + [""] * width)[:width]
-        if cells[0] == layout.header[0] and [cell.strip() for cell in cells] == layout.header:
-            continue  # files were joined
-        rows.append(cells)
+        pending += cells
         numbers.append(number)
-        if len(rows) == 500:  # packed text takes a quarter of the memory of Python's
-            blocks.append(np.array(rows, dtype="T"))
-            rows = []
-    blocks.append(np.array(rows, dtype="T").reshape(-1, width))
-    return np.concatenate(blocks), np.array(numbers, dtype=int)
+        if len(pending) > 100_000:
+            blocks.append(_stripped(pending))
+            pending = []
+    table = np.concatenate([*blocks, _stripped(pending)]).reshape(-1, width)
+    keep = np.ones(len(table), bool)
+    for other in ([""] * width, layout.header):  # the header recurs where files were joined
+        rows = np.flatnonzero(table[:, 0] == other[0])
+        keep[rows] &= (table[rows] != np.array(other, object)).any(axis=1)
+    return table if keep.all() else table[keep], np.array(numbers, dtype=int)[keep]
+
+
+def _stripped(cells: list[str]) -> np.ndarray:
+    """Cells without their padding. Equal ones share a string, which saves most of the memory."""
+    codes, distinct = pd.factorize(np.array(cells, object))
+    return np.array([cell.strip() for cell in distinct], object)[codes]

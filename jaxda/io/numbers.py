@@ -1,7 +1,8 @@
 """Numbers as people write them: decimal commas, grouped digits and marks for missing values."""
 
+import contextlib
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 
@@ -56,15 +57,15 @@ def parse_numbers(
     cells: list[str], decimal: str | None, marks_elsewhere: Collection[str]
 ) -> np.ndarray:
     """Floats from cells that are not missing. `marks_elsewhere` are those of the whole table."""
-    if decimal == "." or (decimal is None and set(marks_elsewhere) == {"."}):
-        try:
-            values = np.array(cells, dtype=float)
-            if np.isfinite(values).all() and "_" not in "".join(cells):
+    joined = "\0".join(cells)
+    known = decimal or "".join(marks_elsewhere)
+    # The quick way, where Python's own reading cannot be a misreading.
+    if "_" not in joined and ("." not in joined or known == "."):
+        with contextlib.suppress(ValueError):
+            plain = joined.replace(",", ".").split("\0") if known == "," and cells else cells
+            values = np.array(plain, dtype=float)
+            if np.isfinite(values).all():
                 return values
-        except ValueError:
-            pass
-    if "".join(cells).replace("-", "").isdecimal() and decimal != ".":
-        return parse_numbers(cells, ".", ())
     possible = [readings(cell) for cell in cells]
     shown = {marks for marks in possible if len(marks) == 1} or set(marks_elsewhere)
     # With no evidence, a point is a decimal point, unless 1.120 stands beside 963.
@@ -86,3 +87,18 @@ def parse_numbers(
         text = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
         values[index] = float(text.translate(_TO_PYTHON[mark]))
     return values
+
+
+def parse_degrees(
+    cells: list[str], hemispheres: str, parser: Callable[[list[str]], np.ndarray]
+) -> np.ndarray:
+    """Angles that may end in a degree sign, and in one of the two `hemispheres` for + and -."""
+    joined = "".join(cells)
+    if not any(mark in joined for mark in hemispheres + "°"):
+        return parser(cells)
+    signs = [-1 if cell[-1] == hemispheres[1] and cell[0] != "-" else 1 for cell in cells]
+    bare = [cell.rstrip(hemispheres + "° ") for cell in cells]
+    try:
+        return parser(bare) * signs
+    except CellError as error:
+        raise CellError(cells[bare.index(error.cell)], "is not in decimal degrees") from None

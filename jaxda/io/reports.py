@@ -41,6 +41,7 @@ class Reports:
     error: np.ndarray | None = None  # standard deviation
     time: np.ndarray | None = None  # UTC, datetime64[us]
     model_time: np.ndarray | None = None  # in place of `time`, where that is a number or a year
+    model_time_units: str | None = None
     step: np.ndarray | None = None
     latitude: np.ndarray | None = None
     longitude: np.ndarray | None = None  # degrees east, from -180 up to 180
@@ -120,6 +121,7 @@ def read_observations(
             header_line=header_line,
             names=names,
             pad_short_rows=pad_short_rows,
+            wanted=value,
         )
     if value is None:
         raise ValueError(f"{path}: set `value` to one of {listing(c.name for c in table.columns)}")
@@ -137,8 +139,9 @@ def read_observations(
             arrays["error"], columns["error"].units, measured.units
         )
     others = dataclasses.replace(table, columns=[c for c in table.columns if c is not measured])
-    times = TimeReader(others, date_order, time_zone, time_format, time_units).read(time)
-    if times is not None:
+    clock = TimeReader(others, date_order, time_zone, time_format, time_units)
+    if time_columns := clock.columns(time):
+        times = clock.read(time_columns)
         arrays["time" if times.dtype.kind == "M" else "model_time"] = times
     arrays["value"] = table.numbers(measured)
 
@@ -160,6 +163,7 @@ def read_observations(
         line=table.lines,
         rejection=rejection,
         units=units,
+        model_time_units=time_columns[0].units if "model_time" in arrays else None,
         level_units=columns["level"].units if "level" in columns else None,
         extra={name: table.numbers(table.find(name, "extra")) for name in as_list(extra)},
         **arrays,
@@ -208,18 +212,7 @@ def _stations(table: Table, column: Column) -> np.ndarray:
 def _numbers(table: Table, key: str, column: Column) -> np.ndarray:
     if key not in ("latitude", "longitude"):
         return table.numbers(column)
-    positive, negative = "NS" if key == "latitude" else "EW"
-    sign: Any = 1.0
-    if column.is_text:  # as in 45.2°N
-        cells = np.strings.strip(column.cells)
-        signed = np.strings.startswith(cells, "-")
-        opposite = np.strings.endswith(cells, negative) & ~signed
-        marked = opposite | np.strings.endswith(cells, positive) | np.strings.endswith(cells, "°")
-        marked &= np.strings.isdigit(np.strings.lstrip(cells, "+-").astype("U1"))
-        if marked.any():
-            cells = np.where(marked, np.strings.rstrip(cells, f"{positive}{negative}° "), cells)
-            column, sign = dataclasses.replace(column, cells=cells), np.where(opposite, -1.0, 1.0)
-    degrees = sign * table.numbers(column)
+    degrees = table.numbers(column, hemispheres="NS" if key == "latitude" else "EW")
     units = column.units or column.name.partition("(")[2].rstrip(")")
     if re.fullmatch(r"(deg(rees?)?|°)?[ _]?(w|west|s|south)", units, re.IGNORECASE):
         degrees = -degrees

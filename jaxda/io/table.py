@@ -1,6 +1,7 @@
 """A table whose columns are read on demand, with errors that name the line and the column."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from jaxda.io.numbers import (
     MISSING_TEXT,
     CellError,
     decimal_marks,
+    parse_degrees,
     parse_numbers,
     readings,
 )
@@ -33,13 +35,18 @@ _STATED_FILL = re.compile(
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
     name: str
-    cells: np.ndarray  # text, or numbers or times from a binary file
+    cells: np.ndarray  # Python strings with no padding, or numbers or times from a binary file
     units: str | None = None
     aliases: tuple[str, ...] = ()
 
     @property
     def is_text(self) -> bool:
-        return self.cells.dtype.kind in "TUO"
+        return self.cells.dtype == object
+
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's index among the distinct cells, and those cells as text."""
+        codes, cells = pd.factorize(self.cells, use_na_sentinel=self.is_text)
+        return codes, cells if self.is_text else cells.astype(str).astype(object)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +96,7 @@ class Table:
         self, column: Column, parser: Callable[[list[str]], np.ndarray], blank: Any
     ) -> np.ndarray:
         """Apply `parser` to each distinct cell that is not missing; the rest become `blank`."""
-        codes, distinct = pd.factorize(np.strings.strip(column.cells.astype("T")).astype(object))
+        codes, distinct = column.distinct()
         markers = MISSING_TEXT | {str(marker).strip() for marker in self.missing}
         present = ~pd.Index(distinct, dtype=object).isin(markers)
         values = np.full(len(distinct), blank)
@@ -100,39 +107,42 @@ class Table:
             raise self.error(column, row, error) from None
         return values[codes]
 
-    def numbers(self, column: Column) -> np.ndarray:
-        """Floats, NaN where missing."""
+    def numbers(self, column: Column, hemispheres: str | None = None) -> np.ndarray:
+        """Floats, NaN where missing. With `hemispheres` "NS", 45.2°S is -45.2."""
         if column.is_text:
-            values = self.parse(
-                column, lambda c: parse_numbers(c, self.decimal, self.marks), np.nan
+            parser = functools.partial(
+                parse_numbers, decimal=self.decimal, marks_elsewhere=self.marks
             )
+            if hemispheres:
+                parser = functools.partial(parse_degrees, hemispheres=hemispheres, parser=parser)
+            values = self.parse(column, parser, np.nan)
         else:
             values = column.cells.astype(float)
         stated = [text for text in map(str, self.missing) if readings(text)]
         fills = [*MISSING_NUMBERS, *(parse_numbers([t], readings(t)[0], ())[0] for t in stated)]
         gaps = np.abs(values) > HUGE
         for fill in fills:  # a fill that has been through single precision is a little off
-            gaps |= (values == fill) | (values == float(np.float32(min(fill, HUGE))))
+            gaps |= (values == fill) | (values == float(np.float32(np.clip(fill, -HUGE, HUGE))))
         return np.where(gaps, np.nan, values)
 
     def text(self, column: Column) -> np.ndarray:
         """Python strings, without the guards that keep text from being a spreadsheet's formula."""
-        codes, distinct = pd.factorize(np.strings.strip(column.cells.astype("T")).astype(object))
-        guard = re.compile(r"""^'(?=\s*['=+@-]|\d+$)|^="(.*)"$""")
+        codes, distinct = column.distinct()
+        guard = re.compile(r"""^'(?=\s*['=+@-])|^="(.*)"$""")
         return np.array([guard.sub(r"\1", cell) for cell in distinct], dtype=object)[codes]
 
     def matches(self, column: Column, wanted: Iterable[Any]) -> np.ndarray:
         """Which rows hold one of `wanted`: text is compared as text, and numbers as numbers."""
         texts = [item for item in wanted if isinstance(item, str | bool)]
         numbers = [item for item in wanted if not isinstance(item, str | bool)]
-        found = np.zeros(len(self.lines), bool)
-        for item in texts:
-            spellings = [item] if isinstance(item, str) else [f"{item}", f"{item}".lower()]
-            found |= pd.Index(self.text(column)).isin(spellings)
-        if numbers:
-            cells = pd.Series(self.text(column)).str.replace(",", ".")
-            found |= pd.to_numeric(cells, errors="coerce").isin(numbers).to_numpy()
-        return found
+        codes, distinct = pd.factorize(self.text(column))
+        cells = pd.Series(distinct, dtype=object)
+        words = [str(item) for item in texts]
+        words += [
+            case(str(t)) for t in texts if isinstance(t, bool) for case in (str.lower, str.upper)
+        ]
+        values = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+        return (cells.isin(words) | values.isin(numbers)).to_numpy()[codes]
 
 
 def parse_table(
@@ -146,11 +156,12 @@ def parse_table(
     header_line: int | None,
     names: Sequence[str] | None,
     pad_short_rows: bool,
+    wanted: str | None = None,
 ) -> Table:
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}")
     lines = decode_lines(path, content, encoding)
-    layout = find_layout(path, lines, delimiter, header_line, as_list(names))
+    layout = find_layout(path, lines, delimiter, header_line, as_list(names), wanted)
     cells, numbers = read_cells(path, lines, layout, pad_short_rows)
     if not len(cells):
         raise ValueError(f"{path} has a header ({listing(layout.header)}) but no rows")
@@ -174,7 +185,7 @@ def parse_table(
         dataclasses.replace(c, name=c.aliases[0], aliases=(c.name,)) if twice else c
         for c, twice in zip(columns, repeated, strict=True)
     ]
-    marks = decimal_marks(set(np.strings.strip(cells[:1000]).ravel().tolist()))
+    marks = decimal_marks(set(cells[:1000].flat))
     if not marks and layout.delimiter == ";":
         marks = {".", ","}  # where semicolons are the custom, 1.120 may be a thousand
     return Table(path, columns, numbers, decimal, (*as_list(missing), *stated), frozenset(marks))
@@ -230,10 +241,11 @@ STATION_NAMES = (
 def _is_numeric(table: Table, column: Column) -> bool:
     if plain(column.name) in map(plain, STATION_NAMES):
         return False
-    cells = np.strings.strip(column.cells)
-    cells = cells[~pd.Index(cells.astype(object)).isin([*MISSING_TEXT, *map(str, table.missing)])]
-    padded = cells[np.strings.startswith(cells, "0") & (np.strings.str_len(cells) > 3)]
-    if np.strings.isdigit(padded).any():
+    markers = MISSING_TEXT | set(map(str, table.missing))
+    if any(cell[:1] == "0" and len(cell) > 3 and cell.isdigit() for cell in column.cells):
         return False
-    sample = cells[:: len(cells) // 1000 + 1].tolist()
+    sample = [
+        cell for cell in column.cells[:: len(column.cells) // 1000 + 1] if cell not in markers
+    ]
+    sample = sample or [cell for cell in column.distinct()[1] if cell not in markers]
     return 2 * sum(bool(readings(cell)) for cell in sample) >= len(sample)

@@ -65,7 +65,7 @@ def decode_lines(path: Path, content: bytes, encoding: str | None) -> list[str]:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"{path}, line {line}: a zero byte, so this is binary or damaged")
     text = unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
-    return re.sub(r"\r+\n|\r", "\n", text).split("\n")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def _utf8_or_windows(content: bytes) -> str:

@@ -39,17 +39,18 @@ class TimeReader:
     time_format: str | None
     time_units: str | None
 
-    def read(self, names: str | Sequence[str] | None) -> np.ndarray | None:
-        """UTC times; or floats, where time is a plain number; or None, where there is none."""
+    def columns(self, names: str | Sequence[str] | None) -> list[Column]:
+        """The named columns, or else those with the usual names, if any."""
+        return [self.table.find(name, "time") for name in as_list(names)] or self._usual()
+
+    def read(self, columns: list[Column]) -> np.ndarray:
+        """UTC times, or floats where time is a plain number."""
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise ValueError(f"`date_order` must be 'dmy', 'mdy' or 'ymd', not {self.date_order!r}")
         if self.time_zone and not find_zone(self.time_zone):
             raise ValueError(
                 f"`time_zone` must be like 'Europe/Oslo' or '+01:00', not {self.time_zone!r}"
             )
-        columns = [self.table.find(name, "time") for name in as_list(names)] or self._usual()
-        if not columns:
-            return None
         if not columns[0].is_text:
             return columns[0].cells.astype(TIME if columns[0].cells.dtype.kind == "M" else float)
         if len(columns) == 1:
@@ -74,7 +75,8 @@ class TimeReader:
         elif year and (second := optional(*_DAYS_OF_YEAR, "month")):
             parts = [year, second]
         else:
-            only = clock or year
+            # Anywhere but first, a t is more likely a temperature.
+            only = clock or year or next((c for c in self.table.columns[:1] if c.name == "t"), None)
             return [only] if only else []
         if clock:
             return [*parts, clock]
@@ -135,14 +137,12 @@ class TimeReader:
             zone = zone or find_zone(note)
             if not zone and re.fullmatch(r"(?i:local.*|lst|lt)|[A-Z]{1,3}[SD]T", note):
                 raise self.table.error(source, 0, f"{note!r} is no known zone. Set `time_zone`")
-        if zones := self.table.optional("time zone", "tz", "utc offset"):
-            cells = column.cells.astype("T")
-            stamped = cells + " " + zones.cells.astype("T")
-            bare = np.strings.strip(cells)
-            stated = np.strings.endswith(bare, "Z") | (np.strings.find(bare, "+") > 0)
-            stated |= (np.strings.rfind(bare, "-") > 12) | (np.strings.str_len(bare) < 6)
-            if not self.time_zone and not self.time_format:
-                column = dataclasses.replace(column, cells=np.where(stated, cells, stamped))
+        zones = self.table.optional("time zone", "tz", "utc offset")
+        if zones and not self.time_zone and not self.time_format:
+            codes, pairs = pd.MultiIndex.from_arrays([column.cells, zones.cells]).factorize()
+            unzoned = re.compile(r"\d{8,}|.*[ T]\d\d?(:[\d:.]+)?( ?[AP]M)?|[\d./-]{8,10}")
+            stamped = [f"{t} {z}".strip() if unzoned.fullmatch(t) else t for t, z in pairs]
+            column = dataclasses.replace(column, cells=np.array(stamped, object)[codes])
         table = dataclasses.replace(self.table, missing=(*self.table.missing, -999, -9999))
         return table.parse(
             column,
@@ -170,7 +170,7 @@ class TimeReader:
                 problem = CellError(" ".join(cells), f"is not a time ({error}). Check `time`")
                 row = int(np.argmax(codes == code))
                 raise table.error(Column(name, codes), row, problem) from None
-        return Column(name, np.array(texts, dtype="T")[codes])
+        return Column(name, np.array(texts, dtype=object)[codes])
 
 
 def _join(cells: list[str], names: list[str]) -> str:

@@ -124,6 +124,9 @@ def test_units(save, header, units):
         (CLEAN.replace("lon", "east"), {}, "Set `longitude`"),
         (ROWS, {}, "`names`"),
         (HEADER, {}, "no rows"),
+        ("id,t2m\nA,abc\nB,2\nC,3\n", {}, "line 2, column 't2m'"),
+        ("id,lat,lon,t2m\nA,,,err\nB,1,2,2\nC,1,2,3\n", {}, "line 2, column 't2m'"),
+        (CLEAN.replace("70.93", "70°56'N"), {}, "line 2, column 'lat'.*decimal degrees"),
         ("", {}, "empty"),
         ("\n\n", {}, "no header"),
         (b"PK\x03\x04\0\0", {}, "save the sheet as CSV"),
@@ -217,6 +220,8 @@ def test_toy_tables(save):
     )
     lorenz = read_observations(save("time,x,y\n0,1,2\n"), value="x")
     assert lorenz.x is None and lorenz.y is None
+    ring = read_observations(save("t [h],x,u\n6,1,2\n"), value="u")
+    assert (ring.model_time[0], ring.model_time_units, ring.x[0]) == (6, "h", 1)
 
 
 NOON = "2018-11-20T12:00"
@@ -234,6 +239,7 @@ NOON = "2018-11-20T12:00"
         ("time", "2018_11_20_12_00", {}, NOON),
         ("time", "2018-11-19 24:00", {}, "2018-11-20"),
         ("time", "20.11.2018 13:00 CET", {}, NOON),
+        ("date", "2018-11", {}, "2018-11-01"),
         ("time", "03.04.2018", {}, "2018-04-03"),
         ("time", "11/20/2018 12:00 PM", {}, NOON),
         ("time", "11/20/2018 12:05 AM", {}, "2018-11-20T00:05"),
