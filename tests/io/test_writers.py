@@ -80,7 +80,7 @@ def test_text_stays_text_and_numbers_stay_numbers(tmp_path):
 
 
 def test_rows_written_in_chunks_read_back_as_reports(tmp_path):
-    times = np.append(TIMES, np.datetime64("NaT"))
+    times = np.append(TIMES, np.datetime64("NaT", "us"))
     with csv_writer(tmp_path / "a.csv") as append:
         for part in (slice(0, 1), slice(1, 6)):
             append({"time": times[part], "v": np.float32(0.1), "used": True})
