@@ -1,1 +1,50 @@
 """Differentiable data assimilation in JAX."""
+
+import importlib
+from types import ModuleType
+
+from jaxda import covariances, cycling, grids, models, observations, variational
+from jaxda.cycling.driver import assimilate
+from jaxda.cycling.problem import Gaussian
+from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
+from jaxda.models.rollout import rollout
+from jaxda.observations.container import Observations
+from jaxda.variational.descent import LBFGS, Newton, Optax
+from jaxda.variational.four_d_var import FourDVar
+from jaxda.variational.gauss_newton import GaussNewton
+from jaxda.variational.psas import PSAS
+from jaxda.variational.three_d_var import ThreeDVar
+from jaxda.variational.weak import WeakFourDVar
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AssimilationWarning",
+    "FourDVar",
+    "GaussNewton",
+    "Gaussian",
+    "LBFGS",
+    "Newton",
+    "NonFiniteError",
+    "Observations",
+    "Optax",
+    "PSAS",
+    "Result",
+    "ThreeDVar",
+    "WeakFourDVar",
+    "assimilate",
+    "covariances",
+    "cycling",
+    "grids",
+    "models",
+    "observations",
+    "rollout",
+    "variational",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These need xarray, pandas or matplotlib, which would double the time to import.
+    if name in ("io", "plots", "experiment"):
+        return importlib.import_module(f"jaxda.{name}")
+    raise AttributeError(f"module 'jaxda' has no attribute {name!r}")

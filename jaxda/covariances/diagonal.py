@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxda.covariances.base import Covariance
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.settings import positive
+from jaxda.linalg.settings import is_list_of_numbers, positive
 from jaxda.linalg.trees import PyTree, flatten, size_of
 
 
@@ -26,7 +26,7 @@ class Diagonal(Covariance):
             raise TypeError("Diagonal takes exactly one of std= and variance=")
         name, value = ("std", std) if variance is None else ("variance", variance)
         value = jax.tree.map(
-            lambda leaf: positive(name, leaf, or_zero=True), value, is_leaf=_is_list_of_numbers
+            lambda leaf: positive(name, leaf, or_zero=True), value, is_leaf=is_list_of_numbers
         )
         with jax.ensure_compile_time_eval():
             positive(name, jnp.max(flatten(value)))
@@ -58,10 +58,6 @@ class Diagonal(Covariance):
         vector = jax.eval_shape(flatten, like)
         std = _broadcast(self.std, like).astype(vector.dtype)
         return eqx.tree_at(lambda covariance: covariance.std, self, std)
-
-
-def _is_list_of_numbers(node: PyTree) -> bool:
-    return isinstance(node, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(node))
 
 
 def _broadcast(std: PyTree, like: PyTree) -> Array:

@@ -22,10 +22,12 @@ def number(name: str, value: Any) -> Array:
         # Inside a trace, a constant would otherwise become a tracer and escape the checks.
         with jax.ensure_compile_time_eval():
             array = jnp.asarray(value)
+            if jnp.iscomplexobj(array):
+                raise TypeError
             if not jnp.issubdtype(array.dtype, jnp.floating):
                 array = array.astype(float)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r}") from error
+        raise TypeError(f"{name} must hold real numbers, not {value!r:.80}") from error
     if is_concrete(array) and not np.isfinite(np.asarray(array)).all():
         raise ValueError(f"{name} must be finite, but holds NaN or infinity")
     return array
@@ -76,3 +78,27 @@ class Constant:
 
     def __repr__(self) -> str:
         return f"Constant({self.array.dtype}{list(self.array.shape)})"
+
+
+def is_list_of_numbers(node: Any) -> bool:
+    """A list such as [1.0, 2.0] means an array, though JAX would take it for a pytree."""
+    return isinstance(node, list) and bool(node) and all(map(np.isscalar, jax.tree.leaves(node)))
+
+
+def as_state(name: str, state: Any) -> Any:
+    """A pytree of finite floating arrays, none of them weakly typed."""
+
+    def convert(leaf: Any) -> Array:
+        array = number(name, leaf)
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(array, array.dtype)
+
+    if not jax.tree.leaves(state):
+        raise ValueError(f"{name} holds no arrays")
+    return jax.tree.map(convert, state, is_leaf=is_list_of_numbers)
+
+
+def require_shape(name: str, array: Any, shape: tuple[int, ...]) -> Array:
+    if getattr(array, "shape", None) != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {jax.tree.map(np.shape, array)}")
+    return array

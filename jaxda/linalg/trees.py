@@ -1,7 +1,8 @@
 """Pytrees as vectors, and products at full precision."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 PyTree = Any
+Module = TypeVar("Module", bound=eqx.Module)
 
 
 def einsum(subscripts: str, *operands: ArrayLike) -> Array:
@@ -68,6 +70,15 @@ class Layout(eqx.Module):
         self.shapes = tuple(np.shape(leaf) for leaf in leaves)
         self.dtypes = tuple(jnp.result_type(leaf) for leaf in leaves)
 
+    @property
+    def size(self) -> int:
+        return sum(int(np.prod(shape)) for shape in self.shapes)
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        """The dtype of the flat vector."""
+        return jnp.result_type(*self.dtypes)
+
     def unflatten(self, vector: Array) -> PyTree:
         """Rebuild the pytree from the last axis; leading axes are kept on every leaf."""
         leaves, start = [], 0
@@ -103,3 +114,11 @@ def as_module(function: Callable[..., Any]) -> Callable[..., Any]:
     """Hide a plain function from the leaves, so that its holder can pass through `jax.jit`."""
     is_leaf = jax.tree_util.all_leaves([function])
     return _Function(function) if is_leaf else function
+
+
+def replace(module: Module, **fields: Any) -> Module:
+    """A copy of a module with some fields changed, static ones too, without running `__init__`."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed

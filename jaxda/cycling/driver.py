@@ -1,0 +1,211 @@
+"""The one loop over cycles."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.covariances import Covariance
+from jaxda.cycling.method import Info, Method, Status
+from jaxda.cycling.problem import Gaussian, Problem, make_mesh, require_covariance
+from jaxda.cycling.result import Restart, Result
+from jaxda.cycling.schedule import Cycle
+from jaxda.cycling.window import Window
+from jaxda.linalg.settings import Constant, choice, count, is_concrete
+from jaxda.linalg.trees import Layout, PyTree, cast
+from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
+from jaxda.models.rollout import Model
+from jaxda.observations.batch import Batch
+from jaxda.observations.container import Observations, ObservationType
+
+_STATES = ("analysis", "forecast")
+
+# What any method can save for each observation time: from which state, and how.
+_BY_SLOT: dict[str, tuple[str, Callable[[Batch, Array], Array]]] = {
+    "used": ("forecast", lambda batch, _: batch.observed),
+    "forecast_equivalent": ("forecast", Batch.predict),
+    "analysis_equivalent": ("analysis", Batch.predict),
+    "gross_error_probability": ("analysis", Batch.gross_error_probability),
+}
+
+
+def assimilate(
+    method: Method,
+    model: Model | None,
+    observations: Observations,
+    prior: Gaussian,
+    *,
+    model_error: Covariance | None = None,
+    key: Array | None = None,
+    start: Restart | None = None,
+    save: Iterable[str] = _STATES,
+    checkpoint: Checkpoint = "step",
+    truncate: int | None = None,
+    devices: int | Sequence[Any] | None = None,
+    donate: bool = False,
+) -> Result:
+    """Run a method over all the observations, as one compiled loop.
+
+    It works inside `jax.jit`, `jax.vmap` and `jax.grad`. Outside them it calls `Result.check`.
+
+    model:       (state, k) -> state. May be None if all observations are at step 0.
+    model_error: Q, the covariance of noise added after every model step.
+    key:         for methods that draw random numbers.
+    start:       an earlier `result.final_state` to go on from, with the same prior and key.
+    save:        the outputs to keep. For each observation time: "analysis", "forecast", "used",
+                 "forecast_equivalent", "analysis_equivalent" and "gross_error_probability". For
+                 each cycle: "end_analysis", "end_forecast", and what the method's docs list.
+    checkpoint:  what a gradient stores: "none" everything, "step" the state after each cycle,
+                 "sqrt" about 2 sqrt(cycles) states.
+    truncate:    stop gradients from flowing back through the state, every so many cycles.
+    devices:     spread the work over these devices, or over the first so many.
+    donate:      reuse the memory of `start`, which can then not be read again.
+    """
+    problem = make_problem(model, observations, prior, model_error, key, devices)
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as jaxda.KalmanFilter(), not {method!r}")
+    choice("checkpoint", checkpoint, CHECKPOINTS)
+    truncate = None if truncate is None else count("truncate", truncate)
+    save = (save,) if isinstance(save, str) else tuple(sorted(set(save)))
+
+    method = method.prepare(problem, observations)
+    cycles = method.plan(observations.steps, _origin(start, observations))
+    if start is None:
+        state = _initialize(method, problem)
+    else:
+        state = _restored(start, eqx.filter_eval_shape(_initialize, method, problem))
+    inputs = (method, problem, observations.values, observations.types, cycles)
+    run = _run_donating if donate and start is not None else _run
+    state, saved, diagnostics, status = run(inputs, state, save, checkpoint, truncate)
+
+    likelihoods = diagnostics.get("log_likelihood")
+    result = Result(
+        analysis=saved.pop("analysis", None),
+        forecast=saved.pop("forecast", None),
+        log_likelihood=None if likelihoods is None else likelihoods.sum(),
+        status=status,
+        diagnostics=diagnostics,
+        saved=saved,
+        final_state=Restart(int(cycles.end[-1]), state),
+        _steps=Constant(observations.steps),
+        _cycle_steps=Constant(np.asarray(cycles.end, np.int64)),
+    )
+    if is_concrete(result):
+        result.check()
+    return result
+
+
+def make_problem(
+    model: Any,
+    observations: Observations,
+    prior: Gaussian,
+    model_error: Covariance | None = None,
+    key: Array | None = None,
+    devices: int | Sequence[Any] | None = None,
+) -> Problem:
+    if not isinstance(observations, Observations) or not isinstance(prior, Gaussian):
+        raise TypeError(
+            "expected a model, then jaxda.Observations, then a jaxda.Gaussian prior, but got "
+            + ", ".join(type(argument).__name__ for argument in (model, observations, prior))
+        )
+    if model_error is not None:
+        require_covariance("model_error", model_error)
+    if isinstance(key, int):
+        raise TypeError(f"key must be a JAX key: pass key=jax.random.key({key})")
+    return Problem(model, prior, model_error, key, Layout(prior.mean), make_mesh(devices))
+
+
+def _origin(start: Restart | None, observations: Observations) -> int:
+    if start is None:
+        return 0
+    if not isinstance(start, Restart):
+        raise TypeError("start must be the final_state of an earlier result")
+    if observations.steps[0] <= start.step:
+        raise ValueError(
+            f"the run being continued has reached step {start.step}, but the observations begin at "
+            f"step {observations.steps[0]}: split a run where a cycle or window ends"
+        )
+    return start.step
+
+
+def _restored(start: Restart, like: PyTree) -> PyTree:
+    """The state to go on from. Only its leaves count, so a list read from a file will do."""
+    given, wanted = (
+        [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
+        for tree in (start.state, like)
+    )
+    if given != wanted:
+        raise ValueError(
+            f"start holds {given}, but this method's state is {wanted}: continue a run with the "
+            "method and prior that began it"
+        )
+    return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(start.state))
+
+
+@eqx.filter_jit
+def _initialize(method: Method, problem: Problem) -> PyTree:
+    state = cast(method, problem.layout.dtype).initialize(problem.prepared())
+    # Weak types would differ from those that a cycle returns, and compile it a second time.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+def _scan_cycles(
+    inputs: tuple[Method, Problem, Array, tuple[ObservationType, ...], Cycle | Window],
+    state: PyTree,
+    save: tuple[str, ...],
+    checkpoint: Checkpoint,
+    truncate: int | None,
+) -> tuple[PyTree, dict[str, PyTree], dict[str, PyTree], Array]:
+    method, problem, values, types, cycles = inputs
+    method, problem = cast(method, problem.layout.dtype), problem.prepared()
+
+    def body(state: PyTree, planned: tuple[Array, Cycle | Window]) -> tuple[PyTree, PyTree]:
+        number, cycle = planned[0], planned[1].load(values, types, problem.layout)
+        if truncate is not None:
+            cut = (number > 0) & (number % truncate == 0)
+            state = jax.tree.map(lambda x: jnp.where(cut, jax.lax.stop_gradient(x), x), state)
+        state, info = method.cycle(state, cycle, problem)
+        if info.observations is None and any(kind.background_check for kind in types):
+            raise ValueError(f"{type(method).__name__} does not support the background check")
+        diagnostics = dict(info.diagnostics)
+        if info.log_likelihood is not None:
+            diagnostics["log_likelihood"] = info.log_likelihood
+        finite = jnp.isfinite(info.analysis + info.forecast).all()
+        status = jnp.where(finite, 0, int(Status.NON_FINITE)) | jnp.asarray(info.status, jnp.int32)
+        outputs = {name: _output(name, info, cycle, problem) for name in save}
+        return state, (outputs, diagnostics, status, info.history)
+
+    planned = (jnp.arange(len(cycles.end)), cycles)
+    state, (outputs, diagnostics, status, history) = scan(body, state, planned, checkpoint)
+    revised = method.finish(state, history, problem)
+    for name in save:
+        outputs[name] = revised.get(name, outputs[name])
+        if name in _STATES or name in _BY_SLOT:
+            outputs[name] = cycles.by_time(outputs[name], len(values))
+        if name in _STATES:
+            outputs[name] = problem.layout.unflatten(outputs[name])
+    return state, outputs, diagnostics, status
+
+
+_run = eqx.filter_jit(_scan_cycles)
+_run_donating = eqx.filter_jit(_scan_cycles, donate="all-except-first")
+
+
+def _output(name: str, info: Info, cycle: Cycle | Window, problem: Problem) -> PyTree:
+    if name in _STATES:
+        return getattr(info, name)
+    if name in _BY_SLOT:
+        which, function = _BY_SLOT[name]
+        return cycle.map(function, info.observations or cycle.observations, getattr(info, which))
+    optional = dict(info.optional)
+    if isinstance(cycle, Cycle):
+        optional["end_analysis"] = lambda: problem.layout.unflatten(info.analysis)
+        optional["end_forecast"] = lambda: problem.layout.unflatten(info.forecast)
+    if name not in optional:
+        names = ", ".join([*_STATES, *_BY_SLOT, *optional])
+        raise ValueError(f"this method cannot save {name!r}; it can save {names}")
+    return optional[name]()

@@ -1,0 +1,79 @@
+"""What a method supplies to the driver."""
+
+import abc
+import enum
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.schedule import Cycle
+from jaxda.cycling.window import Window
+from jaxda.linalg.trees import PyTree
+from jaxda.observations.batch import Batch
+from jaxda.observations.container import Observations
+
+
+class Status(enum.IntFlag):
+    """Numerical trouble in a cycle. `result.status` holds the sum of those that apply."""
+
+    OK = 0
+    NON_FINITE = 1
+    STOPPED_SHORT = 2
+    COST_ROSE = 4
+    WEIGHTS_COLLAPSED = 8
+    LARGE_DEPARTURES = 16
+
+
+class Info(eqx.Module):
+    """What one cycle reports.
+
+    analysis, forecast: flat states; for a window, stacked over its places.
+    observations: the cycle's, after `screened`; needed only to support the background check.
+    log_likelihood: log p(this cycle's values | the earlier ones), for methods that have one.
+    diagnostics: small arrays, always kept. `result.diagnostics` stacks them over cycles.
+    optional: functions that compute large ones, called only if `save` names them.
+    history: for `Method.finish` alone.
+    """
+
+    analysis: Array
+    forecast: Array
+    observations: Batch | None = None
+    log_likelihood: Array | None = None
+    status: Array | int = 0
+    diagnostics: Mapping[str, PyTree] = eqx.field(default_factory=dict)
+    optional: Mapping[str, Callable[[], PyTree]] = eqx.field(default_factory=dict)
+    history: PyTree = None
+
+
+class Method(eqx.Module):
+    """An assimilation method: its first state, and one cycle. The driver does the rest.
+
+    The state is any pytree of arrays. Tunable numbers are leaves, and shapes are static fields.
+    """
+
+    @abc.abstractmethod
+    def initialize(self, problem: Problem) -> PyTree:
+        """The method's state at step 0."""
+
+    @abc.abstractmethod
+    def cycle(self, state: Any, cycle: Any, problem: Problem) -> tuple[PyTree, Info]:
+        """Forecast through a `Cycle`, or a `Window` if that is the plan, and use its observations."""
+
+    def plan(self, steps: np.ndarray, origin: int) -> Cycle | Window:
+        """All the cycles after step `origin`, stacked."""
+        return Cycle.plan(steps, origin)
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        """On the host, before tracing: refuse what cannot work, and look up neighbors."""
+        return self
+
+    def finish(self, state: Any, history: PyTree, problem: Problem) -> dict[str, PyTree]:
+        """For smoothers: outputs to replace, by their names in `save`, from the stacked history.
+
+        The state is the last one, and "analysis" is flat, (times, n).
+        """
+        return {}

@@ -1,0 +1,68 @@
+"""Cutting a run into cycles: one for each observation time.
+
+A schedule is planned on the host from the concrete steps. Only its shape is static, so that the
+next stretch of a run, at other steps, needs no new compilation.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.linalg.trees import Layout, PyTree, replace
+from jaxda.models.loops import repeat, repeat_at_most
+from jaxda.observations.batch import Batch
+from jaxda.observations.container import ObservationType
+
+Step = Callable[[PyTree, Array], PyTree]
+
+
+class Cycle(eqx.Module):
+    """The model steps from `start` to `end`, and the observations at `end`.
+
+    `index` is the row of those observations. Planned cycles are stacked on a leading axis, and
+    get their observations as the driver reaches them.
+    """
+
+    start: Array
+    end: Array
+    index: Array
+    observations: Batch
+    stride: int = eqx.field(static=True)  # divides every gap
+    longest: int = eqx.field(static=True)
+    is_regular: bool = eqx.field(static=True)
+
+    @classmethod
+    def plan(cls, steps: np.ndarray, origin: int) -> "Cycle":
+        starts = np.concatenate([[origin], steps[:-1]])
+        gaps = steps - starts
+        arrays = (np.asarray(x, np.int32) for x in (starts, steps, np.arange(len(steps))))
+        shape = int(np.gcd.reduce(gaps)), int(gaps.max()), bool(gaps.min() == gaps.max())
+        return cls(*arrays, None, *shape)  # type: ignore[arg-type, call-arg]
+
+    def load(self, values: Array, types: tuple[ObservationType, ...], layout: Layout) -> Self:
+        now = tuple(kind.at(self.index) for kind in types)
+        batch = Batch(values[self.index], now, layout)
+        return replace(self, observations=batch)
+
+    def advance(self, step: Step, carry: PyTree) -> PyTree:
+        """carry = step(carry, k) for each model step k of the cycle."""
+        if self.is_regular:
+            return repeat(step, carry, self.start, self.longest)
+        return repeat_at_most(
+            lambda carry, i: repeat(step, carry, self.start + i * self.stride, self.stride),
+            carry,
+            (self.end - self.start) // self.stride,
+            self.longest // self.stride,
+        )
+
+    def map(self, function: Callable[[Batch, Array], PyTree], observations: Batch, states: Array) -> PyTree:
+        """function(observations, state) at each observation time of the cycle."""
+        return function(observations, states)
+
+    def by_time(self, stacked: Array, times: int) -> Array:
+        """What all the planned cycles gave for their times, on one leading axis."""
+        return jnp.asarray(stacked)

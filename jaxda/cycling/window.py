@@ -1,0 +1,143 @@
+"""Cutting a run into cycles: windows of a fixed length."""
+
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.cycling.schedule import Step
+from jaxda.linalg.trees import Layout, PyTree, replace
+from jaxda.models.loops import Checkpoint, repeat, scan
+from jaxda.observations.batch import Batch
+from jaxda.observations.container import ObservationType
+
+
+class Window(eqx.Module):
+    """The model steps from `start` to `end`, and the observations not used before.
+
+    Windows end `shift` steps apart, and take the observations of their last `shift` steps. When
+    they overlap, the first ones start before step 0, where the model is held still.
+
+    `observations` is a `Batch` stacked over as many places as the fullest window has times;
+    `rows` are their rows in the run, -1 in unused places, and `offsets` their steps from `start`.
+    """
+
+    start: Array
+    end: Array
+    rows: Array
+    offsets: Array
+    observations: Batch
+    length: int = eqx.field(static=True)
+    shift: int = eqx.field(static=True)
+    stride: int = eqx.field(static=True)  # divides the length and every offset
+    is_regular: bool = eqx.field(static=True)  # place i is at offset (i + 1) stride, always
+
+    @classmethod
+    def plan(cls, steps: np.ndarray, origin: int, length: int, shift: int) -> "Window":
+        owner = np.maximum(steps - origin - 1, 0) // shift
+        ends = origin + shift * np.arange(1, owner[-1] + 2)
+        place = np.arange(len(steps)) - np.searchsorted(owner, owner)
+        rows = np.full((len(ends), place.max() + 1), -1)
+        rows[owner, place] = np.arange(len(steps))
+        offsets = np.where(rows < 0, length, steps[rows] - (ends - length)[:, None])
+        stride = int(np.gcd.reduce(offsets, axis=None, initial=length))
+        regular = np.arange(stride, length + 1, stride)
+        is_regular = bool(
+            rows.min() >= 0 and offsets.shape[1] == len(regular) and np.all(offsets == regular)
+        )
+        arrays = (np.asarray(x, np.int32) for x in (ends - length, ends, rows, offsets))
+        return cls(*arrays, None, length, shift, stride, is_regular)  # type: ignore[arg-type, call-arg]
+
+    def load(self, values: Array, types: tuple[ObservationType, ...], layout: Layout) -> Self:
+        def batch(row: Array) -> Batch:
+            now = tuple(kind.at(jnp.maximum(row, 0)) for kind in types)
+            return Batch(jnp.where(row < 0, jnp.nan, values[row]), now, layout)
+
+        # The operators are the same in every place, and may hold large arrays.
+        stacked = eqx.filter_vmap(lambda row: _without_operators(batch(row)))(self.rows)
+        return replace(self, observations=_with_operators(stacked, types))
+
+    def at(self, observations: Batch, place: Array) -> Batch:
+        """One place of stacked observations."""
+        one = jax.tree.map(
+            lambda x: x[place] if eqx.is_array(x) else x, _without_operators(observations)
+        )
+        return _with_operators(one, observations.types)
+
+    def map(
+        self, function: Callable[[Batch, Array], PyTree], observations: Batch, states: Array
+    ) -> PyTree:
+        """function(observations, state) at each place, stacked."""
+
+        def one(place: Array, state: Array) -> PyTree:
+            output = function(self.at(observations, place), state)
+            return _without_operators(output) if isinstance(output, Batch) else output
+
+        outputs = eqx.filter_vmap(one)(jnp.arange(len(self.rows)), states)
+        return _with_operators(outputs, observations.types) if isinstance(outputs, Batch) else outputs
+
+    def held(self, step: Step) -> Step:
+        """The step, doing nothing before step 0."""
+        if self.shift == self.length:
+            return step
+        return lambda x, k: jax.lax.cond(k < 0, lambda x, k: x, step, x, k)
+
+    def run(
+        self,
+        step: Step,
+        state: Array,
+        observe: Callable[[Array, Array], PyTree],
+        checkpoint: Checkpoint,
+    ) -> tuple[Array, PyTree]:
+        """The state at `end`, and observe(state, place) stacked over the places, 0 in unused ones.
+
+        No trajectory is stored, so that `checkpoint` alone decides the memory of derivatives.
+        """
+        step = self.held(step)
+        segments = jnp.arange(self.length // self.stride, dtype=jnp.int32)
+        outer: Checkpoint = "none" if self.stride > 1 and checkpoint == "step" else checkpoint
+
+        def advance(x: Array, segment: Array) -> Array:
+            return repeat(step, x, self.start + segment * self.stride, self.stride, checkpoint)
+
+        if self.is_regular:
+
+            def regular(x: Array, segment: Array) -> tuple[Array, Array]:
+                x = advance(x, segment)
+                return x, observe(x, segment)
+
+            return scan(regular, state, segments, outer)
+
+        like = jax.eval_shape(observe, state, segments[0])
+        nothing = jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), like)
+
+        def record(outputs: PyTree, x: Array, offset: Array | int) -> PyTree:
+            here = (self.offsets == offset) & (self.rows >= 0)
+            place = jnp.argmax(here).astype(jnp.int32)
+            new = jax.lax.cond(here.any(), observe, lambda *_: nothing, x, place)
+            return jax.tree.map(lambda ys, y: ys.at[place].add(y), outputs, new)
+
+        def irregular(carry: tuple[Array, PyTree], segment: Array) -> tuple[PyTree, None]:
+            x = advance(carry[0], segment)
+            return (x, record(carry[1], x, (segment + 1) * self.stride)), None
+
+        outputs = jax.tree.map(lambda y: jnp.zeros((len(self.rows), *y.shape), y.dtype), like)
+        return scan(irregular, (state, record(outputs, state, 0)), segments, outer)[0]
+
+    def by_time(self, stacked: Array, times: int) -> Array:
+        """What all the planned windows gave for their places, on one leading axis of times."""
+        flat = stacked.reshape(-1, *stacked.shape[2:])
+        return flat if self.is_regular else flat[jnp.nonzero(self.rows.ravel() >= 0, size=times)]
+
+
+def _without_operators(batch: Batch) -> Batch:
+    return replace(batch, types=tuple(replace(kind, operator=None) for kind in batch.types))
+
+
+def _with_operators(batch: Batch, types: tuple[ObservationType, ...]) -> Batch:
+    pairs = zip(batch.types, types, strict=True)
+    return replace(batch, types=tuple(replace(a, operator=b.operator) for a, b in pairs))

@@ -1,0 +1,26 @@
+"""Dynamics as pure functions (state, k) -> state, and ways to run and linearize them."""
+
+from jaxda.models.external import External
+from jaxda.models.integrators import EULER, HEUN, ODE, RK3, RK4, Continuous, RungeKutta
+from jaxda.models.lorenz import Lorenz63, Lorenz96
+from jaxda.models.rollout import adjoint, advance, tangent_linear
+from jaxda.models.simple import Advection, Linear, Logistic
+
+__all__ = [
+    "EULER",
+    "HEUN",
+    "ODE",
+    "RK3",
+    "RK4",
+    "Advection",
+    "Continuous",
+    "External",
+    "Linear",
+    "Logistic",
+    "Lorenz63",
+    "Lorenz96",
+    "RungeKutta",
+    "adjoint",
+    "advance",
+    "tangent_linear",
+]

@@ -1,0 +1,73 @@
+"""Explicit Runge-Kutta schemes, and models made from a tendency."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.linalg.settings import positive
+from jaxda.linalg.trees import PyTree, add_scaled, as_module, cast
+
+Tendency = Callable[[PyTree, Array], PyTree]
+
+
+@dataclass(frozen=True)
+class RungeKutta:
+    """A Butcher tableau: k_i = f(x + dt sum_j a[i][j] k_j), then x + dt sum_i b[i] k_i."""
+
+    a: tuple[tuple[float, ...], ...]
+    b: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        if [len(row) for row in self.a] != list(range(len(self.b))):
+            raise ValueError("an explicit scheme has one row of a per weight, of lengths 0, 1, ...")
+
+    def step(self, tendency: Tendency, state: PyTree, time: Array, dt: Array) -> PyTree:
+        def moved(weights: tuple[float, ...]) -> PyTree:
+            x = state
+            for weight, slope in zip(weights, slopes, strict=True):
+                x = add_scaled(x, weight * dt, slope) if weight else x
+            return x
+
+        slopes: list[PyTree] = []
+        for row in self.a:
+            slopes.append(tendency(moved(row), time + sum(row) * dt))
+        return moved(self.b)
+
+
+EULER = RungeKutta(a=((),), b=(1.0,))
+HEUN = RungeKutta(a=((), (1.0,)), b=(1 / 2, 1 / 2))
+RK3 = RungeKutta(a=((), (1.0,), (1 / 4, 1 / 4)), b=(1 / 6, 1 / 6, 2 / 3))
+RK4 = RungeKutta(a=((), (1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0)), b=(1 / 6, 1 / 3, 1 / 3, 1 / 6))
+
+
+class Continuous(eqx.Module):
+    """A model that integrates dx/dt = tendency(x, t) from t = k dt over one step of dt."""
+
+    dt: Array
+    integrator: RungeKutta = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def tendency(self, state: PyTree, time: Array) -> PyTree: ...
+
+    def __call__(self, state: PyTree, k: ArrayLike) -> PyTree:
+        model = cast(self, jnp.result_type(*jax.tree.leaves(state), float))
+        return self.integrator.step(model.tendency, state, k * model.dt, model.dt)
+
+
+class ODE(Continuous):
+    """The model for a tendency function (state, time) -> d state / dt."""
+
+    function: Tendency
+
+    def __init__(self, tendency: Tendency, *, dt: ArrayLike, integrator: RungeKutta = RK4) -> None:
+        self.function, self.dt = as_module(tendency), positive("dt", dt)
+        self.integrator = integrator
+
+    def tendency(self, state: PyTree, time: Array) -> PyTree:
+        return self.function(state, time)

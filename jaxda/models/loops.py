@@ -1,0 +1,87 @@
+"""Loops that differentiate in both modes, at a chosen cost in memory."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.linalg.trees import PyTree
+
+Checkpoint = Literal["none", "step", "sqrt"]
+CHECKPOINTS = ("none", "step", "sqrt")
+
+# A value with this `checkpoint_name` is stored even so: the result of a whole minimization.
+COSTLY = "costly"
+
+
+def remat(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`jax.checkpoint` for the body of a scan."""
+    policy = jax.checkpoint_policies.save_only_these_names(COSTLY)
+    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+
+def scan(
+    body: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    carry: PyTree,
+    inputs: PyTree,
+    checkpoint: Checkpoint,
+) -> tuple[PyTree, PyTree]:
+    """`jax.lax.scan`, with a choice of what its derivatives store.
+
+    "none" stores every intermediate value; "step" stores one carry an iteration, and runs the
+    body once more; "sqrt" stores about 2 sqrt(length) carries, and runs it twice more.
+    """
+    length = len(jax.tree.leaves(inputs)[0])
+    if checkpoint != "none":
+        body = remat(body)
+    if checkpoint != "sqrt" or length < 4:
+        return jax.lax.scan(body, carry, inputs)
+
+    block = math.isqrt(length)
+    whole = length - length % block
+    blocks = jax.tree.map(lambda x: x[:whole].reshape(whole // block, block, *x.shape[1:]), inputs)
+    carry, outputs = jax.lax.scan(remat(lambda c, xs: jax.lax.scan(body, c, xs)), carry, blocks)
+    outputs = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), outputs)
+    if whole < length:
+        carry, rest = jax.lax.scan(body, carry, jax.tree.map(lambda x: x[whole:], inputs))
+        outputs = jax.tree.map(lambda *ys: jnp.concatenate(ys), outputs, rest)
+    return carry, outputs
+
+
+def repeat(
+    step: Callable[[PyTree, Array], PyTree],
+    carry: PyTree,
+    start: Array | int,
+    count: int,
+    checkpoint: Checkpoint = "none",
+) -> PyTree:
+    """carry = step(carry, k) for k = start, ..., start + count - 1."""
+    if count <= 1:
+        return step(carry, jnp.asarray(start, jnp.int32)) if count else carry
+    steps = start + jnp.arange(count, dtype=jnp.int32)
+    return scan(lambda carry, k: (step(carry, k), None), carry, steps, checkpoint)[0]
+
+
+def repeat_at_most(
+    step: Callable[[PyTree, Array], PyTree], carry: PyTree, count: Array, limit: int
+) -> PyTree:
+    """`repeat` from 0 for a traced count <= limit.
+
+    A while loop has no reverse derivative. Nested scans skip what is left in a few blocks
+    instead, so that one long gap between observations does not slow all the short ones.
+    """
+
+    def span(carry: PyTree, first: Array, length: int) -> PyTree:
+        def run(carry: PyTree) -> PyTree:
+            if length == 1:
+                return step(carry, first)
+            part = 16 ** (((length - 1).bit_length() - 1) // 4)  # the power of 16 below length
+            parts = -(-length // part)
+            return repeat(lambda c, i: span(c, first + i * part, part), carry, 0, parts, "step")
+
+        return jax.lax.cond(first < count, run, lambda carry: carry, carry)
+
+    return span(carry, jnp.int32(0), limit)

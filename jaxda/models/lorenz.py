@@ -1,0 +1,59 @@
+"""Lorenz's models of 1963 and 1996."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.linalg.settings import count, number, positive, require_shape
+from jaxda.models.integrators import RK4, Continuous, RungeKutta
+
+
+class Lorenz63(Continuous):
+    """x' = sigma (y - x), y' = x (rho - z) - y, z' = x y - beta z. The state has shape (3,)."""
+
+    sigma: Array
+    rho: Array
+    beta: Array
+
+    def __init__(
+        self,
+        *,
+        dt: ArrayLike = 0.01,
+        sigma: ArrayLike = 10.0,
+        rho: ArrayLike = 28.0,
+        beta: ArrayLike = 8 / 3,
+        integrator: RungeKutta = RK4,
+    ) -> None:
+        self.dt, self.integrator = positive("dt", dt), integrator
+        self.sigma, self.rho = number("sigma", sigma), number("rho", rho)
+        self.beta = number("beta", beta)
+
+    def tendency(self, state: Array, time: Array) -> Array:
+        x, y, z = require_shape("the state of Lorenz63", state, (3,))
+        return jnp.stack([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
+
+
+class Lorenz96(Continuous):
+    """x_i' = (x_(i+1) - x_(i-2)) x_(i-1) - x_i + F on a ring. The state has shape (size,).
+
+    The forcing F is a scalar, or one value a point.
+    """
+
+    size: int = eqx.field(static=True)
+    forcing: Array
+
+    def __init__(
+        self,
+        size: int = 40,
+        *,
+        dt: ArrayLike = 0.05,
+        forcing: ArrayLike = 8.0,
+        integrator: RungeKutta = RK4,
+    ) -> None:
+        self.size, self.forcing = count("size", size, least=4), number("forcing", forcing)
+        self.dt, self.integrator = positive("dt", dt), integrator
+
+    def tendency(self, state: Array, time: Array) -> Array:
+        x = require_shape(f"the state of Lorenz96(size={self.size})", state, (self.size,))
+        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing

@@ -1,0 +1,19 @@
+"""Observation operators, error distributions and quality control."""
+
+from jaxda.observations.batch import Batch
+from jaxda.observations.distributions import AmbiguousWind, Density, GaussianPlusFlat, Huber
+from jaxda.observations.operators import Interpolation
+from jaxda.observations.quality import BackgroundCheck, screen
+from jaxda.observations.simulate import simulate
+
+__all__ = [
+    "AmbiguousWind",
+    "BackgroundCheck",
+    "Batch",
+    "Density",
+    "GaussianPlusFlat",
+    "Huber",
+    "Interpolation",
+    "screen",
+    "simulate",
+]

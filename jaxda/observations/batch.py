@@ -1,0 +1,141 @@
+"""The observations of one time, as a method sees them."""
+
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.covariances import Covariance
+from jaxda.linalg.trees import Layout, cast, flatten, replace
+from jaxda.observations.container import ObservationType
+from jaxda.observations.distributions import GaussianPlusFlat
+from jaxda.observations.errors import Reduced
+
+
+class Batch(eqx.Module):
+    """y, H and R at one time, over flat states and all m slots.
+
+    Missing slots have y = 0 and whiten to 0, so that formulas in whitened variables, where R = I,
+    need no further masking.
+    """
+
+    values: Array
+    types: tuple[ObservationType, ...]
+    errors: tuple[Reduced, ...]
+    layout: Layout
+
+    def __init__(self, values: Array, types: tuple[ObservationType, ...], layout: Layout) -> None:
+        """From one row of values, NaN where missing, and the types at that time."""
+        self.types, self.layout = types, layout
+        values = values.astype(layout.dtype)
+        self.errors = tuple(
+            Reduced(cast(kind.error, layout.dtype), ~jnp.isnan(part), layout.dtype)
+            for kind, part in zip(types, self.split(values), strict=True)
+        )
+        self.values = jnp.where(self.observed, values, 0)
+
+    @property
+    def observed(self) -> Array:
+        """(m,) booleans."""
+        return flatten([error.observed for error in self.errors])
+
+    @property
+    def variance(self) -> Array:
+        """The diagonal of R, (m,), with 1 in missing slots."""
+        return flatten([error.variance for error in self.errors])
+
+    @property
+    def log_determinant(self) -> Array:
+        """log det R over the observed slots."""
+        return flatten([error.log_determinant for error in self.errors]).sum()
+
+    @property
+    def is_independent(self) -> bool:
+        return all(error.is_independent for error in self.errors)
+
+    def predict(self, state: Array) -> Array:
+        """H(x): (n,) -> (m,)."""
+        tree = self.layout.unflatten(state)
+        return flatten([_predict(kind, tree).astype(state.dtype) for kind in self.types])
+
+    def whiten(self, departure: Array) -> Array:
+        """R^(-1/2) d: (m,) -> (m,). For Gaussian methods, which no other error can serve."""
+        for kind in self.types:
+            if not isinstance(kind.error, Covariance):
+                raise TypeError(
+                    f"this method assumes Gaussian observation errors, not "
+                    f"{type(kind.error).__name__}: give a covariance, or use 3D-Var, 4D-Var or the "
+                    "particle filter"
+                )
+        return flatten(self._by_type(Reduced.whiten, departure))
+
+    def color(self, noise: Array) -> Array:
+        """R^(1/2) z: (m,) -> (m,)."""
+        return flatten(self._by_type(Reduced.color, noise))
+
+    def residual(self, state: Array) -> Array:
+        """r, (m,), with Jo = |r|^2 / 2: for Gaussian errors, R^(-1/2) (y - H(x))."""
+        return flatten(self._by_type(Reduced.residual, self.values, self.predict(state)))
+
+    def log_density(self, state: Array) -> Array:
+        """log p(y | x), constants included."""
+        return flatten(self._by_type(Reduced.log_density, self.values, self.predict(state))).sum()
+
+    def gross_error_probability(self, state: Array) -> Array:
+        """(m,), NaN where a value is missing or its error has no flat part."""
+
+        def probability(reduced: Reduced, departure: Array) -> Array:
+            if not isinstance(reduced.error, GaussianPlusFlat):
+                return jnp.full_like(departure, jnp.nan)
+            gross = reduced.error.gross_error_probability(reduced.whiten(departure))
+            return jnp.where(reduced.observed, gross, jnp.nan)
+
+        return flatten(self._by_type(probability, self.values - self.predict(state)))
+
+    def screened(self, forecast: Array) -> Self:
+        """Without the values that fail their background check against the flat forecast."""
+        if all(kind.background_check is None for kind in self.types):
+            return self
+        departures = self.split(self.values - self.predict(forecast))
+        passes = [
+            jnp.ones_like(error.observed)
+            if kind.background_check is None
+            else kind.background_check.passes(departure, error.variance)
+            for kind, error, departure in zip(self.types, self.errors, departures, strict=True)
+        ]
+        values = jnp.where(self.observed & flatten(passes), self.values, jnp.nan)
+        return type(self)(values, self.types, self.layout)
+
+    def perturbed(self, noise: Array) -> Self:
+        """With R^(1/2) noise added to the values."""
+        return replace(self, values=self.values + self.color(noise))
+
+    def split(self, vector: Array) -> list[Array]:
+        """The last axis, cut into the slots of each type."""
+        ends = np.cumsum([kind.slots for kind in self.types])
+        return [vector[..., end - kind.slots : end] for kind, end in zip(self.types, ends, strict=True)]
+
+    def _by_type(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
+        parts = zip(self.errors, *map(self.split, vectors), strict=True)
+        return [function(*arguments) for arguments in parts]
+
+
+def _predict(kind: ObservationType, state: Array) -> Array:
+    arguments = () if kind.context is None else (kind.context,)
+    try:
+        predicted = flatten(kind.operator(state, *arguments))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "JAX cannot trace the observation operator: write it with jax.numpy"
+        ) from error
+    if predicted.shape != (kind.slots,):
+        name = "" if kind.name is None else f" of {kind.name!r}"
+        raise ValueError(
+            f"the observation operator{name} gives shape {predicted.shape}, but the values have "
+            f"{kind.slots} slots: pass an operator that returns one value a slot"
+        )
+    return predicted

@@ -1,0 +1,135 @@
+"""Observation errors that are not Gaussian.
+
+Each is a function of z = (y - H(x)) / std. Its cost rho(z) is handed to the minimizers as a
+residual r with r^2 / 2 = rho, so that Gauss-Newton and its dual serve it like any other.
+"""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erf
+from jax.typing import ArrayLike
+
+from jaxda.linalg.settings import is_concrete, number, positive
+from jaxda.linalg.trees import as_module
+
+LOG_ROOT_TWO_PI = 0.9189385332046727
+
+
+class Distribution(eqx.Module):
+    """Independent errors of scale `std`: a scalar, (slots,) or (times, slots)."""
+
+    std: Array
+
+    @abc.abstractmethod
+    def residual(self, z: Array, values: Array) -> Array:
+        """r, (slots,), with Jo = |r|^2 / 2. `values` are the observed ones, 0 where missing."""
+
+    @abc.abstractmethod
+    def log_density(self, z: Array, values: Array) -> Array:
+        """The log-density of z, slot by slot."""
+
+
+class Huber(Distribution):
+    """rho = z^2 / 2 within `threshold` c, and c |z| - c^2 / 2 beyond it."""
+
+    threshold: Array
+
+    def __init__(self, *, std: ArrayLike, threshold: ArrayLike = 1.5) -> None:
+        self.std, self.threshold = positive("std", std), positive("threshold", threshold)
+
+    def residual(self, z: Array, values: Array) -> Array:
+        c = self.threshold
+        inside = jnp.abs(z) <= c
+        tail = jnp.sqrt(2 * c * jnp.where(inside, c, jnp.abs(z)) - c**2)
+        return jnp.where(inside, z, jnp.sign(z) * tail)
+
+    def log_density(self, z: Array, values: Array) -> Array:
+        c = self.threshold
+        mass = jnp.sqrt(2 * jnp.pi) * erf(c / jnp.sqrt(2)) + 2 * jnp.exp(-(c**2) / 2) / c
+        return -(self.residual(z, values) ** 2) / 2 - jnp.log(mass)
+
+
+class GaussianPlusFlat(Distribution):
+    """A Gaussian, or with `probability` A a gross error that is flat over +-`half_width` d stds.
+
+    rho = -log((gamma + exp(-z^2 / 2)) / (gamma + 1)), with gamma = A sqrt(2 pi) / ((1 - A) 2 d).
+    The flat part goes on beyond d, so that no report is impossible. The cost is not convex: a
+    report many stds from the background is ignored even if the background is what is wrong.
+    """
+
+    probability: Array
+    half_width: Array
+
+    def __init__(
+        self, *, std: ArrayLike, probability: ArrayLike = 0.01, half_width: ArrayLike = 5.0
+    ) -> None:
+        self.std, self.half_width = positive("std", std), positive("half_width", half_width)
+        self.probability = positive("probability", probability)
+        if is_concrete(self.probability) and max(self.probability.ravel().tolist()) >= 1:
+            raise ValueError("the probability of gross error must be below 1: for 5%, give 0.05")
+
+    def residual(self, z: Array, values: Array) -> Array:
+        gamma = self._gamma()
+        tiny = z**2 < jnp.finfo(z.dtype).eps
+        square = jnp.where(tiny, 1, z**2)
+        # Both are rho. The first keeps its digits near 0, and the second in the tails.
+        near = -jnp.log1p(jnp.expm1(-jnp.minimum(square, 1) / 2) / (1 + gamma))
+        far = jnp.log1p(gamma) - jnp.logaddexp(jnp.log(gamma), -square / 2)
+        rho = jnp.where(square < 1, near, far)
+        return jnp.where(tiny, z / jnp.sqrt(1 + gamma), jnp.sign(z) * jnp.sqrt(2 * rho))
+
+    def log_density(self, z: Array, values: Array) -> Array:
+        mixture = jnp.logaddexp(jnp.log(self._gamma()), -(z**2) / 2)
+        return mixture + jnp.log1p(-self.probability) - LOG_ROOT_TWO_PI
+
+    def gross_error_probability(self, z: Array) -> Array:
+        """gamma / (gamma + exp(-z^2 / 2))."""
+        return jax.nn.sigmoid(jnp.log(self._gamma()) + z**2 / 2)
+
+    def _gamma(self) -> Array:
+        odds = self.probability / (1 - self.probability)
+        return odds * jnp.sqrt(2 * jnp.pi) / (2 * self.half_width)
+
+
+class AmbiguousWind(Distribution):
+    """Winds with two solutions, as from a scatterometer. Slots are pairs: u0, v0, u1, v1, ...
+
+    With J1 and J2 the Gaussian costs of the two, Jo = J1 J2 / (J1^4 + J2^4)^(1/4): close to the
+    lesser. The second solution is `alternative`, shaped like the values, or else the opposite wind.
+    """
+
+    alternative: Array | None
+
+    def __init__(self, *, std: ArrayLike, alternative: ArrayLike | None = None) -> None:
+        self.std = positive("std", std)
+        self.alternative = None if alternative is None else number("alternative", alternative)
+
+    def residual(self, z: Array, values: Array) -> Array:
+        first, second = self._solutions(z, values)
+        J1, J2 = (jnp.sum(pair**2, axis=1, keepdims=True) for pair in (first, second))
+        greater = jnp.maximum(J1, J2)
+        ratio = jnp.minimum(J1, J2) / jnp.where(greater == 0, 1, greater)
+        return (jnp.where(J1 <= J2, first, second) * (1 + ratio**4) ** (-1 / 8)).ravel()
+
+    def log_density(self, z: Array, values: Array) -> Array:
+        """An even mixture of the two Gaussians, shared between the slots of a pair."""
+        one, two = (-jnp.sum(pair**2, axis=1) / 2 for pair in self._solutions(z, values))
+        return jnp.repeat(jnp.logaddexp(one, two) - jnp.log(2), 2) / 2 - LOG_ROOT_TWO_PI
+
+    def _solutions(self, z: Array, values: Array) -> tuple[Array, Array]:
+        alternative = -values if self.alternative is None else self.alternative
+        return z.reshape(-1, 2), (z + (alternative - values) / self.std).reshape(-1, 2)
+
+
+class Density(eqx.Module):
+    """Any density, for the particle filter: `log_density(values, predicted)` -> (slots,).
+
+    Missing slots are passed as values equal to the predicted ones, and left out of the sum.
+    """
+
+    log_density: Callable[[Array, Array], Array] = eqx.field(converter=as_module)

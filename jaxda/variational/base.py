@@ -1,0 +1,185 @@
+"""What 3D-Var and 4D-Var share: one analysis, and what it reports."""
+
+import abc
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.covariances import Covariance
+from jaxda.cycling.driver import make_problem
+from jaxda.cycling.method import Info, Method, Status
+from jaxda.cycling.problem import Gaussian, Problem
+from jaxda.linalg.trees import PyTree, as_module, replace
+from jaxda.models.rollout import Model, require_forward_mode
+from jaxda.observations.batch import Batch
+from jaxda.observations.container import Observations
+from jaxda.variational.control import ChangeOfVariable
+from jaxda.variational.cost import Cost, Outputs
+from jaxda.variational.implicit import differentiable_minimum
+from jaxda.variational.minimizer import Minimizer, Record
+from jaxda.variational.posterior import Posterior
+
+Term = Callable[[PyTree], Array]
+
+
+class Run(NamedTuple):
+    """What a control vector leads to. States are flat."""
+
+    outputs: Outputs
+    observed: Array  # the states at the observation times
+    end: Array
+    next_state: PyTree  # the method's, for the next cycle
+    optional: Mapping[str, Callable[[], PyTree]]
+
+
+class AnalysisCost(Cost):
+    """The cost of one cycle of a variational method."""
+
+    method: Any
+    state: PyTree
+    cycle: Any
+    problem: Problem
+
+    @abc.abstractmethod
+    def run(self, control: Array) -> Run: ...
+
+    @eqx.filter_jit
+    def analysis(self, control: Array) -> PyTree:
+        """The state that a control vector gives at each observation time."""
+        return self.problem.layout.unflatten(self.run(control).observed)
+
+    def background_variance(self) -> Array | None:
+        """At the end of the cycle, if it is known without running the model."""
+        return None
+
+    def penalty(self, name: str, output: PyTree) -> Array:
+        if name not in self.method.terms:
+            return super().penalty(name, output)
+        value = self.method.terms[name](self.problem.layout.unflatten(output))
+        if jnp.shape(value) != ():
+            raise ValueError(f"the term {name!r} must return a scalar, not shape {jnp.shape(value)}")
+        return jnp.asarray(value, self.problem.layout.dtype)
+
+    def named(self, own: Outputs, residual: Array, states: Callable[[], Array]) -> Outputs:
+        """The form's own outputs, Jo by type, and the states that the user's terms are given."""
+        batch: Batch = self.cycle.observations
+        names = ["Jo" if kind.name is None else f"Jo:{kind.name}" for kind in batch.types]
+        outputs = own | dict(zip(names, batch.split(residual), strict=True))
+        if not self.method.background_term:
+            del outputs["Jb"]
+        return outputs | dict.fromkeys(self.method.terms, states() if self.method.terms else None)
+
+
+class Variational(Method):
+    """Options of every variational method.
+
+    minimizer: `LBFGS`, `GaussNewton`, `Newton`, `Optax` or an optax optimizer.
+    terms: extra terms of the cost, by name: scalar functions of the state, or for 4D-Var of the
+        window's states on a leading axis.
+    change_of_variable: analyze a function of the state, such as its logarithm.
+    background_term: if False, Jb is left out, and B only preconditions the search.
+    posterior: how "variance" and "samples", at the end of each cycle, are found when saved.
+
+    Diagnostics: "terms" at the analysis, "iterations", "evaluations", "stop" and
+    "gradient_reduction". Saving "history" keeps each cycle's `Record.history`.
+    """
+
+    minimizer: Minimizer
+    terms: dict[str, Term]
+    change_of_variable: ChangeOfVariable | None
+    background_term: bool = eqx.field(static=True)
+    posterior: Posterior
+
+    @abc.abstractmethod
+    def _cost(self, state: PyTree, cycle: Any, problem: Problem) -> AnalysisCost: ...
+
+    def cost(
+        self,
+        model: Model | None,
+        observations: Observations,
+        prior: Gaussian,
+        *,
+        model_error: Covariance | None = None,
+    ) -> AnalysisCost:
+        """The cost of the first cycle, to evaluate, check or minimize by hand."""
+        problem = make_problem(model and as_module(model), observations, prior, model_error)
+        self.prepare(problem, observations)
+        first = jax.tree.map(lambda x: x[0], self.plan(observations.steps, 0))
+        return _first_cost(self, problem, first, observations.values, observations.types)
+
+    def cycle(self, state: PyTree, cycle: Any, problem: Problem) -> tuple[PyTree, Info]:
+        cost, background = self._screened_cost(state, cycle, problem)
+        if self.minimizer.needs_tangent and not any(getattr(self.minimizer, "levels", ())):
+            require_forward_mode(cost.outputs, cost.zero, "minimize with jaxda.LBFGS()")
+        control, record = differentiable_minimum(
+            cost, lambda: self._search(cost), self.minimizer.rtol
+        )
+        run, unflatten = cost.run(control), problem.layout.unflatten
+        norms = record.history["gradient_norm"]
+        diagnostics = {
+            "terms": cost.penalties(run.outputs),
+            "iterations": record.iterations,
+            "evaluations": record.evaluations,
+            "stop": record.stop,
+            "gradient_reduction": norms[record.iterations] / jnp.where(norms[0] > 0, norms[0], 1),
+        }
+
+        def end(control: Array) -> Array:
+            return cost.run(control).end
+
+        pairs = functools.cache(lambda: self.posterior.pairs(cost, control))
+        optional = {
+            "end_analysis": lambda: unflatten(run.end),
+            "end_forecast": lambda: unflatten(background.end),
+            "history": lambda: record.history,
+            "variance": lambda: unflatten(
+                self.posterior.variance(pairs(), end, control, cost.background_variance())
+            ),
+            "samples": lambda: unflatten(
+                self.posterior.draw(pairs(), end, control, problem.cycle_key(cycle.end))
+            ),
+            **run.optional,
+        }
+        status = record.status | jnp.where(jnp.isfinite(run.end).all(), 0, int(Status.NON_FINITE))
+        return run.next_state, Info(
+            analysis=run.observed,
+            forecast=background.observed,
+            observations=cost.cycle.observations,
+            status=status,
+            diagnostics=diagnostics,
+            optional=optional,
+        )
+
+    def _screened_cost(
+        self, state: PyTree, cycle: Any, problem: Problem
+    ) -> tuple[AnalysisCost, Run]:
+        cost = self._cost(state, cycle, problem)
+        background = cost.run(cost.zero)
+        screened = cycle.map(Batch.screened, cycle.observations, background.observed)
+        return replace(cost, cycle=replace(cycle, observations=screened)), background
+
+    def _search(self, cost: AnalysisCost) -> tuple[Array, Record]:
+        return self.minimizer.minimize(cost)
+
+
+@eqx.filter_jit
+def _first_cost(
+    method: Variational, problem: Problem, cycle: Any, values: Array, types: PyTree
+) -> AnalysisCost:
+    problem = problem.prepared()
+    cycle = cycle.load(values, types, problem.layout)
+    return method._screened_cost(method.initialize(problem), cycle, problem)[0]
+
+
+def checked_terms(terms: Mapping[str, Term] | None) -> dict[str, Term]:
+    if not isinstance(terms, Mapping | None):
+        raise TypeError('terms must map names to functions, as in {"Jc": function}')
+    for name in terms or {}:
+        if name.split(":")[0] in ("J", "Jb", "Jo", "Jq", "gradient_norm"):
+            raise ValueError(f"the name {name!r} is taken: call the extra term something else")
+    return {name: as_module(term) for name, term in (terms or {}).items()}

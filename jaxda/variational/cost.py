@@ -1,0 +1,101 @@
+"""A cost as a sum of named terms."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.linalg.krylov import lanczos
+from jaxda.linalg.trees import PyTree, dot
+
+Outputs = dict[str, PyTree]
+
+
+class Linearization(NamedTuple):
+    """J(v) = phi(g(v)) near one v, with G = g'(v) and W = phi''(g(v))."""
+
+    terms: dict[str, Array]
+    slope: Outputs  # phi'(g(v))
+    G: Callable[[Array], Outputs]
+    G_transpose: Callable[[Outputs], Array]
+    W: Callable[[Outputs], Outputs]
+
+    def gradient(self) -> Array:
+        return self.G_transpose(self.slope)
+
+    def hessian(self, direction: Array) -> Array:
+        """The Gauss-Newton Hessian G^T W G, applied: one tangent-linear and one adjoint run."""
+        return self.G_transpose(self.W(self.G(direction)))
+
+
+class Cost(eqx.Module):
+    """J(v), the sum of its `terms`, over a flat control vector v. Its methods are compiled.
+
+    Each term is a penalty on one of the `outputs`, by default half its squared norm. Keeping the
+    two apart is what lets Gauss-Newton linearize the model without taking its second derivative.
+    """
+
+    @property
+    @abc.abstractmethod
+    def zero(self) -> Array:
+        """The control vector of the first guess."""
+
+    @abc.abstractmethod
+    def outputs(self, control: Array) -> Outputs: ...
+
+    @property
+    def identity_terms(self) -> tuple[str, ...]:
+        """The terms that add up to |v|^2 / 2, if some do."""
+        return ()
+
+    def penalty(self, name: str, output: PyTree) -> Array:
+        return dot(output, output) / 2
+
+    def coarse_outputs(self, control: Array, coarse: Any) -> Outputs:
+        """The values of `outputs`, with the derivatives of the coarse approximation."""
+        raise ValueError("coarse inner loops serve 3D-Var and strong-constraint 4D-Var only")
+
+    @eqx.filter_jit
+    def terms(self, control: Array) -> dict[str, Array]:
+        """Jb, Jo and any others, by name, with their factors of 1/2."""
+        return self.penalties(self.outputs(control))
+
+    @eqx.filter_jit
+    def __call__(self, control: Array) -> Array:
+        return total(self.terms(control))
+
+    @eqx.filter_jit
+    def terms_and_gradient(self, control: Array) -> tuple[dict[str, Array], Array]:
+        """One run of the model and one of its adjoint."""
+
+        def both(control: Array) -> tuple[Array, dict[str, Array]]:
+            terms = self.penalties(self.outputs(control))
+            return total(terms), terms
+
+        gradient, terms = jax.grad(both, has_aux=True)(control)
+        return terms, gradient
+
+    @eqx.filter_jit
+    def condition_number(self, control: Array, iterations: int = 100) -> Array:
+        """Of the Gauss-Newton Hessian: exact with an iteration a control, else a lower bound."""
+        values = lanczos(self.linearize(control).hessian, control, iterations).values
+        return values[-1] / values[0]
+
+    def penalties(self, outputs: Outputs) -> dict[str, Array]:
+        return {name: self.penalty(name, output) for name, output in outputs.items()}
+
+    def linearize(self, control: Array, coarse: Any = None) -> Linearization:
+        """Run the model once, and keep what the tangent-linear and adjoint runs need."""
+        function = self.outputs if coarse is None else lambda v: self.coarse_outputs(v, coarse)
+        outputs, G = jax.linearize(function, control)
+        transpose = jax.linear_transpose(G, control)
+        slope, W = jax.linearize(jax.grad(lambda g: total(self.penalties(g))), outputs)
+        return Linearization(self.penalties(outputs), slope, G, lambda g: transpose(g)[0], W)
+
+
+def total(terms: dict[str, Array]) -> Array:
+    return sum(terms.values(), jnp.zeros((), next(iter(terms.values())).dtype))

@@ -1,0 +1,163 @@
+"""Minimizers that step along one direction after another: L-BFGS, optax's others, and Newton."""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxda.linalg.settings import count
+from jaxda.linalg.trees import PyTree, cast, dot, matmul, norm, replace, select
+from jaxda.variational.cost import Cost, total
+from jaxda.variational.line_search import Point, line_search
+from jaxda.variational.minimizer import Minimizer, Record, Stop, noise, reference_norm
+
+_PATIENCE = 20  # iterations in which neither the cost nor the gradient's norm sets a record
+
+
+class _Carry(NamedTuple):
+    point: Point
+    direction: Array
+    length: Array
+    memory: PyTree
+    record: Record
+    least_norm: Array
+    idle: Array
+
+
+class _Descent(Minimizer):
+    max_iterations: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        count("max_iterations", self.max_iterations)
+
+    @abc.abstractmethod
+    def _remember(self, control: Array) -> PyTree:
+        """The first value of what is carried between iterations."""
+
+    @abc.abstractmethod
+    def _propose(
+        self, cost: Cost, point: Point, memory: PyTree, iteration: Array
+    ) -> tuple[Array, Array | float, PyTree]:
+        """A direction, the multiple of it to try first, and the next memory."""
+
+    @property
+    def _wolfe(self) -> bool:
+        return True
+
+    def search(self, cost: Cost, start: Array, reference: Array) -> tuple[Array, Record]:
+        def iterate(carry: _Carry) -> _Carry:
+            old = carry.point
+            new, accepted, trials = line_search(
+                cost, old, carry.direction, carry.length, wolfe=self._wolfe
+            )
+            point = select(accepted, new, old)
+            size, before = norm(point.gradient), total(old.terms)
+            moved = (jnp.abs(total(point.terms) - before) > noise(before)) | (size < carry.least_norm)
+            idle = jnp.where(moved, 0, carry.idle + 1)
+            record = carry.record.append(point.terms, size, accepted)
+            record = replace(record, evaluations=record.evaluations + trials).judged(
+                self.rtol, reference_norm(record, reference), ~accepted | (idle >= _PATIENCE)
+            )
+            direction, length, memory = cast(
+                self._propose(cost, point, carry.memory, record.iterations), start.dtype
+            )
+            least = jnp.minimum(size, carry.least_norm)
+            return _Carry(point, direction, one * length, memory, record, least, idle)
+
+        one, zeros = jnp.ones((), start.dtype), jnp.zeros_like(start)
+        unknown = dict.fromkeys(jax.eval_shape(cost.outputs, start), one * jnp.inf)
+        memory = cast(self._remember(start), start.dtype)
+        record = Record.blank(cost, self.max_iterations)
+        first = _Carry(
+            Point(start, unknown, zeros), zeros, one, memory, record, one * jnp.inf, jnp.int32(0)
+        )
+        last = jax.lax.while_loop(lambda carry: carry.record.stop == Stop.RUNNING, iterate, first)
+        return last.point.control, last.record
+
+
+class LBFGS(_Descent):
+    """`optax.lbfgs` with `memory` pairs of vectors, under a Wolfe line search."""
+
+    memory: int = eqx.field(static=True)
+
+    def __init__(self, *, rtol: float = 1e-8, max_iterations: int = 500, memory: int = 10) -> None:
+        self.rtol, self.max_iterations = float(rtol), max_iterations
+        self.memory = count("memory", memory)
+
+    def _remember(self, control: Array) -> PyTree:
+        return self._optimizer().init(control)
+
+    def _propose(
+        self, cost: Cost, point: Point, memory: PyTree, iteration: Array
+    ) -> tuple[Array, Array, PyTree]:
+        direction, memory = self._optimizer().update(point.gradient, memory, point.control)
+        # Nothing is known of the curvature yet, but a sum of squares cannot fall below zero.
+        J = total(point.terms)
+        length = jnp.where((iteration == 0) & (J > 0), -J / dot(point.gradient, direction), 1)
+        return direction, length, memory
+
+    def _optimizer(self) -> Any:
+        return optax.lbfgs(memory_size=self.memory, linesearch=None)
+
+
+class Optax(_Descent):
+    """Any optax optimizer. Its steps are taken as they come, unless they blow up the model."""
+
+    optimizer: Any = eqx.field(static=True)
+
+    def __init__(self, optimizer: Any, *, rtol: float = 1e-6, max_iterations: int = 1000) -> None:
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise TypeError(
+                "a minimizer must be jaxda.LBFGS(), GaussNewton(), Newton() or an optax optimizer "
+                f"such as optax.adam(0.1), not {optimizer!r:.60}"
+            )
+        self.optimizer, self.rtol, self.max_iterations = optimizer, float(rtol), max_iterations
+
+    @property
+    def _wolfe(self) -> bool:
+        return False
+
+    def _remember(self, control: Array) -> PyTree:
+        return self.optimizer.init(control)
+
+    def _propose(
+        self, cost: Cost, point: Point, memory: PyTree, iteration: Array
+    ) -> tuple[Array, float, PyTree]:
+        control, terms, gradient = point
+        step, memory = optax.with_extra_args_support(self.optimizer).update(
+            gradient, memory, control, value=total(terms), grad=gradient, value_fn=lambda v: cost(v)
+        )
+        return step, 1.0, memory
+
+
+class Newton(_Descent):
+    """Newton's method with the exact, dense Hessian, for up to a few thousand controls.
+
+    Negative eigenvalues are reflected, so that every step descends.
+    """
+
+    def __init__(self, *, rtol: float = 1e-10, max_iterations: int = 50) -> None:
+        self.rtol, self.max_iterations = float(rtol), max_iterations
+
+    def _remember(self, control: Array) -> None:
+        if control.size > 10_000:
+            raise ValueError(
+                f"Newton's method needs {control.size**2 * control.dtype.itemsize / 1e9:.1f} GB for "
+                f"each copy of the Hessian of {control.size} controls: use GaussNewton or LBFGS"
+            )
+
+    def _propose(
+        self, cost: Cost, point: Point, memory: None, iteration: Array
+    ) -> tuple[Array, float, None]:
+        values, U = jnp.linalg.eigh(jax.jacrev(jax.grad(cost))(point.control))
+        values = jnp.abs(values)
+        values = jnp.maximum(values, jnp.finfo(values.dtype).eps * values.max())
+        return -matmul(U / values, U.T, point.gradient), 1.0, None
+
+
+def as_minimizer(minimizer: Any) -> Minimizer:
+    return minimizer if isinstance(minimizer, Minimizer) else Optax(minimizer)

@@ -1,0 +1,122 @@
+"""What all minimizers share: their record, and when they stop."""
+
+import abc
+import enum
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.cycling.method import Status
+from jaxda.linalg.trees import replace
+from jaxda.variational.cost import Cost, total
+
+
+class Stop(enum.IntEnum):
+    """Why a minimization ended. Only CONVERGED and ROUND_OFF count as reaching the minimum."""
+
+    RUNNING = 0
+    CONVERGED = 1  # the gradient's norm fell by rtol
+    ROUND_OFF = 2  # it fell as far as the dtype allows
+    MAX_ITERATIONS = 3
+    NO_PROGRESS = 4  # no step lowers the cost: it is not smooth, or the adjoint is wrong
+    NON_FINITE = 5  # at the first guess
+
+
+class Record(eqx.Module):
+    """How a minimization went.
+
+    `history` has "J", each term and "gradient_norm": entry 0 is the first guess, entry i follows
+    iteration i, and the rest are NaN. Gauss-Newton adds "inner_J" and "inner_gradient_norm", with
+    a row for each outer loop. `evaluations` counts gradients and Hessian products.
+    """
+
+    history: dict[str, Array]
+    iterations: Array
+    evaluations: Array
+    stop: Array
+    cost_rose: Array
+
+    @classmethod
+    def blank(cls, cost: Cost, max_iterations: int) -> "Record":
+        names = ["J", *jax.eval_shape(cost.outputs, cost.zero), "gradient_norm"]
+        history = dict.fromkeys(names, jnp.full(max_iterations + 1, jnp.nan, cost.zero.dtype))
+        zero = jnp.int32(0)
+        return cls(history, zero - 1, zero, zero, jnp.bool_(False))
+
+    def append(self, terms: dict[str, Array], gradient_norm: Array, accepted: Array) -> Self:
+        row = {"J": total(terms), **terms, "gradient_norm": gradient_norm}
+        i = self.iterations + 1
+        new = {
+            name: self.history[name].at[i].set(jnp.where(accepted, value, jnp.nan), mode="drop")
+            for name, value in row.items()
+        }
+        return replace(self, history=self.history | new, iterations=self.iterations + accepted)
+
+    def judged(self, rtol: float, reference: Array, stuck: Array) -> Self:
+        """With `stop` set, for a gradient norm that began at `reference`."""
+        norms = self.history["gradient_norm"]
+        now, dtype = norms[self.iterations], norms.dtype
+        reasons = {
+            Stop.NON_FINITE: ~jnp.isfinite(now + self.history["J"][self.iterations]),
+            Stop.CONVERGED: now <= rtol * reference,
+            Stop.ROUND_OFF: (now <= attainable(rtol, dtype) * reference)
+            | (stuck & (now <= jnp.finfo(dtype).eps ** (1 / 3) * reference)),
+            Stop.NO_PROGRESS: stuck,
+            Stop.MAX_ITERATIONS: self.iterations >= len(norms) - 1,
+        }
+        stop = jnp.int32(Stop.RUNNING)
+        for reason, applies in reversed(reasons.items()):
+            stop = jnp.where(applies, int(reason), stop)
+        return replace(self, stop=stop)
+
+    @property
+    def status(self) -> Array:
+        short = (self.stop == Stop.MAX_ITERATIONS) | (self.stop == Stop.NO_PROGRESS)
+        return (
+            short * int(Status.STOPPED_SHORT)
+            + (self.stop == Stop.NON_FINITE) * int(Status.NON_FINITE)
+            + self.cost_rose * int(Status.COST_ROSE)
+        )
+
+
+class Minimizer(eqx.Module):
+    """Stops when the gradient's norm has fallen by `rtol`, or as far as the dtype allows."""
+
+    rtol: float = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if not 0 <= self.rtol < 1:
+            raise ValueError(f"rtol, a reduction of the gradient, must be in [0, 1), not {self.rtol}")
+
+    @eqx.filter_jit
+    def minimize(self, cost: Cost, start: Array | None = None) -> tuple[Array, Record]:
+        """The minimizing control, from `start` or `cost.zero`, and the record."""
+        if start is None:
+            return self.search(cost, cost.zero, jnp.zeros((), cost.zero.dtype))
+        # A start near the minimum has a gradient that is mostly round-off, and cannot fall by rtol.
+        return self.search(cost, start, jnp.linalg.norm(cost.terms_and_gradient(cost.zero)[1]))
+
+    @abc.abstractmethod
+    def search(self, cost: Cost, start: Array, reference: Array) -> tuple[Array, Record]:
+        """`minimize`, with rtol relative to the first gradient norm, or a greater `reference`."""
+
+    @property
+    def needs_tangent(self) -> bool:
+        return False
+
+
+def attainable(rtol: float, dtype: jnp.dtype) -> float:
+    """rtol, but at least 2e-14 in float64 and 1e-5 in float32."""
+    return max(rtol, 100 * float(jnp.finfo(dtype).eps))
+
+
+def noise(value: Array) -> Array:
+    """Changes in a cost that are smaller than this may be round-off."""
+    return jnp.finfo(value.dtype).eps ** (2 / 3) * jnp.abs(value)
+
+
+def reference_norm(record: Record, reference: Array) -> Array:
+    return jnp.fmax(record.history["gradient_norm"][0], jnp.nan_to_num(reference, posinf=0))

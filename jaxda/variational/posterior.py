@@ -1,0 +1,91 @@
+"""Error bars for a variational analysis."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.linalg.krylov import Eigenpairs, lanczos
+from jaxda.linalg.settings import count
+from jaxda.linalg.trees import matmul, stop_gradient
+from jaxda.variational.cost import Cost
+
+
+class Posterior(eqx.Module):
+    """The Gaussian whose covariance is the inverse Gauss-Newton Hessian A at the analysis.
+
+    `rank` Lanczos steps give A ~ I + U^T (Lambda - I) U. Directions that they miss keep the
+    background's variance, so a low rank errs on the large side. At full rank nothing is missed.
+    `samples` is the number of draws saved, and of probes where the variance needs them.
+    """
+
+    rank: int = eqx.field(static=True, default=50, kw_only=True)
+    samples: int = eqx.field(static=True, default=64, kw_only=True)
+
+    def __check_init__(self) -> None:
+        count("rank", self.rank)
+        count("samples", self.samples)
+
+    def pairs(self, cost: Cost, control: Array) -> Eigenpairs:
+        if not cost.identity_terms and self.rank < control.size:
+            raise ValueError(
+                "a low-rank posterior needs a cost preconditioned by its background term: use "
+                f"that form, or Posterior(rank={control.size})"
+            )
+        decompose = eqx.filter_closure_convert(
+            lambda: lanczos(cost.linearize(control).hessian, control, self.rank)
+        )
+        return _no_derivative(stop_gradient(decompose)(), control)
+
+    def variance(
+        self,
+        pairs: Eigenpairs,
+        state: Callable[[Array], Array],
+        control: Array,
+        background_variance: Array | None,
+    ) -> Array:
+        """diag(S A^-1 S^T), (n,), with S the Jacobian of state(control).
+
+        It is the variance along the Ritz vectors plus the background's outside them. That part
+        is exact if diag(S S^T) is given or the control is small, and otherwise sampled.
+        """
+        values, U = pairs
+        _, S = jax.linearize(state, control)
+
+        def squares(rows: Array) -> Array:
+            return jax.lax.map(lambda row: S(row) ** 2, rows, batch_size=8)
+
+        modes = squares(U)
+        if background_variance is not None:
+            rest = jnp.maximum(background_variance - modes.sum(axis=0), 0)
+        else:
+            if control.size <= self.samples:
+                probes = jnp.eye(control.size, dtype=control.dtype)
+            else:
+                shape = (self.samples, control.size)
+                probes = jax.random.normal(jax.random.key(1), shape, control.dtype)
+                probes /= self.samples**0.5
+            rest = squares(probes - matmul(matmul(probes, U.T), U)).sum(axis=0)
+        return matmul(1 / values, modes) + rest
+
+    def draw(
+        self, pairs: Eigenpairs, state: Callable[[Array], Array], control: Array, key: Array
+    ) -> Array:
+        """state(control + A^(-1/2) noise), (samples, n)."""
+        noise = jax.random.normal(key, (self.samples, control.size), control.dtype)
+        return jax.lax.map(lambda z: state(control + pairs.power(-0.5, z)), noise, batch_size=8)
+
+
+@jax.custom_jvp
+def _no_derivative(pairs: Eigenpairs, control: Array) -> Eigenpairs:
+    return pairs
+
+
+@_no_derivative.defjvp
+def _refuse(*_: object) -> None:
+    raise TypeError(
+        "the posterior variance and samples of a variational method have no derivative: leave "
+        "them out of `save` when differentiating, or use jaxda.static.blue or a Kalman filter"
+    )

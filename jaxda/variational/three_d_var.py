@@ -1,0 +1,88 @@
+"""3D-Var."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.schedule import Cycle
+from jaxda.linalg.trees import PyTree
+from jaxda.variational.base import AnalysisCost, Run, Term, Variational, checked_terms
+from jaxda.variational.coarse import Coarse
+from jaxda.variational.control import ChangeOfVariable, incremented
+from jaxda.variational.cost import Outputs
+from jaxda.variational.descent import LBFGS, as_minimizer
+from jaxda.variational.posterior import Posterior
+
+
+class ThreeDVar(Variational):
+    """At each observation time, minimize J = |v|^2 / 2 + Jo(xb + L v), with B = L L^T.
+
+    xb is the model's forecast from the last analysis, B is the prior's in every cycle, and Q is
+    not used. `GaussNewton` makes this incremental 3D-Var. With `preconditioned=False` the control
+    is the increment itself, and Jb = dx^T B^-1 dx / 2: the same analysis, usually in many more
+    iterations, for a B that has an inverse. `Variational` has the other options.
+    """
+
+    preconditioned: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        minimizer: Any = None,
+        preconditioned: bool = True,
+        terms: Mapping[str, Term] | None = None,
+        change_of_variable: ChangeOfVariable | None = None,
+        background_term: bool = True,
+        posterior: Posterior | None = None,
+    ) -> None:
+        default = LBFGS(rtol=1e-10, max_iterations=1000)
+        self.minimizer = default if minimizer is None else as_minimizer(minimizer)
+        self.preconditioned, self.terms = preconditioned, checked_terms(terms)
+        self.change_of_variable, self.background_term = change_of_variable, background_term
+        self.posterior = posterior or Posterior()
+
+    def initialize(self, problem: Problem) -> Array:
+        return problem.mean
+
+    def _cost(self, state: Array, cycle: Cycle, problem: Problem) -> AnalysisCost:
+        return _StaticCost(self, cycle.advance(problem.step, state), cycle, problem)
+
+
+class _StaticCost(AnalysisCost):
+    """`state` is the background at the observation time."""
+
+    @property
+    def zero(self) -> Array:
+        B = self.problem.covariance
+        return jnp.zeros(B.control_size if self.method.preconditioned else B.size, self.state.dtype)
+
+    @property
+    def identity_terms(self) -> tuple[str, ...]:
+        return ("Jb",) if self.method.preconditioned and self.method.background_term else ()
+
+    def outputs(self, control: Array) -> Outputs:
+        return self._outputs(control, self._analysis(control))
+
+    def coarse_outputs(self, control: Array, coarse: Coarse) -> Outputs:
+        x = self._analysis(control)
+        return self._outputs(control, coarse.attach(x, coarse.restricted(x, self.problem.layout)))
+
+    def run(self, control: Array) -> Run:
+        x = self._analysis(control)
+        return Run(self._outputs(control, x), x, x, x, {})
+
+    def background_variance(self) -> Array | None:
+        is_plain = self.method.preconditioned and self.method.change_of_variable is None
+        return self.problem.covariance.diagonal().astype(self.state.dtype) if is_plain else None
+
+    def _analysis(self, control: Array) -> Array:
+        increment = self.problem.covariance.sqrt(control) if self.method.preconditioned else control
+        return incremented(self.state, increment, self.method.change_of_variable, self.problem)
+
+    def _outputs(self, control: Array, x: Array) -> dict[str, PyTree]:
+        Jb = control if self.method.preconditioned else self.problem.covariance.whiten(control)
+        return self.named({"Jb": Jb}, self.cycle.observations.residual(x), lambda: x)

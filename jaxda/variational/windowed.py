@@ -1,0 +1,110 @@
+"""What strong- and weak-constraint 4D-Var share: windows, and costs over them."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.cycling.schedule import Step
+from jaxda.cycling.window import Window
+from jaxda.linalg.settings import choice, count
+from jaxda.linalg.trees import PyTree, replace
+from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
+from jaxda.observations.batch import Batch
+from jaxda.variational.base import AnalysisCost, Variational
+from jaxda.variational.control import incremented
+from jaxda.variational.cost import Outputs
+from jaxda.variational.minimizer import Record
+
+_SMALL_TRAJECTORY = 2**20
+
+
+class Windowed(Variational):
+    """Options of every kind of 4D-Var, besides those of `Variational`.
+
+    window: its length W in model steps. Windows are (0, W], (W, 2W], ...; step 0 is in the first.
+    shift: if less than W, windows overlap, and end at shift, 2 shift, ... Each takes only the
+        observations of its last `shift` steps, so that none is used twice.
+    stages: minimize so many times, each from the last minimum, over a growing share of the
+        window's observations. This follows one minimum where the cost has many. The diagnostics
+        are those of the last stage.
+    checkpoint: what the adjoint stores, as in `rollout`. By default, everything if the
+        trajectory has under a million values, and otherwise one state a step.
+    """
+
+    window: int = eqx.field(static=True)
+    shift: int = eqx.field(static=True)
+    stages: int = eqx.field(static=True)
+    checkpoint: Checkpoint | None = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        count("stages", self.stages)
+        choice("checkpoint", self.checkpoint, (None, *CHECKPOINTS))
+        if self.shift > self.window:
+            raise ValueError(f"shift ({self.shift}) cannot exceed the window ({self.window})")
+
+    def plan(self, steps: np.ndarray, origin: int) -> Window:
+        return Window.plan(steps, origin, self.window, self.shift)
+
+    def _search(self, cost: AnalysisCost) -> tuple[Array, Record]:
+        if self.stages == 1:
+            return self.minimizer.minimize(cost)
+
+        def stage(control: Array, number: Array) -> tuple[Array, Record]:
+            horizon = self.window - self.shift + number * self.shift // self.stages
+            return self.minimizer.minimize(replace(cost, horizon=horizon), control)
+
+        control, records = jax.lax.scan(stage, cost.zero, jnp.arange(1, self.stages + 1))
+        return control, jax.tree.map(lambda x: x[-1], records)
+
+
+class WindowCost(AnalysisCost):
+    """Its control begins with v, where x_0 = xb + L v. Observations past `horizon` do not count."""
+
+    horizon: Array | None = eqx.field(default=None, kw_only=True)
+
+    @abc.abstractmethod
+    def states(self, control: Array) -> Array:
+        """The flat trajectory, (W + 1, n)."""
+
+    @eqx.filter_jit
+    def trajectory(self, control: Array) -> PyTree:
+        """The states at every step of the window, on a leading axis."""
+        return self.problem.layout.unflatten(self.states(control))
+
+    @property
+    def checkpoint(self) -> Checkpoint:
+        is_small = self.problem.layout.size * self.cycle.length <= _SMALL_TRAJECTORY
+        return self.method.checkpoint or ("none" if is_small else "step")
+
+    def first_state(self, background: Array, control: Array) -> Array:
+        B = self.problem.covariance
+        increment = B.sqrt(control[: B.control_size])
+        return incremented(background, increment, self.method.change_of_variable, self.problem)
+
+    def step(self, state: Array, k: Array) -> Array:
+        return self.problem.shard(self.problem.step(state, k), 0)
+
+    def integrate(self, step: Step, first: PyTree) -> PyTree:
+        """Every state of the window, the first included."""
+
+        def body(x: PyTree, k: Array) -> tuple[PyTree, PyTree]:
+            x = self.cycle.held(step)(x, k)
+            return x, x
+
+        steps = self.cycle.start + jnp.arange(self.cycle.length, dtype=jnp.int32)
+        later = scan(body, first, steps, self.checkpoint)[1]
+        return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
+
+    def outputs_at(self, own: Outputs, observed: Array, states: Callable[[], Array]) -> Outputs:
+        """All outputs, from the states at the observation times."""
+        return self.named(own, self.cycle.map(Batch.residual, self.cycle.observations, observed), states)
+
+    def named(self, own: Outputs, residual: Array, states: Callable[[], Array]) -> Outputs:
+        if self.horizon is not None:
+            residual = jnp.where((self.cycle.offsets <= self.horizon)[:, None], residual, 0)
+        return super().named(own, residual, states)
