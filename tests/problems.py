@@ -62,7 +62,9 @@ class LinearSystem(NamedTuple):
             [[np.linalg.matrix_power(self.A, i - j) * (i >= j) for j in span] for i in span]
         )
         P = F @ block_diag(self.B, *[self.Q * model_error] * last) @ F.T
-        used = np.isfinite(self.values) & (self.steps <= (last if until is None else until))[:, None]
+        used = (
+            np.isfinite(self.values) & (self.steps <= (last if until is None else until))[:, None]
+        )
         used = used.ravel()
         G = np.kron(np.eye(last + 1)[self.steps], self.H)[used]
         S = G @ P @ G.T + np.kron(np.eye(len(self.steps)), self.R)[np.ix_(used, used)]

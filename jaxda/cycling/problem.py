@@ -94,7 +94,9 @@ class Problem(eqx.Module):
         if self.prior.members is not None:
             members = jax.vmap(flatten)(self.prior.members).astype(self.layout.dtype)
             if len(members) != count:
-                raise ValueError(f"the prior has {len(members)} members, but the method has {count}")
+                raise ValueError(
+                    f"the prior has {len(members)} members, but the method has {count}"
+                )
             return self.shard(members, 0)
         noise = self.shard(self.covariance.sample(self._stream(_PRIOR), count), 0)
         return self.mean + (noise - noise.mean(axis=0)).astype(self.layout.dtype)

@@ -59,7 +59,9 @@ class Cycle(eqx.Module):
             self.longest // self.stride,
         )
 
-    def map(self, function: Callable[[Batch, Array], PyTree], observations: Batch, states: Array) -> PyTree:
+    def map(
+        self, function: Callable[[Batch, Array], PyTree], observations: Batch, states: Array
+    ) -> PyTree:
         """function(observations, state) at each observation time of the cycle."""
         return function(observations, states)
 

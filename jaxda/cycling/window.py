@@ -78,7 +78,9 @@ class Window(eqx.Module):
             return _without_operators(output) if isinstance(output, Batch) else output
 
         outputs = eqx.filter_vmap(one)(jnp.arange(len(self.rows)), states)
-        return _with_operators(outputs, observations.types) if isinstance(outputs, Batch) else outputs
+        return (
+            _with_operators(outputs, observations.types) if isinstance(outputs, Batch) else outputs
+        )
 
     def held(self, step: Step) -> Step:
         """The step, doing nothing before step 0."""

@@ -74,7 +74,9 @@ def conjugate_gradient(
         if reorthogonalize:
             basis = jax.tree.map(lambda Q, q: Q.at[i].set(q), basis, scaled(1 / norms[i], r))
             overlaps = jax.vmap(dot, (0, None))(basis, next_r)
-            next_r = jax.tree.map(lambda r, Q: r - einsum("i,i...->...", overlaps, Q), next_r, basis)
+            next_r = jax.tree.map(
+                lambda r, Q: r - einsum("i,i...->...", overlaps, Q), next_r, basis
+            )
         next_square = jnp.maximum(dot(next_r, next_r), 0)
         solution = Solution(
             add_scaled(x, alpha, p),

@@ -51,7 +51,9 @@ def _transpose(
     cotangents: Sequence[Any], *leaves: Any, forward: _Flat, backward: _Flat, split: int
 ) -> list[Array | None]:
     cotangents = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
-    pulled = _map.bind(*leaves[:split], *cotangents, forward=backward, backward=forward, split=split)
+    pulled = _map.bind(
+        *leaves[:split], *cotangents, forward=backward, backward=forward, split=split
+    )
     wanted = map(ad.is_undefined_primal, leaves[split:])
     return [None] * split + [x if want else None for x, want in zip(pulled, wanted, strict=True)]
 

@@ -1,5 +1,6 @@
 """Dynamics as pure functions (state, k) -> state, and ways to run and linearize them."""
 
+from jaxda.models.barotropic import Barotropic
 from jaxda.models.external import External
 from jaxda.models.integrators import EULER, HEUN, ODE, RK3, RK4, Continuous, RungeKutta
 from jaxda.models.lorenz import Lorenz63, Lorenz96
@@ -13,6 +14,7 @@ __all__ = [
     "RK3",
     "RK4",
     "Advection",
+    "Barotropic",
     "Continuous",
     "External",
     "Linear",

@@ -16,11 +16,16 @@ class Linear(eqx.Module):
     offset: Array
 
     def __init__(self, matrix: ArrayLike, *, offset: ArrayLike = 0.0) -> None:
-        self.matrix, self.offset = jnp.atleast_2d(number("matrix", matrix)), number("offset", offset)
+        self.matrix, self.offset = (
+            jnp.atleast_2d(number("matrix", matrix)),
+            number("offset", offset),
+        )
         require_shape("the matrix of a Linear model", self.matrix, (len(self.matrix),) * 2)
 
     def __call__(self, state: PyTree, k: ArrayLike) -> PyTree:
-        x = require_shape("the flat state of this Linear model", flatten(state), (len(self.matrix),))
+        x = require_shape(
+            "the flat state of this Linear model", flatten(state), (len(self.matrix),)
+        )
         return Layout(state).unflatten(matmul(self.matrix.astype(x.dtype), x) + self.offset)
 
 

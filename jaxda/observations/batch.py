@@ -117,7 +117,9 @@ class Batch(eqx.Module):
     def split(self, vector: Array) -> list[Array]:
         """The last axis, cut into the slots of each type."""
         ends = np.cumsum([kind.slots for kind in self.types])
-        return [vector[..., end - kind.slots : end] for kind, end in zip(self.types, ends, strict=True)]
+        return [
+            vector[..., end - kind.slots : end] for kind, end in zip(self.types, ends, strict=True)
+        ]
 
     def _by_type(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
         parts = zip(self.errors, *map(self.split, vectors), strict=True)

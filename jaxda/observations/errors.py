@@ -28,7 +28,9 @@ def check_error(error: Error, times: int, slots: int) -> None:
                     f"an observation error of shape {np.shape(leaf)} does not fit values of shape "
                     f"{(times, slots)}: give a scalar, (slots,) or (times, slots)"
                 )
-        if is_concrete(error.std) and any(np.any(np.asarray(std) <= 0) for std in jax.tree.leaves(error.std)):
+        if is_concrete(error.std) and any(
+            np.any(np.asarray(std) <= 0) for std in jax.tree.leaves(error.std)
+        ):
             raise ValueError("every observation error must be positive; mark a gap by a NaN value")
     if isinstance(error, AmbiguousWind) and slots % 2:
         raise ValueError(f"ambiguous winds come in (u, v) pairs, but there are {slots} slots")

@@ -27,7 +27,9 @@ class Interpolation(eqx.Module):
 
     def __call__(self, state: PyTree, locations: Array | None = None) -> Array:
         if (locations is None) == (self.stencil is None):
-            raise ValueError("give locations either to Interpolation or as the observations' context")
+            raise ValueError(
+                "give locations either to Interpolation or as the observations' context"
+            )
         stencil = self.stencil or self.grid.stencil(locations)
         field = state if self.field is None else state[self.field]
         return jnp.ravel(stencil.apply(self.grid.flatten(field)))

@@ -71,7 +71,9 @@ def screen(
     if bounds is not None:
         if not bounds[0] < bounds[1]:
             raise ValueError(f"bounds must be (least, greatest), not {bounds}")
-        kept = reject(kept[(values[kept] < bounds[0]) | (values[kept] > bounds[1])], "out of bounds")
+        kept = reject(
+            kept[(values[kept] < bounds[0]) | (values[kept] > bounds[1])], "out of bounds"
+        )
     if duplicates:
         rows = np.column_stack([time_index, locations, values])[kept]
         kept = reject(np.delete(kept, np.unique(rows, axis=0, return_index=True)[1]), "duplicate")

@@ -62,7 +62,9 @@ class AnalysisCost(Cost):
             return super().penalty(name, output)
         value = self.method.terms[name](self.problem.layout.unflatten(output))
         if jnp.shape(value) != ():
-            raise ValueError(f"the term {name!r} must return a scalar, not shape {jnp.shape(value)}")
+            raise ValueError(
+                f"the term {name!r} must return a scalar, not shape {jnp.shape(value)}"
+            )
         return jnp.asarray(value, self.problem.layout.dtype)
 
     def named(self, own: Outputs, residual: Array, states: Callable[[], Array]) -> Outputs:

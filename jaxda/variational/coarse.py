@@ -56,5 +56,7 @@ class Coarse(eqx.Module):
         zero = jax.tree.map(lambda x: x - jax.lax.stop_gradient(x), small)
         increment = flatten(self.prolong(zero))
         if increment.shape != full.shape:
-            raise ValueError(f"prolong gives {increment.size} values, but the state has {full.size}")
+            raise ValueError(
+                f"prolong gives {increment.size} values, but the state has {full.size}"
+            )
         return jax.lax.stop_gradient(full) + jnp.asarray(increment, full.dtype)

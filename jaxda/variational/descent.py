@@ -15,7 +15,7 @@ from jaxda.variational.cost import Cost, total
 from jaxda.variational.line_search import Point, line_search
 from jaxda.variational.minimizer import Minimizer, Record, Stop, noise, reference_norm
 
-_PATIENCE = 20  # iterations in which neither the cost nor the gradient's norm sets a record
+_PATIENCE = 50  # iterations in which neither the cost nor the gradient's norm sets a record
 
 
 class _Carry(NamedTuple):
@@ -56,8 +56,10 @@ class _Descent(Minimizer):
             )
             point = select(accepted, new, old)
             size, before = norm(point.gradient), total(old.terms)
-            moved = (jnp.abs(total(point.terms) - before) > noise(before)) | (size < carry.least_norm)
-            idle = jnp.where(moved, 0, carry.idle + 1)
+            moved = (jnp.abs(total(point.terms) - before) > noise(before)) | (
+                size < carry.least_norm
+            )
+            idle = jnp.where(moved | (not self._wolfe), 0, carry.idle + 1)
             record = carry.record.append(point.terms, size, accepted)
             record = replace(record, evaluations=record.evaluations + trials).judged(
                 self.rtol, reference_norm(record, reference), ~accepted | (idle >= _PATIENCE)

@@ -105,6 +105,10 @@ class StrongCost(WindowCost):
         observed = jnp.where((window.rows >= 0)[:, None], observed, end)
         following: PyTree = end
         if window.shift < window.length:
-            following = repeat(window.held(step), first, window.start, window.shift, self.checkpoint)
+            following = repeat(
+                window.held(step), first, window.start, window.shift, self.checkpoint
+            )
         outputs = self.outputs_at(own, observed, lambda: self.states(control))
-        return Run(outputs, observed, end, following, {"trajectory": lambda: self.trajectory(control)})
+        return Run(
+            outputs, observed, end, following, {"trajectory": lambda: self.trajectory(control)}
+        )

@@ -62,14 +62,22 @@ class GaussNewton(Minimizer):
         dual: bool = False,
         reorthogonalize: bool | None = None,
     ) -> None:
-        self.outer, self.inner, self.rtol = count("outer", outer), count("inner", inner), float(rtol)
+        self.outer, self.inner, self.rtol = (
+            count("outer", outer),
+            count("inner", inner),
+            float(rtol),
+        )
         self.ritz, self.dual = count("ritz", ritz, least=0), dual
         self.reorthogonalize = reorthogonalize
         if ritz and (dual or reorthogonalize is False):
-            raise ValueError("ritz needs the control-space Lanczos vectors: drop dual and reorthogonalize")
+            raise ValueError(
+                "ritz needs the control-space Lanczos vectors: drop dual and reorthogonalize"
+            )
         loops = list(coarse) if isinstance(coarse, Sequence) else [coarse] * outer
         if len(loops) != outer or not all(isinstance(level, Coarse | None) for level in loops):
-            raise ValueError(f"coarse must be a Coarse, or a Coarse or None for each of {outer} loops")
+            raise ValueError(
+                f"coarse must be a Coarse, or a Coarse or None for each of {outer} loops"
+            )
         distinct = {id(level): level for level in loops}
         self.levels = tuple(distinct.values())
         self.schedule = tuple(list(distinct).index(id(level)) for level in loops)
@@ -195,7 +203,12 @@ class GaussNewton(Minimizer):
             size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(b))
             keep = bool(self.ritz) or size * self.inner <= _BASIS_BYTES
         return conjugate_gradient(
-            A, b, tolerance=tolerance, max_iterations=self.inner, reorthogonalize=keep, **inner_product
+            A,
+            b,
+            tolerance=tolerance,
+            max_iterations=self.inner,
+            reorthogonalize=keep,
+            **inner_product,
         )
 
 

@@ -89,7 +89,9 @@ class Minimizer(eqx.Module):
 
     def __check_init__(self) -> None:
         if not 0 <= self.rtol < 1:
-            raise ValueError(f"rtol, a reduction of the gradient, must be in [0, 1), not {self.rtol}")
+            raise ValueError(
+                f"rtol, a reduction of the gradient, must be in [0, 1), not {self.rtol}"
+            )
 
     @eqx.filter_jit
     def minimize(self, cost: Cost, start: Array | None = None) -> tuple[Array, Record]:

@@ -39,7 +39,9 @@ class PSAS(Method):
 
         def solve(A: Operator, b: Array) -> tuple[Array, tuple[Array, Array]]:
             tolerance = attainable(self.rtol, b.dtype) * norm(b)
-            found = conjugate_gradient(A, b, tolerance=tolerance, max_iterations=self.max_iterations)
+            found = conjugate_gradient(
+                A, b, tolerance=tolerance, max_iterations=self.max_iterations
+            )
             short = found.residual_norm[found.iterations] > tolerance
             return found.x, (found.iterations.astype(b.dtype), short.astype(b.dtype))
 

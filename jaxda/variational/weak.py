@@ -150,7 +150,10 @@ class _ErrorsCost(WindowCost):
     def run(self, control: Array) -> Run:
         own, states, errors = self.solve(control)
         observed, unflatten = states[self.cycle.offsets], self.problem.layout.unflatten
-        optional = {"trajectory": lambda: unflatten(states), "model_error": lambda: unflatten(errors)}
+        optional = {
+            "trajectory": lambda: unflatten(states),
+            "model_error": lambda: unflatten(errors),
+        }
         outputs = self.outputs_at(own, observed, lambda: states)
         return Run(outputs, observed, states[-1], states[self.cycle.shift], optional)
 

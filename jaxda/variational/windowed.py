@@ -102,7 +102,9 @@ class WindowCost(AnalysisCost):
 
     def outputs_at(self, own: Outputs, observed: Array, states: Callable[[], Array]) -> Outputs:
         """All outputs, from the states at the observation times."""
-        return self.named(own, self.cycle.map(Batch.residual, self.cycle.observations, observed), states)
+        return self.named(
+            own, self.cycle.map(Batch.residual, self.cycle.observations, observed), states
+        )
 
     def named(self, own: Outputs, residual: Array, states: Callable[[], Array]) -> Outputs:
         if self.horizon is not None:

@@ -26,7 +26,9 @@ MINIMIZERS = {
 def test_strong_constraint_is_the_smoother_of_a_perfect_model(name):
     method = jaxda.FourDVar(window=6, minimizer=MINIMIZERS[name])
     result = jaxda.assimilate(method, *SYSTEM.arguments())
-    assert_allclose(result.analysis, SYSTEM.posterior(model_error=False)[0][SYSTEM.steps], atol=1e-9)
+    assert_allclose(
+        result.analysis, SYSTEM.posterior(model_error=False)[0][SYSTEM.steps], atol=1e-9
+    )
     assert_allclose(result.forecast, SYSTEM.posterior(until=-1)[0][SYSTEM.steps], atol=1e-12)
     assert result.diagnostics["stop"] == Stop.CONVERGED
 
