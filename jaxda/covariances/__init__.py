@@ -1,19 +1,38 @@
 """B, R and Q as operators."""
 
+from jaxda.covariances.balance import Balance, Balanced, LinearBalance
 from jaxda.covariances.base import Covariance
+from jaxda.covariances.calibration import nmc_differences, rescale, single_observation
+from jaxda.covariances.composite import BlockDiagonal, Separable, Sum, Transformed
 from jaxda.covariances.correlations import SOAR, Correlation, GaussianCorrelation, Matern
 from jaxda.covariances.dense import Dense, climatological
 from jaxda.covariances.diagonal import Diagonal
+from jaxda.covariances.ensemble import Ensemble
+from jaxda.covariances.estimation import estimate
 from jaxda.covariances.homogeneous import Homogeneous
+from jaxda.covariances.spectral import Spectral
 
 __all__ = [
     "SOAR",
+    "Balance",
+    "Balanced",
+    "BlockDiagonal",
     "Correlation",
     "Covariance",
     "Dense",
     "Diagonal",
+    "Ensemble",
     "GaussianCorrelation",
     "Homogeneous",
+    "LinearBalance",
     "Matern",
+    "Separable",
+    "Spectral",
+    "Sum",
+    "Transformed",
     "climatological",
+    "estimate",
+    "nmc_differences",
+    "rescale",
+    "single_observation",
 ]

@@ -11,6 +11,7 @@ from jaxda.covariances.base import Covariance
 from jaxda.covariances.correlations import Correlation
 from jaxda.grids import Box, LatLon
 from jaxda.grids.legendre import waves
+from jaxda.grids.modes import hartley
 from jaxda.grids.sphere import EARTH_RADIUS
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.trees import einsum, matmul
@@ -28,7 +29,7 @@ class Circulant(Covariance):
             unfolded((np.minimum(offset, size - offset) * step) ** 2, dtype)
             for offset, size, step in zip(offsets, grid.shape, grid.spacing, strict=True)
         )
-        spectrum = jnp.maximum(_fft(correlation(jnp.sqrt(sum(squares)))).real, 0)
+        spectrum = jnp.maximum(hartley(correlation(jnp.sqrt(sum(squares)))), 0)
         self.grid, self.spectrum = grid, spectrum / spectrum.mean()
 
     @property
@@ -101,21 +102,9 @@ def circle_size(grid: LatLon) -> int:
     return size if is_even else 0
 
 
-def hartley(field: Array) -> Array:
-    """The real Fourier transform over all axes. It is its own inverse, times the size."""
-    modes = _fft(field)
-    return modes.real - modes.imag
-
-
 def unfolded(table: np.ndarray, dtype: DTypeLike) -> Array:
     """A constant that the compiler will not spend minutes and gigabytes computing with."""
     return jax.lax.optimization_barrier(jnp.asarray(table, dtype))
-
-
-def _fft(field: Array) -> Array:
-    for start in range(0, field.ndim, 3):  # XLA transforms at most three axes at once
-        field = jnp.fft.fftn(field, axes=range(start, min(start + 3, field.ndim)))
-    return field
 
 
 def _decompose(A: Array) -> tuple[Array, Array, Array]:

@@ -1,5 +1,6 @@
 """Files to and from arrays: tables of reports, gridded fields, units and safe writing."""
 
+from jaxda.io.covariance import read_covariance, write_covariance
 from jaxda.io.dates import parse_time
 from jaxda.io.field import Field
 from jaxda.io.gridded import read_field
@@ -19,10 +20,12 @@ __all__ = [
     "parse_duration",
     "parse_length",
     "parse_time",
+    "read_covariance",
     "read_field",
     "read_observations",
     "read_table",
     "unit_hint",
+    "write_covariance",
     "write_csv",
     "write_netcdf",
 ]

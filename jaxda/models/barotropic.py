@@ -1,6 +1,5 @@
 """The barotropic vorticity equation on the sphere."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxda.grids import Grid, LatLon, SphericalHarmonics, resample
 from jaxda.grids.advection import advection
+from jaxda.grids.balance import ROTATION, balance_matrices, balanced_height, pad
 from jaxda.grids.harmonics import resolved_truncation
 from jaxda.grids.latlon import GaussianGrid
 from jaxda.grids.legendre import recurrences
@@ -20,8 +20,6 @@ from jaxda.linalg.settings import count, is_concrete, positive
 from jaxda.linalg.trees import einsum
 
 RADIUS = 1000 * EARTH_RADIUS  # m
-ROTATION = 7.292e-5  # 1/s
-GRAVITY = 9.80665  # m/s^2
 
 
 class Barotropic(eqx.Module):
@@ -99,12 +97,7 @@ class Barotropic(eqx.Module):
         Balance leaves the global `mean` open. `where` is a grid, by default the model's, or (m, 2)
         locations, which may be traced. The state may have leading axes.
         """
-        psi = self.harmonics.to_modal(state)
-        psi = jnp.pad(psi, [(0, 0)] * (psi.ndim - 2) + [(0, 1), (0, 1)])
-        balance = _balance(self.truncation + 2).astype(psi.dtype)
-        from_below, from_above = (np.diagonal(balance, k, 1, 2) for k in (-1, 1))
-        height = jnp.zeros_like(psi).at[..., 1:].set(from_below * psi[..., :-1])
-        height = height.at[..., :-1].add(from_above * psi[..., 1:])
+        height = balanced_height(self.harmonics.to_modal(state))
         where = self.grid if where is None else where
         if isinstance(where, LatLon):
             values = SphericalHarmonics(self.truncation + 1, where).to_nodal(height)
@@ -145,8 +138,7 @@ class Barotropic(eqx.Module):
 
     def winds(self, state: Array) -> tuple[Array, Array]:
         """The eastward and northward wind on the grid, in m/s."""
-        psi = self.harmonics.to_modal(state) / RADIUS
-        psi = jnp.pad(psi, [(0, 0)] * (psi.ndim - 2) + [(0, 1), (0, 1)])
+        psi = pad(self.harmonics.to_modal(state)) / RADIUS
         size = self.truncation + 2
         U = -einsum("mnk,...rmk->...rmn", recurrences(size, size)[1].astype(psi.dtype), psi)
         V = np.outer([1, -1], np.arange(size))[..., None].astype(psi.dtype) * psi[..., ::-1, :, :]
@@ -213,18 +205,11 @@ class Barotropic(eqx.Module):
         return psi, (n * (n + 1)).astype(psi.dtype)
 
 
-@functools.lru_cache(maxsize=8)
-def _balance(size: int) -> np.ndarray:
-    """Modal streamfunction -> modal height, (m, n, n): div(mu grad Y) = (H - n (n + 1) mu) Y."""
-    mu, H = recurrences(size, size)
-    eigenvalues = np.arange(size) * np.arange(1, size + 1)
-    inverse = np.r_[0, 1 / eigenvalues[1:]][:, None]
-    return 2 * ROTATION / GRAVITY * inverse * (mu * eigenvalues - H)
-
-
 def _fit(truncation: int, known: int, regularization: float) -> np.ndarray:
     """Modal height up to degree `known` -> modal streamfunction, for each zonal wavenumber."""
-    A = _balance(truncation + 2)[: min(known, truncation) + 1, : known + 1, : truncation + 1]
+    A = balance_matrices(truncation + 2)[
+        : min(known, truncation) + 1, : known + 1, : truncation + 1
+    ]
     n = np.arange(truncation + 1)
     penalty = np.diag(np.maximum(n * (n + 1), 1) * (regularization / RADIUS) ** 2)
     return np.linalg.solve(A.mT @ A + penalty, A.mT)

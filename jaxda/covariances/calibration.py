@@ -1,0 +1,132 @@
+"""Samples of forecast error, the size of a covariance, and what it does to an observation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.covariances.base import Covariance
+from jaxda.covariances.composite import Sum
+from jaxda.linalg.settings import count, is_concrete, positive
+from jaxda.linalg.trees import Layout, PyTree, flatten
+
+
+def nmc_differences(
+    model: Callable[[PyTree, Any], PyTree], analyses: PyTree, steps: ArrayLike, *, lead: int
+) -> PyTree:
+    """Forecasts of 2 * `lead` steps minus those of `lead` steps that are valid at the same time.
+
+    `analyses` has a leading axis and is valid at `steps`, as in the result of a cycled run. Each
+    pair of analyses `lead` steps apart gives one difference. They have the structure of
+    background errors but not their size, for which there is `rescale`.
+    """
+    lead, steps = count("lead", lead), np.asarray(steps)
+    if {np.shape(leaf)[:1] for leaf in jax.tree.leaves(analyses)} != {steps.shape}:
+        raise ValueError(f"the analyses need a leading axis of the shape of steps, {steps.shape}")
+    _, earlier, later = np.intersect1d(steps + lead, steps, return_indices=True)
+    if not earlier.size:
+        raise ValueError(
+            f"no two analyses are {lead} steps apart: make lead a multiple of their spacing, and "
+            "shorter than the run"
+        )
+    first, second = (jax.tree.map(lambda x, i=i: x[i], analyses) for i in (earlier, later))
+    return _differences(model, first, second, jnp.asarray(steps[earlier]), lead)
+
+
+@eqx.filter_jit
+def _differences(model: Any, first: PyTree, second: PyTree, starts: Array, lead: int) -> PyTree:
+    def forecast(state: PyTree, start: Array, length: int) -> PyTree:
+        return jax.lax.fori_loop(start, start + length, lambda k, x: model(x, k), state)
+
+    def difference(pair: tuple[PyTree, PyTree, Array]) -> PyTree:
+        old, new, start = pair
+        forecasts = forecast(old, start, 2 * lead), forecast(new, start + lead, lead)
+        return jax.tree.map(jnp.subtract, *forecasts)
+
+    return jax.lax.map(difference, (first, second, starts))
+
+
+def rescale(
+    covariance: Covariance,
+    innovations: ArrayLike,
+    *,
+    state: PyTree,
+    error: Covariance,
+    operator: Callable[[PyTree], Array] = flatten,
+) -> Sum:
+    """The multiple a B for which innovations d have their expected size: d^2 = a H B H^T + R.
+
+    `innovations` are observations minus background, (times, slots) with NaN for gaps. H is the
+    `operator`, linearized at `state`, and R is `error`. Each value counts in units of its own
+    error. H B H^T is exact for up to 2,000 slots, and is taken from 2,000 of them beyond that.
+    The factor a is the result's `weights[0]`.
+    """
+    d, slots = np.atleast_2d(np.asarray(innovations, float)), jax.eval_shape(operator, state)
+    if d.shape[1:] != slots.shape:
+        raise ValueError(
+            f"innovations must be (times, slots), with the operator's shape {slots.shape} for the "
+            f"slots, not {d.shape}"
+        )
+    counts = np.isfinite(d).sum(axis=0)
+    if not counts.any():
+        raise ValueError("every innovation is missing, so there is nothing to rescale to")
+    R = np.asarray(error.prepare(slots).diagonal())
+    used = np.flatnonzero(counts)
+    positive("the observation error", R[used])
+    excess = np.mean((d**2 / R)[np.isfinite(d)]) - 1
+    if not excess > 0:
+        raise ValueError(
+            f"the innovations' mean square is {excess + 1:.3g} times the observation error "
+            "variance, which leaves none for the background: lower the observation error"
+        )
+    if len(used) > 2000:
+        used = np.random.default_rng(0).choice(used, 2000, replace=False)
+    variances = np.asarray(_variances(covariance, state, operator, used))
+    expected = np.average(variances / R[used], weights=counts[used])
+    if not expected > 0:
+        raise ValueError("the covariance has no variance at the observations: check the operator")
+    return Sum([covariance], np.array([excess / expected], covariance.dtype))
+
+
+@eqx.filter_jit
+def _variances(covariance: Covariance, state: PyTree, operator: Any, slots: Array) -> Array:
+    B, (values, adjoint) = covariance.prepare(state), jax.vjp(operator, state)
+
+    def variance(slot: Array) -> Array:
+        return jnp.sum(
+            B.sqrt_transpose(flatten(adjoint(jnp.zeros_like(values).at[slot].set(1)))) ** 2
+        )
+
+    return jax.lax.map(variance, slots)
+
+
+def single_observation(
+    covariance: Covariance,
+    state: PyTree,
+    operator: Callable[[PyTree], Array],
+    *,
+    innovation: ArrayLike = 1.0,
+    std: ArrayLike = 1.0,
+) -> PyTree:
+    """The increment B H^T d / (H B H^T + std^2) from one observation, shaped like `state`.
+
+    `operator` maps the state to one value, such as `lambda x: grid.interpolate(x, [[50, 10]])`.
+    """
+    std = positive("std", std, or_zero=True)
+    value, adjoint = jax.vjp(operator, jax.tree.map(jnp.asarray, state))
+    if value.size != 1:
+        raise ValueError(f"the operator must give one value, not shape {value.shape}")
+    if is_concrete(value) and not np.isfinite(np.asarray(value)).all():
+        raise ValueError("the operator gives NaN: is the observation outside the grid?")
+    return _increment(covariance, *adjoint(jnp.ones_like(value)), jnp.asarray(innovation), std)
+
+
+@eqx.filter_jit
+def _increment(covariance: Covariance, row: PyTree, innovation: Array, std: Array) -> PyTree:
+    column = covariance.prepare(row).apply(flatten(row))
+    return Layout(row).unflatten(column * innovation / (jnp.sum(flatten(row) * column) + std**2))

@@ -1,0 +1,213 @@
+"""A whole covariance model from samples of error, estimated on the host."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.covariances.balance import Balance, Balanced, check_balances
+from jaxda.covariances.base import Covariance
+from jaxda.covariances.composite import Separable, Transformed
+from jaxda.covariances.correlations import SOAR, Correlation
+from jaxda.covariances.dense import Dense
+from jaxda.covariances.homogeneous import Homogeneous
+from jaxda.covariances.parts import check_linear, named
+from jaxda.covariances.spectral import Spectral
+from jaxda.grids import Box, Grid, LatLon
+from jaxda.grids.harmonics import resolved_truncation
+from jaxda.grids.modes import Modes
+from jaxda.linalg.settings import choice, count, is_concrete
+from jaxda.linalg.trees import PyTree, cast
+
+
+def estimate(
+    samples: PyTree,
+    grid: Grid,
+    *,
+    balances: Sequence[Balance] = (),
+    std_by: str | None = None,
+    truncation: int | None = None,
+    correlation: Callable[[Any], Correlation] | None = None,
+) -> Covariance:
+    """The chain L = K Sigma S^-1 E Lambda^(1/2) that fits samples of error.
+
+    Every leaf of `samples` is (samples, *levels, *grid.shape): ensemble members, or
+    `nmc_differences`. Their mean is removed. In turn come:
+
+    1. The coefficients of the `balances`, by regression. With none, the fields are uncorrelated.
+    2. The standard deviations of what is left, `std_by` "point", "latitude" or "constant". The
+       default is by latitude on the globe, constant on a box, and by point on a region.
+    3. A `Spectral` covariance up to the `truncation`, by default all that the grid resolves, to at
+       most 255 on the globe. On a region, or if a `correlation` class such as `SOAR` is given, it
+       is a `Homogeneous` one with a fitted length instead, times one vertical correlation.
+
+    One array of samples gives that covariance itself; a pytree gives a `Balanced`.
+    """
+    fields = _anomalies(samples, grid)
+    check_balances(balances, list(fields))
+    is_global = isinstance(grid, LatLon) and grid.is_global
+    modes = None
+    if is_global or isinstance(grid, Box):
+        if truncation is not None:
+            truncation = count("truncation", truncation)
+        elif isinstance(grid, LatLon):
+            truncation = min(resolved_truncation(grid), 255)
+        modes = Modes(grid, truncation)
+    elif truncation is not None:
+        raise ValueError(f"{grid} is a region, so it has no wavenumbers: leave out `truncation`")
+    default = "latitude" if is_global else "constant" if modes else "point"
+    std_by = choice("std_by", std_by or default, ("point", "latitude", "constant"))
+    _require(fields, 10 if std_by == "point" else 3, f"standard deviations by {std_by}")
+    area = getattr(grid, "weights", np.full(grid.shape, 1 / grid.size)).ravel()
+
+    fitted = []
+    for balance in balances:
+        fitted.append(_regress(balance, fields, grid, modes, area))
+        fields[balance.target] = fields[balance.target] - _over_samples(fitted[-1], fields, grid)
+
+    blocks: OrderedDict[str, Covariance] = OrderedDict()
+    for (name, field), leaf in zip(fields.items(), jax.tree.leaves(samples), strict=True):
+        variance = np.sum(field**2, axis=0) / (len(field) - 1)
+        if not variance.any():
+            raise ValueError(f"the samples {name and f'of {name!r} '}do not vary: leave them out")
+        std = np.sqrt(_pooled(variance, area, _bins(std_by, grid)))
+        field = field / np.where(std == 0, 1, std)
+        std = std.reshape((-1,) * (np.ndim(leaf) > 1 + len(grid.shape)) + grid.shape)
+        if modes and correlation is None:
+            spectrum = _by_wavenumber(modes, field, field)
+            is_single = std.shape == grid.shape
+            blocks[name] = Spectral(grid, spectrum[:, 0, 0] if is_single else spectrum, std=std)
+        else:
+            blocks[name] = _fit_homogeneous(field, std, grid, area, correlation or SOAR)
+    covariance = blocks[""] if "" in blocks else Balanced(grid, blocks, fitted)
+    return cast(covariance, jnp.result_type(*jax.tree.leaves(samples), float))
+
+
+def _anomalies(samples: PyTree, grid: Grid) -> dict[str, np.ndarray]:
+    """(samples, levels, size) by name."""
+    if not is_concrete(samples):
+        raise TypeError("estimate runs on the host, so it cannot be traced: see Ensemble")
+    fields = {name: np.asarray(leaf, float) for name, leaf in named(samples).items()}
+    for name, field in fields.items():
+        which = f"the samples of {name!r}" if name else "the samples"
+        if field.shape[1:][-len(grid.shape) :] != grid.shape:
+            raise ValueError(
+                f"{which} must have shape (samples, *levels, {str(grid.shape)[1:]}, "
+                f"not {field.shape}"
+            )
+        if not np.isfinite(field).all():
+            raise ValueError(f"{which} hold NaN or infinity: fill the gaps or drop those samples")
+    if len({len(field) for field in fields.values()}) != 1:
+        raise ValueError("every field needs the same number of samples, on its leading axis")
+    _require(fields, 3, "a covariance")
+    return {n: (f - f.mean(axis=0)).reshape(len(f), -1, grid.size) for n, f in fields.items()}
+
+
+def _require(fields: dict[str, np.ndarray], least: int, purpose: str) -> None:
+    given = len(next(iter(fields.values())))
+    if given < least:
+        raise ValueError(
+            f"{given} samples are too few for {purpose}: give at least {least}, or estimate less"
+        )
+
+
+def _over_samples(function: Any, fields: dict[str, np.ndarray], grid: Grid) -> np.ndarray:
+    return np.asarray(jax.jit(jax.vmap(lambda each: function(each, grid)))(fields), float)
+
+
+def _bins(by: str, grid: Grid) -> int:
+    return {"point": grid.size, "latitude": grid.shape[0], "constant": 1}[by]
+
+
+def _pooled(variance: np.ndarray, area: np.ndarray, bins: int) -> np.ndarray:
+    """(levels, size), averaged within each of `bins` equal runs of points."""
+    weights = np.maximum(area, 1e-100).reshape(bins, -1)
+    means = (variance.reshape(-1, *weights.shape) * weights).sum(axis=2) / weights.sum(axis=1)
+    return np.repeat(means, weights.shape[1], axis=1)
+
+
+def _by_wavenumber(modes: Modes, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The covariance of the levels of a with those of b that each total wavenumber holds."""
+    analyze = jax.jit(jax.vmap(modes.analyze))
+    products = np.einsum("saxk,sbxk->kab", *(np.asarray(analyze(x), float) for x in (a, b)))
+    totals = np.zeros((modes.truncation + 1, *products.shape[1:]))
+    np.add.at(totals, modes.wavenumbers, products)
+    return totals / (len(a) - 1)
+
+
+def _regress(
+    balance: Balance, fields: dict[str, np.ndarray], grid: Grid, modes: Modes | None, area: Any
+) -> Balance:
+    x, y = _over_samples(balance.predictors, fields, grid), fields[balance.target]
+    if balance.predictor is not None:
+        predict = jax.jit(
+            lambda *values: balance.predictors(dict(zip(fields, values, strict=True)), grid)
+        )
+        check_linear("a predictor", predict, *(field[0] for field in fields.values()))
+    # Wavenumber 0 and a pole have one value a sample, and the mean has taken one sample.
+    _require(fields, x.shape[1] + 3, f"regressing {balance.target!r} on {x.shape[1]} predictors")
+    scales = np.sqrt(np.mean(x**2, axis=(0, 2)))
+    scales[scales == 0] = 1
+    x = x / scales[:, None]
+    if balance.by != "wavenumber":
+        bins = _bins(balance.by, grid)
+        x, y = ((v * np.sqrt(area)).reshape(*v.shape[:2], bins, -1) for v in (x, y))
+        gram, cross = (np.einsum("sajl,sbjl->jab", v, x) for v in (x, y))
+    elif modes:
+        gram, cross = _by_wavenumber(modes, x, x), _by_wavenumber(modes, y, x)
+    else:
+        raise ValueError(f'{grid} has no wavenumbers: regress by="latitude" or by="constant"')
+    # Mere round-off, as at a wavenumber beyond the model's, must predict nothing.
+    values, U = np.linalg.eigh(gram)
+    kept = values > np.maximum(1e-10 * values[:, -1:], 1e-13 * values.max())
+    inverse = (U * (kept / np.where(kept, values, 1))[:, None]) @ U.mT
+    coefficients = jnp.asarray(cross @ inverse / scales)
+    return eqx.tree_at(lambda b: b.coefficients, balance, coefficients, is_leaf=lambda x: x is None)
+
+
+def _fit_homogeneous(
+    field: np.ndarray, std: np.ndarray, grid: Grid, area: np.ndarray, correlation: Any
+) -> Covariance:
+    fitted = correlation(_fit_length(field, grid, area, correlation))
+    if field.shape[1] == 1:
+        return Homogeneous(grid, fitted, std=std.reshape(grid.shape))
+    vertical = np.einsum("sai,sbi->ab", field * area, field) / (len(field) - 1)
+    return Transformed(Separable(Dense(vertical), Homogeneous(grid, fitted)), std.ravel())
+
+
+def _fit_length(field: np.ndarray, grid: Grid, area: np.ndarray, correlation: Any) -> float:
+    """Least squares on the correlations of pairs along the grid's axes, grouped by distance."""
+    index, values, pairs = (
+        np.arange(grid.size).reshape(grid.shape),
+        field.reshape(-1, grid.size),
+        [],
+    )
+    for axis, size in enumerate(grid.shape):
+        line = np.moveaxis(index, axis, 0)
+        for lag in np.unique(np.geomspace(1, max(size // 2, 1), 12).astype(int)):
+            first, second = line[:-lag].ravel(), line[lag:].ravel()
+            some = slice(None, None, 1 + len(first) // 5000)
+            first, second = first[some], second[some]
+            a, b, w = values[:, first], values[:, second], area[first]
+            distance = grid.distance(grid.points[first], grid.points[second])
+            pairs.append(
+                [distance, w, w * (a * b).sum(axis=0), w * (a * a + b * b).sum(axis=0) / 2]
+            )
+    distance, weight, product, square = np.concatenate(pairs, axis=1)
+    group = np.rint(8 * np.log(np.maximum(distance / grid.resolution, 0.1) * 10)).astype(int)
+    distance, weight, product, square = (
+        np.bincount(group, each)[np.bincount(group, square) > 0]
+        for each in (weight * distance, weight, product, square)
+    )
+    distance = distance / weight
+    lengths = np.geomspace(0.101 * grid.resolution, 10 * distance.max(), 2000)
+
+    def misfit(length: Array) -> Array:
+        return jnp.sum(weight * (correlation(length)(distance) - product / square) ** 2)
+
+    return float(lengths[np.argmin(jax.jit(jax.vmap(misfit))(lengths))])

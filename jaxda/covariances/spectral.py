@@ -1,0 +1,109 @@
+"""Covariances given by a variance for each total wavenumber."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.covariances.base import Covariance
+from jaxda.covariances.dense import Dense
+from jaxda.covariances.homogeneous import check_layout, standard_deviations
+from jaxda.grids import Grid
+from jaxda.grids.modes import Modes
+from jaxda.linalg.functions import safe_sqrt
+from jaxda.linalg.settings import is_concrete, number, positive
+from jaxda.linalg.trees import PyTree
+
+
+class Spectral(Covariance):
+    """L = Sigma S^-1 E Lambda^(1/2) E^T, on the sphere, a ring or a box.
+
+    `spectrum[n]` is the variance that total wavenumber n = 0, 1, ... adds at every point. It is a
+    number for one field, or a vertical covariance E Lambda E^T, (levels, levels), for an array
+    (levels, *grid.shape). S^-1 is the inverse spectral transform. Sigma multiplies by `std`, a
+    number or an array that broadcasts to the field's shape, so the variance is std^2 times the sum
+    of the spectrum. The last E^T only turns the control, and keeps derivatives finite where
+    vertical modes share an eigenvalue.
+
+    On a box, n is the number of waves over the longest side, rounded.
+    """
+
+    grid: Grid = eqx.field(static=True)
+    spectrum: Array
+    std: Array
+
+    def __init__(self, grid: Grid, spectrum: ArrayLike, *, std: ArrayLike = 1.0) -> None:
+        self.grid, self.spectrum = grid, number("spectrum", spectrum)
+        shape = self.spectrum.shape
+        if len(shape) not in (1, 3) or shape[1:2] != shape[2:3]:
+            raise ValueError(
+                f"a spectrum has shape (wavenumbers,) or (wavenumbers, levels, levels), not {shape}"
+            )
+        self.std = standard_deviations(std, shape[1:2] + grid.shape)
+        counts = self._modes().counts
+        if is_concrete(self.spectrum):
+            matrices = np.asarray(self.spectrum).reshape(len(counts), self._levels, -1)
+            positive("spectrum", np.diagonal(matrices, 0, 1, 2), or_zero=True)
+            for matrix in matrices if len(shape) == 3 else ():
+                Dense(matrix)
+            if matrices[counts == 0].any():
+                raise ValueError(
+                    f"{grid} has no mode of total wavenumber {np.flatnonzero(counts == 0)}: "
+                    "set the spectrum to 0 there"
+                )
+
+    @property
+    def size(self) -> int:
+        return self._levels * self.grid.size
+
+    @property
+    def control_size(self) -> int:
+        return self._levels * self._modes().mask.size
+
+    def sqrt(self, control: Array) -> Array:
+        modes = self._modes()
+        roots = self._roots() / np.sqrt(np.maximum(modes.counts, 1))[:, None, None].astype(
+            control.dtype
+        )
+        fields = modes.synthesize(modes.mix(roots, control.reshape(-1, *modes.mask.shape)))
+        return self.std.astype(control.dtype).ravel() * fields.ravel()
+
+    def diagonal(self) -> Array:
+        total = self.spectrum.sum(axis=0).reshape(self._levels, -1)
+        return self.std.ravel() ** 2 * jnp.repeat(jnp.diag(total), self.grid.size)
+
+    def prepare(self, like: PyTree) -> Covariance:
+        covariance = super().prepare(like)
+        assert isinstance(covariance, Spectral)
+        check_layout(like, self.grid)
+        return _PreparedSpectral(covariance)
+
+    @property
+    def _levels(self) -> int:
+        return self.spectrum.shape[1] if self.spectrum.ndim == 3 else 1
+
+    def _modes(self) -> Modes:
+        return Modes(self.grid, len(self.spectrum) - 1)
+
+    def _roots(self) -> Array:
+        if self._levels == 1:
+            return safe_sqrt(self.spectrum).reshape(-1, 1, 1)
+        return jax.vmap(lambda matrix: Dense(matrix)._root())(self.spectrum)
+
+
+class _PreparedSpectral(Spectral):
+    """A `Spectral` with its vertical roots at hand."""
+
+    roots: Array
+
+    def __init__(self, covariance: Spectral) -> None:
+        self.grid, self.spectrum, self.std = covariance.grid, covariance.spectrum, covariance.std
+        self.roots = covariance._roots()
+
+    def _roots(self) -> Array:
+        return self.roots
+
+    def _no_inverse(self) -> str:
+        return super()._no_inverse().replace("_Prepared", "")
