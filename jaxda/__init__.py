@@ -3,12 +3,23 @@
 import importlib
 from types import ModuleType
 
-from jaxda import covariances, cycling, grids, models, observations, variational
+from jaxda import (
+    covariances,
+    cycling,
+    diagnostics,
+    grids,
+    models,
+    observations,
+    static,
+    variational,
+)
 from jaxda.cycling.driver import assimilate
 from jaxda.cycling.problem import Gaussian
 from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
 from jaxda.models.rollout import rollout
 from jaxda.observations.container import Observations
+from jaxda.static.optimal_interpolation import OptimalInterpolation
+from jaxda.static.successive_corrections import SuccessiveCorrections
 from jaxda.variational.descent import LBFGS, Newton, Optax
 from jaxda.variational.four_d_var import FourDVar
 from jaxda.variational.gauss_newton import GaussNewton
@@ -28,17 +39,21 @@ __all__ = [
     "NonFiniteError",
     "Observations",
     "Optax",
+    "OptimalInterpolation",
     "PSAS",
     "Result",
+    "SuccessiveCorrections",
     "ThreeDVar",
     "WeakFourDVar",
     "assimilate",
     "covariances",
     "cycling",
+    "diagnostics",
     "grids",
     "models",
     "observations",
     "rollout",
+    "static",
     "variational",
 ]
 

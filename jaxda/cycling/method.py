@@ -61,7 +61,7 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def cycle(self, state: Any, cycle: Any, problem: Problem) -> tuple[PyTree, Info]:
-        """Forecast through a `Cycle`, or a `Window` if that is the plan, and use its observations."""
+        """Forecast through the planned `Cycle` or `Window`, and use its observations."""
 
     def plan(self, steps: np.ndarray, origin: int) -> Cycle | Window:
         """All the cycles after step `origin`, stacked."""

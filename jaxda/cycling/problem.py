@@ -82,7 +82,7 @@ class Problem(eqx.Module):
         return flatten(checked_step(self.model, self.layout.unflatten(state), k))
 
     def step_members(self, members: Array, k: Array) -> Array:
-        """The model, then noise from Q if there is any: (N, n) -> (N, n), members across devices."""
+        """The model, then any noise from Q: (N, n) -> (N, n), with members across devices."""
         members = jax.vmap(self.step, (0, None))(self.shard(members, 0), k)
         if self.model_error is not None:
             key = jax.random.fold_in(self._stream(_MODEL_ERROR), k)

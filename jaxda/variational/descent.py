@@ -148,8 +148,8 @@ class Newton(_Descent):
     def _remember(self, control: Array) -> None:
         if control.size > 10_000:
             raise ValueError(
-                f"Newton's method needs {control.size**2 * control.dtype.itemsize / 1e9:.1f} GB for "
-                f"each copy of the Hessian of {control.size} controls: use GaussNewton or LBFGS"
+                f"Newton's method needs {control.size**2 * control.dtype.itemsize / 1e9:.1f} GB "
+                f"for each copy of the Hessian of {control.size} controls: use GaussNewton or LBFGS"
             )
 
     def _propose(

@@ -1,0 +1,178 @@
+"""Dense estimators of one state, each with its error covariance.
+
+All the times of the observations are taken to see the same state. A nonlinear operator is
+linearized about the prior's mean, except by `least_squares`, which iterates.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jax.typing import ArrayLike
+
+from jaxda.covariances import Covariance, Dense
+from jaxda.cycling.problem import Gaussian
+from jaxda.cycling.result import AssimilationWarning
+from jaxda.linalg.settings import as_state, choice, count, is_concrete, positive
+from jaxda.linalg.trees import Layout, PyTree, flatten, matmul, size_of
+from jaxda.observations.batch import Batch
+from jaxda.observations.container import Observations
+
+_MAX_BYTES = 4e9
+
+
+def blue(
+    observations: Observations,
+    prior: Gaussian,
+    *,
+    space: Literal["observation", "state"] | None = None,
+) -> Gaussian:
+    """The best linear unbiased estimate, xa = xb + K (y - H(xb)), with covariance (I - K H) B.
+
+    The gain is K = B H^T (H B H^T + R)^-1 in observation space, or (B^-1 + H^T R^-1 H)^-1 H^T R^-1
+    in state space, by default whichever is smaller. Neither inverts B, which may be singular.
+    """
+    choice("space", space, (None, "observation", "state"))
+    _check_size(observations, prior.mean)
+    mean, P = _blue(observations, prior, space)
+    return Gaussian(mean, Dense(P))
+
+
+def analysis_covariance(
+    operator: Callable[[PyTree], Array], error: Covariance, prior: Gaussian
+) -> Array:
+    """The (n, n) covariance of `blue`, which needs no values: for designing a network."""
+    slots = size_of(jax.eval_shape(operator, prior.mean))
+    planned = Observations(np.zeros((1, slots)), [0], operator, error=error)
+    return blue(planned, prior).covariance.to_matrix()
+
+
+def least_squares(observations: Observations, guess: PyTree, *, iterations: int = 20) -> Gaussian:
+    """The maximum-likelihood state with no background, and its covariance (H^T R^-1 H)^-1.
+
+    This is least squares weighted by R^-1, by Gauss-Newton steps from `guess`. One step is exact
+    for a linear operator.
+    """
+    guess = as_state("the guess", guess)
+    _check_size(observations, guess)
+    size, values = size_of(guess), observations.values
+    known = int(np.isfinite(values).sum()) if is_concrete(values) else values.size
+    if known >= size:
+        mean, P, rank, last_step = _least_squares(
+            observations, guess, count("iterations", iterations)
+        )
+        known = int(rank) if is_concrete(rank) else size
+    if known < size:
+        raise ValueError(
+            f"the problem is underdetermined: the observations fix at most {known} of {size} "
+            "unknowns. Add observations, or give a background and use blue"
+        )
+    if is_concrete(last_step) and not last_step < 1e-2:
+        warnings.warn(
+            f"least squares did not converge in {iterations} iterations: allow more, or start from "
+            "a better guess",
+            AssimilationWarning,
+            stacklevel=2,
+        )
+    return Gaussian(mean, Dense(P))
+
+
+def recursive_least_squares(
+    observations: Observations, start: Gaussian, *, forgetting: ArrayLike = 1.0
+) -> tuple[PyTree, Array]:
+    """The estimate and its (n, n) covariance after each time, on a leading axis.
+
+    `start` is a prior, or `least_squares` of earlier observations. Before each time the weight of
+    all that came before is multiplied by `forgetting`; at 1, the last estimate is the batch one.
+    """
+    _check_size(observations[0], start.mean)
+    return _recursive(observations, start, positive("forgetting", forgetting))
+
+
+def _check_size(observations: Observations, like: PyTree) -> None:
+    n = size_of(like)
+    needed = 3 * n * max(n, observations.values.size) * Layout(like).dtype.itemsize
+    if needed > _MAX_BYTES:
+        raise ValueError(
+            f"a dense estimator needs about {needed / 1e9:.0f} GB for {n} unknowns: use "
+            "jaxda.ThreeDVar or jaxda.PSAS, which form no matrix"
+        )
+
+
+def _misfit(observations: Observations, layout: Layout, rows: Array) -> Callable[[Array], Array]:
+    """x -> R^(-1/2) (H(x) - y), over the given times."""
+
+    def at(x: Array, row: Array) -> Array:
+        types = tuple(kind.at(row) for kind in observations.types)
+        batch = Batch(observations.values[row], types, layout)
+        return batch.whiten(batch.predict(x) - batch.values)
+
+    return lambda x: jax.vmap(at, (None, 0))(x, rows).ravel()
+
+
+def _gain(H: Array, B: Array) -> Array:
+    """In observation space, for R = I."""
+    HB = matmul(H, B)
+    return cho_solve(cho_factor(matmul(HB, H.T) + jnp.eye(len(H), dtype=H.dtype)), HB).T
+
+
+@eqx.filter_jit
+def _blue(observations: Observations, prior: Gaussian, space: str | None) -> tuple[PyTree, Array]:
+    layout, xb, B = Layout(prior.mean), flatten(prior.mean), prior.covariance.prepare(prior.mean)
+    misfit = _misfit(observations, layout, jnp.arange(len(observations)))
+    H, L = jax.jacfwd(misfit)(xb), jax.vmap(B.sqrt)(jnp.eye(B.control_size, dtype=xb.dtype)).T
+    G = matmul(H, L)
+    if space == "observation" or (space is None and len(G) <= B.control_size):
+        K = _gain(H, matmul(L, L.T))
+    else:
+        hessian = jnp.eye(B.control_size, dtype=xb.dtype) + matmul(G.T, G)
+        K = matmul(L, cho_solve(cho_factor(hessian), G.T))
+    # Joseph's form is a sum of squares, so round-off cannot make it indefinite.
+    root = jnp.concatenate([L - matmul(K, G), K], axis=1)
+    return layout.unflatten(xb - matmul(K, misfit(xb))), matmul(root, root.T)
+
+
+@eqx.filter_jit
+def _least_squares(observations: Observations, guess: PyTree, iterations: int) -> PyTree:
+    layout = Layout(guess)
+    misfit = _misfit(observations, layout, jnp.arange(len(observations)))
+
+    def iterate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        x = carry[0]
+        Q, T = jnp.linalg.qr(jax.jacfwd(misfit)(x))
+        step = matmul(Q.T, misfit(x))  # in standard errors
+        return (x - solve_triangular(T, step), T), jnp.max(jnp.abs(step))
+
+    x = flatten(guess)
+    identity = jnp.eye(len(x), dtype=x.dtype)
+    H = jax.lax.stop_gradient(jax.jacfwd(misfit)(x))
+    scale = jnp.linalg.norm(H, axis=0)
+    rank = jnp.linalg.matrix_rank(H / jnp.where(scale == 0, 1, scale))
+    (x, T), steps = jax.lax.scan(iterate, (x, identity), length=iterations + 1)
+    root = solve_triangular(T, identity)
+    x = jnp.where(rank < len(x), jnp.nan, x)
+    return layout.unflatten(x), matmul(root, root.T), rank, steps[-1]
+
+
+@eqx.filter_jit
+def _recursive(observations: Observations, start: Gaussian, forgetting: Array) -> PyTree:
+    layout, first = Layout(start.mean), flatten(start.mean)
+
+    def update(carry: tuple[Array, Array], row: Array) -> PyTree:
+        x, P = carry[0], carry[1] / forgetting.astype(first.dtype)
+        misfit = _misfit(observations, layout, row[None])
+        H = jax.jacfwd(misfit)(x)
+        K = _gain(H, P)
+        kept = jnp.eye(len(x), dtype=x.dtype) - matmul(K, H)
+        carry = x - matmul(K, misfit(x)), matmul(kept, P, kept.T) + matmul(K, K.T)
+        return carry, carry
+
+    P = start.covariance.prepare(start.mean).to_matrix().astype(first.dtype)
+    means, covariances = jax.lax.scan(update, (first, P), jnp.arange(len(observations)))[1]
+    return layout.unflatten(means), covariances

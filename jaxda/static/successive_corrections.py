@@ -1,0 +1,77 @@
+"""Successive corrections, the analysis that came before error statistics."""
+
+from collections.abc import Sequence
+from typing import Literal, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.cycling.method import Info, Method
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.schedule import Cycle
+from jaxda.grids import Grid
+from jaxda.linalg.settings import choice, count, positive
+from jaxda.linalg.trees import replace
+from jaxda.observations.container import Observations
+from jaxda.static.selection import Selection, at_time, networks
+
+_REACH = {"cressman": 1.0, "barnes": 4.0}
+
+
+class SuccessiveCorrections(Method):
+    """For each radius R in turn, x_i += sum_j w_ij (y_j - H(x)_j) / (sum_j w_ij + epsilon).
+
+    "cressman" weights are (R^2 - r^2) / (R^2 + r^2) within R, and "barnes" weights are
+    exp(-r^2 / (2 R^2)) within 4 R, over the nearest `max_observations`. `radii` are in the grid's
+    units, and epsilon is `background_weight`, in theory the ratio of observation to background
+    error variance. The observations must be of the field itself. B, R and Q are not used.
+    """
+
+    grid: Grid = eqx.field(static=True)
+    radii: tuple[float, ...] = eqx.field(static=True)
+    weighting: str = eqx.field(static=True)
+    max_observations: int = eqx.field(static=True)
+    background_weight: Array
+    _selection: Selection | None
+
+    def __init__(
+        self,
+        grid: Grid,
+        *,
+        radii: Sequence[float],
+        weighting: Literal["cressman", "barnes"] = "cressman",
+        background_weight: ArrayLike = 0.0,
+        max_observations: int = 80,
+    ) -> None:
+        self.grid, self.radii = grid, tuple(positive("radii", radii).ravel().tolist())
+        count("the number of radii", len(self.radii))
+        self.weighting = choice("weighting", weighting, tuple(_REACH))
+        self.background_weight = positive("background_weight", background_weight, or_zero=True)
+        self.max_observations, self._selection = count("max_observations", max_observations), None
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        where = networks("successive corrections", self.grid, problem, observations)
+        reach = _REACH[self.weighting] * max(self.radii)
+        selection = Selection(self.grid, self.grid.points, where, reach, self.max_observations)
+        return replace(self, _selection=selection)
+
+    def initialize(self, problem: Problem) -> Array:
+        return problem.mean
+
+    def cycle(self, state: Array, cycle: Cycle, problem: Problem) -> tuple[Array, Info]:
+        assert self._selection is not None
+        x = background = cycle.advance(problem.step, state)
+        batch = cycle.observations.screened(background)
+        slots = at_time(self._selection.slots, cycle.index)
+        distances = at_time(self._selection.distances, cycle.index)
+        for radius in self.radii:
+            near = (distances < _REACH[self.weighting] * radius) & batch.observed[slots]
+            square = jnp.where(near, distances / radius, 0) ** 2
+            is_barnes = self.weighting == "barnes"
+            weights = near * (jnp.exp(-square / 2) if is_barnes else (1 - square) / (1 + square))
+            departures = jnp.where(batch.observed, batch.values - batch.predict(x), 0)
+            total = weights.sum(axis=1) + self.background_weight
+            x += jnp.sum(weights * departures[slots], axis=1) / jnp.where(total > 0, total, 1)
+        return x, Info(x, background, batch)
