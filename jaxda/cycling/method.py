@@ -26,6 +26,7 @@ class Status(enum.IntFlag):
     COST_ROSE = 4
     WEIGHTS_COLLAPSED = 8
     LARGE_DEPARTURES = 16
+    LISTS_CUT_SHORT = 32
 
 
 class Info(eqx.Module):

@@ -27,6 +27,10 @@ _WARNINGS = {
         "the departures were far beyond the spread",
         "the filter may have diverged; raise the inflation or the error covariances",
     ),
+    Status.LISTS_CUT_SHORT: (
+        "lists of local observations were cut short",
+        "raise the localization's max_observations, or its cutoff to twice the half_width",
+    ),
 }
 
 
