@@ -7,6 +7,7 @@ from jaxda import (
     covariances,
     cycling,
     diagnostics,
+    filters,
     grids,
     models,
     observations,
@@ -16,6 +17,8 @@ from jaxda import (
 from jaxda.cycling.driver import assimilate
 from jaxda.cycling.problem import Gaussian
 from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
+from jaxda.filters import ETKF, LETKF, EnKF, EnSRF, KalmanFilter, KalmanSmoother, ParticleFilter
+from jaxda.grids.localization import Localization
 from jaxda.models.rollout import rollout
 from jaxda.observations.container import Observations
 from jaxda.static.optimal_interpolation import OptimalInterpolation
@@ -31,16 +34,24 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AssimilationWarning",
+    "ETKF",
+    "EnKF",
+    "EnSRF",
     "FourDVar",
     "GaussNewton",
     "Gaussian",
+    "KalmanFilter",
+    "KalmanSmoother",
     "LBFGS",
+    "LETKF",
+    "Localization",
     "Newton",
     "NonFiniteError",
     "Observations",
     "Optax",
     "OptimalInterpolation",
     "PSAS",
+    "ParticleFilter",
     "Result",
     "SuccessiveCorrections",
     "ThreeDVar",
@@ -49,6 +60,7 @@ __all__ = [
     "covariances",
     "cycling",
     "diagnostics",
+    "filters",
     "grids",
     "models",
     "observations",

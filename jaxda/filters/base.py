@@ -1,0 +1,100 @@
+"""What the filters share: their reports, and their refusal of problems that cannot fit."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.cycling.method import Info, Status
+from jaxda.cycling.problem import Problem
+from jaxda.linalg.settings import positive
+from jaxda.linalg.transform import Fit
+from jaxda.linalg.trees import PyTree, matmul
+from jaxda.observations.batch import Batch
+from jaxda.observations.distributions import LOG_ROOT_TWO_PI
+
+
+def gaussian_info(
+    batch: Batch,
+    fit: Fit,
+    *,
+    forecast: Array,
+    analysis: Array,
+    forecast_variance: Array,
+    variance: Array,
+    departure: Array,
+    departure_variance: Array,
+    optional: Mapping[str, Callable[[], PyTree]],
+    status: Array | int = 0,
+    diagnostics: Mapping[str, Array] | None = None,
+    history: PyTree = None,
+) -> Info:
+    """The report of a filter that takes the departure for Gaussian.
+
+    `departure` is whitened, and `departure_variance` is what the filter expects of each entry.
+    """
+    count, unflatten = jnp.sum(batch.observed, dtype=jnp.int32), batch.layout.unflatten
+    constant = count.astype(forecast.dtype) * LOG_ROOT_TWO_PI + batch.log_determinant / 2
+    # A small ensemble overstates the first, and correlated departures the second.
+    excess = jnp.minimum(fit.chi_square, jnp.sum(departure**2 / departure_variance))
+    status |= jnp.where(excess > 4 * count + 36, int(Status.LARGE_DEPARTURES), 0)
+    spread = jnp.sqrt(jnp.mean(jax.lax.stop_gradient(variance)))
+    return Info(
+        analysis=analysis,
+        forecast=forecast,
+        observations=batch,
+        log_likelihood=-(fit.chi_square + fit.log_determinant) / 2 - constant,
+        status=status | jnp.where(jnp.isfinite(variance).all(), 0, int(Status.NON_FINITE)),
+        diagnostics={
+            "observations": count,
+            "chi_square": fit.chi_square,
+            "spread": spread,
+            **(diagnostics or {}),
+        },
+        optional={
+            "variance": lambda: unflatten(variance),
+            "forecast_variance": lambda: unflatten(forecast_variance),
+            **optional,
+        },
+        history=history,
+    )
+
+
+def factor_outputs(factor: Array, observed_factor: Array) -> dict[str, Callable[[], Array]]:
+    """For P = X^T X after the analysis, and X H^T before it."""
+    return {
+        "covariance": lambda: matmul(factor.T, factor),
+        "forecast_equivalent_variance": lambda: jnp.sum(observed_factor**2, axis=0),
+    }
+
+
+def scalar(name: str, value: Any, *, or_zero: bool = False) -> Array:
+    """A setting that is one positive number."""
+    array = positive(name, value, or_zero=or_zero)
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be one number, not of shape {array.shape}: sweep it with jax.vmap"
+        )
+    return array
+
+
+def require_memory(what: str, numbers: float, problem: Problem, remedy: str) -> None:
+    """Refuse to hold so many floating-point numbers, if the device cannot."""
+    needed, present = numbers * problem.layout.dtype.itemsize, _memory()
+    if needed > present:
+        raise ValueError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, but the device has "
+            f"{present / 1e9:,.1f} GB: {remedy}"
+        )
+
+
+def _memory() -> float:
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"]
+    if not hasattr(os, "sysconf"):
+        return 64e9
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

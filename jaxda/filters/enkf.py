@@ -1,0 +1,49 @@
+"""The stochastic ensemble Kalman filter."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxda.cycling.problem import Problem
+from jaxda.filters import schur
+from jaxda.filters.ensemble import Departures, EnsembleFilter, mix_members, random_key
+from jaxda.linalg.transform import Fit, is_wide, transform
+from jaxda.linalg.trees import matmul
+from jaxda.observations.container import Observations
+
+
+class EnKF(EnsembleFilter):
+    """x_i <- x_i + K (y + e_i - H(x_i)), with centered perturbations e_i ~ N(0, R).
+
+    The options are those of `ETKF`. Localization is by the Schur product, and forms one matrix
+    over the observations of a time, none over the state.
+    """
+
+    def neighbor_lists(self, problem: Problem, observations: Observations) -> tuple[str, ...]:
+        slots = observations.values.shape[1]
+        schur.require_dense("a localized EnKF", slots, problem, "use the LETKF or the EnSRF")
+        return ("of_points", "of_reports")
+
+    def perturbations(self, key: Array, like: Array) -> Array:
+        """Whitened, (N, m)."""
+        noise = jax.random.normal(key, like.shape, like.dtype)
+        return noise - noise.mean(axis=0)
+
+    def update(self, X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
+        Y, d, scale = seen.Y, seen.d, math.sqrt(len(X) - 1)
+        noise = self.perturbations(random_key(problem, seen.step, 1), Y)
+        # Each member's own departure, over sqrt(N - 1) since X is not.
+        D = jnp.where(seen.batch.observed, d + noise, 0) / scale - Y
+        if self.localization is not None:
+            L = jnp.linalg.cholesky(schur.departure_covariance(seen, self.localization))
+            Z = cho_solve((L, True), D.T).T
+            fit = Fit(scale * jnp.sum(d * Z.mean(axis=0)), 2 * jnp.sum(jnp.log(jnp.diag(L))))
+            return schur.add_increments(X, Z, seen, self.localization, problem), fit
+
+        found = transform(Y, d)
+        gain = found.apply(Y, found.apply(Y, Y))  # (I + Y Y^T)^-1 Y
+        factors = (matmul(D, gain.T),) if is_wide(Y) else (D, gain.T)
+        return mix_members(lambda X: X + matmul(*factors, X), X, problem), found.fit(Y, d)

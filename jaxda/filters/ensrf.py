@@ -1,0 +1,134 @@
+"""The ensemble square-root filter, with a modified gain."""
+
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxda.cycling.problem import Problem
+from jaxda.filters import schur
+from jaxda.filters.ensemble import Departures, EnsembleFilter, has_independent_errors, mix_members
+from jaxda.filters.etkf import global_update
+from jaxda.filters.neighborhoods import Fields
+from jaxda.grids.localization import Localization
+from jaxda.linalg.functions import inverse_sqrtm
+from jaxda.linalg.settings import choice
+from jaxda.linalg.transform import Fit, potter
+from jaxda.linalg.trees import PyTree, einsum, matmul, replace
+from jaxda.observations.container import Observations
+
+
+class EnSRF(EnsembleFilter):
+    """The mean moves by the Kalman gain, and the anomalies by P H^T (S + S^(1/2))^-1.
+
+    S = I + H P H^T in whitened observations (Andrews; Whitaker and Hamill). The options are those
+    of `ETKF`, with localization by the Schur product, and:
+
+    serial: take observations one at a time, or else all at once. The default is serial, except for
+            correlated errors with localization, since whitened values then have no location.
+
+    A localized batch forms one matrix over the observations of a time; the serial form, none.
+    """
+
+    serial: bool | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        members: int,
+        inflation: Any = 1.0,
+        rotate: bool = False,
+        localization: Localization | None = None,
+        serial: bool | None = None,
+    ) -> None:
+        super().__init__(
+            members=members, inflation=inflation, rotate=rotate, localization=localization
+        )
+        self.serial = choice("serial", serial, (None, False, True))
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        can_be_serial = self.localization is None or has_independent_errors(observations)
+        if self.serial and not can_be_serial:
+            raise ValueError(
+                "a serial, localized EnSRF needs independent observation errors: give a Diagonal "
+                "covariance, or serial=False"
+            )
+        serial = can_be_serial if self.serial is None else self.serial
+        return EnsembleFilter.prepare(replace(self, serial=serial), problem, observations)
+
+    def neighbor_lists(self, problem: Problem, observations: Observations) -> tuple[str, ...]:
+        if self.serial:
+            return ("reach", "of_reports")
+        slots = observations.values.shape[1]
+        schur.require_dense("a localized batch", slots, problem, "use serial=True, or the LETKF")
+        return ("of_points", "of_reports")
+
+    def update(self, X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
+        if self.localization is None:
+            # All at once, the modified gain is the ETKF's transform, written another way.
+            return (_serial if self.serial else global_update)(X, seen, problem)
+        return (_local_serial if self.serial else _local_batch)(X, seen, self.localization, problem)
+
+
+def _serial(X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
+    (N, m), scale = seen.Y.shape, math.sqrt(len(X) - 1)
+    if m + X[0].size >= N:  # update the weights of the members, not the members
+        w, T, fit = potter(jnp.eye(N, dtype=X.dtype), seen.Y.T, seen.d)
+        return mix_members(lambda X: matmul(T + w / scale, X), X, problem), fit
+    joint = jnp.hstack([seen.Y, X.reshape(N, -1)])
+    increment, joint, fit = potter(joint, jnp.eye(m, joint.shape[1], dtype=X.dtype), seen.d)
+    return (joint + increment / scale)[:, m:].reshape(X.shape), fit
+
+
+def _local_batch(
+    X: Array, seen: Departures, localization: Localization, problem: Problem
+) -> tuple[Array, Fit]:
+    S = schur.departure_covariance(seen, localization)
+    root, identity = inverse_sqrtm(S), jnp.eye(len(S), dtype=S.dtype)
+    solved = matmul(root, root, seen.d)
+    shrunk = cho_solve((jnp.linalg.cholesky(identity + root), True), matmul(root, root, seen.Y.T))
+    Z = solved / math.sqrt(len(X) - 1) - shrunk.T
+    fit = Fit(jnp.sum(seen.d * solved), 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(S)))))
+    return schur.add_increments(X, Z, seen, localization, problem), fit
+
+
+def _local_serial(
+    X: Array, seen: Departures, localization: Localization, problem: Problem
+) -> tuple[Array, Fit]:
+    """Each observation updates the points nearby, and the values predicted for its neighbors.
+
+    The second needs nothing from the first, so it runs before it, and leaves for each observation
+    the anomalies y that it met and the step z that it takes: x_i += taper (x . y) z_i.
+    """
+    assert seen.near is not None and seen.near.reach is not None
+    scale, fields = math.sqrt(len(X) - 1), Fields.split(X, localization, problem.layout)
+
+    def among_reports(table: Array, report: PyTree) -> PyTree:
+        # A row of the table is Y_j - d_j / sqrt(N - 1): like members, it has a mean and anomalies.
+        j, indices, weights = report
+        mean = table[j].mean()
+        y = table[j] - mean
+        variance = 1 + jnp.sum(y**2)
+        z = -(mean + y / (1 + jax.lax.rsqrt(variance))) / variance
+        nearby = table[indices]
+        covariance = weights * matmul(nearby - nearby.mean(axis=1, keepdims=True), y)
+        return table.at[indices].add(jnp.outer(covariance, z)), (y, z, scale * mean, variance)
+
+    def on_grid(carry: tuple[Array, Array], report: PyTree) -> PyTree:
+        (slices, rest), ((indices, distances), height, y, z) = carry, report
+        weights = localization.taper(distances[:, None], heights - height)
+        covariance = weights * einsum("kri,i->kr", slices[indices], y)
+        slices = slices.at[indices].add(covariance[..., None] * z)
+        return (slices, rest + jnp.outer(z, matmul(y, rest))), None
+
+    reports = (jnp.arange(len(seen.d)), *schur.report_taper(seen, localization))
+    _, (y, z, d, variance) = jax.lax.scan(among_reports, (seen.Y - seen.d / scale).T, reports)
+    heights = fields.heights.astype(X.dtype)
+    reports = (seen.near.reach, seen.near.heights, y, z)
+    (slices, rest), _ = jax.lax.scan(on_grid, (fields.slices.T, fields.rest), reports)
+    X = fields._replace(slices=slices.T, rest=rest).join(localization, problem.layout)
+    return X, Fit(jnp.sum(d**2 / variance), jnp.sum(jnp.log(variance)))

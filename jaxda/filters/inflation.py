@@ -1,0 +1,146 @@
+"""Ways to restore the spread that a finite ensemble or an imperfect model loses."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.covariances import Covariance
+from jaxda.cycling.problem import Problem, require_covariance
+from jaxda.filters.base import scalar
+from jaxda.linalg.functions import safe_sqrt
+from jaxda.linalg.settings import is_concrete
+from jaxda.linalg.trees import PyTree, replace
+
+
+class Evidence(NamedTuple):
+    """What a cycle knew before its analysis.
+
+    anomalies: of the forecast, (N, n).
+    departure, variance: the whitened departure, and the ensemble's variance there, (m,).
+    count: of the observed values.
+    """
+
+    anomalies: Array
+    departure: Array
+    variance: Array
+    count: Array
+
+
+class Inflation(eqx.Module):
+    """A change to the analysis anomalies (N, n) that keeps their mean at zero."""
+
+    @abc.abstractmethod
+    def apply(
+        self, anomalies: Array, memory: Any, evidence: Evidence, key: Array | None
+    ) -> tuple[Array, Any]:
+        """The new anomalies, and the memory for the next cycle."""
+
+    def initialize(self) -> PyTree:
+        """The first memory."""
+        return None
+
+    def prepare(self, problem: Problem) -> Self:
+        return self
+
+
+class AdditiveInflation(Inflation):
+    """Add centered draws from N(0, covariance)."""
+
+    covariance: Covariance
+
+    def __check_init__(self) -> None:
+        require_covariance("additive inflation", self.covariance)
+
+    def prepare(self, problem: Problem) -> Self:
+        problem.cycle_key(jnp.int32(0))  # refuses a missing key
+        return replace(self, covariance=self.covariance.prepare(problem.prior.mean))
+
+    def apply(
+        self, anomalies: Array, memory: None, evidence: Evidence, key: Array | None
+    ) -> tuple[Array, None]:
+        assert key is not None
+        noise = self.covariance.sample(key, len(anomalies)).astype(anomalies.dtype)
+        return anomalies + noise - noise.mean(axis=0), None
+
+
+class _Relaxation(Inflation):
+    weight: Array
+
+    def __init__(self, weight: ArrayLike) -> None:
+        self.weight = scalar("the weight of a relaxation", weight, or_zero=True)
+
+
+class RelaxToPriorPerturbations(_Relaxation):
+    """Xa <- (1 - weight) Xa + weight Xf (Zhang, Snyder and Sun)."""
+
+    def apply(
+        self, anomalies: Array, memory: None, evidence: Evidence, key: Array | None
+    ) -> tuple[Array, None]:
+        return anomalies + self.weight * (evidence.anomalies - anomalies), None
+
+
+class RelaxToPriorSpread(_Relaxation):
+    """Scale each variable to the spread (1 - weight) std_a + weight std_f (Whitaker and Hamill)."""
+
+    def apply(
+        self, anomalies: Array, memory: None, evidence: Evidence, key: Array | None
+    ) -> tuple[Array, None]:
+        before, after = (safe_sqrt(jnp.sum(X**2, axis=0)) for X in (evidence.anomalies, anomalies))
+        return anomalies * (
+            1 + self.weight * (before - after) / jnp.where(after > 0, after, 1)
+        ), None
+
+
+class AdaptiveInflation(Inflation):
+    """One multiplicative factor, estimated from the departures as the run goes (Miyoshi).
+
+    With p whitened departures d and s the sum of the ensemble's variances there, the variance
+    should have been (d^T d - p) / s times larger: an estimate whose own variance is
+    2 (s + p)^2 / (p s^2). It is weighed against 1 +- `std`, and the result scales the square of
+    the factor, which starts at `initial` and stays within `least` and `greatest`. A larger `std`
+    adapts faster and more noisily. R must be right. The diagnostic "inflation" is the factor.
+    """
+
+    initial: Array
+    std: Array
+    least: Array
+    greatest: Array
+
+    def __init__(
+        self,
+        initial: ArrayLike = 1.05,
+        *,
+        std: ArrayLike = 0.1,
+        least: ArrayLike = 1.0,
+        greatest: ArrayLike = 2.0,
+    ) -> None:
+        self.initial, self.std = scalar("initial", initial), scalar("std", std)
+        self.least, self.greatest = scalar("least", least), scalar("greatest", greatest)
+        bounds = self.least, self.initial, self.greatest
+        if is_concrete(bounds) and sorted(map(float, bounds)) != list(map(float, bounds)):
+            raise ValueError("adaptive inflation needs least <= initial <= greatest")
+
+    def initialize(self) -> Array:
+        return self.initial
+
+    def apply(
+        self, anomalies: Array, memory: Array, evidence: Evidence, key: Array | None
+    ) -> tuple[Array, Array]:
+        p, s = jnp.maximum(evidence.count, 1).astype(memory.dtype), jnp.sum(evidence.variance)
+        surplus = jnp.sum(evidence.departure**2) - p - s
+        change = self.std**2 * s * surplus / ((self.std * s) ** 2 + 2 * (s + p) ** 2 / p)
+        factor = jnp.sqrt(jnp.clip(memory**2 * (1 + change), self.least**2, self.greatest**2))
+        return factor * anomalies, factor
+
+
+def checked_inflation(inflation: Any) -> Any:
+    """A number as a leaf, a scheme as it is, or a tuple of these, to be applied in order."""
+
+    def check(one: Any) -> Array | Inflation:
+        return one if isinstance(one, Inflation) else scalar("inflation", one)
+
+    return tuple(map(check, inflation)) if isinstance(inflation, tuple | list) else check(inflation)

@@ -1,0 +1,229 @@
+"""The Kalman filter, its extensions to nonlinear problems, and its smoother."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
+
+from jaxda.cycling.method import Info, Method
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.schedule import Cycle
+from jaxda.filters.base import gaussian_info, require_memory, scalar
+from jaxda.linalg.settings import as_state, choice
+from jaxda.linalg.transform import Fit
+from jaxda.linalg.trees import Layout, PyTree, einsum, flatten, matmul, replace
+from jaxda.models.rollout import require_forward_mode
+from jaxda.observations.container import Observations
+
+
+class Moments(NamedTuple):
+    """`reference` is the state on the fixed trajectory, for the zeroth-order filter alone."""
+
+    mean: Array
+    covariance: Array
+    reference: Array | None
+
+
+class _Expansion(NamedTuple):
+    """A function of x ~ N(mean, P), taken as value + jacobian (x - mean) + N(0, scatter)."""
+
+    value: Array
+    jacobian: Array
+    scatter: Array | None
+    reference: Array | None
+
+
+class _Kalman(Method):
+    inflation: Array
+    order: int = eqx.field(static=True)
+    trajectory: PyTree
+
+    def __init__(
+        self, *, inflation: ArrayLike = 1.0, order: int = 1, trajectory: PyTree = None
+    ) -> None:
+        self.inflation = scalar("inflation", inflation)
+        self.order = choice("order", order, (0, 1, 2))
+        if trajectory is not None and order != 0:
+            raise ValueError("only the zeroth-order filter follows a trajectory: give order=0")
+        self.trajectory = None if trajectory is None else as_state("trajectory", trajectory)
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        n, m = problem.layout.size, observations.values.shape[1]
+        numbers = 8 * n * n + 4 * n * m + (2 * n * n * (n + m) + 3 * m * m) * (self.order == 2)
+        require_memory(
+            f"a Kalman filter of {n:,} variables and {m:,} observations",
+            numbers,
+            problem,
+            "use RRSQRT, or an ensemble filter such as the LETKF",
+        )
+        if self.trajectory is not None:
+            shapes, last = Layout(self.trajectory).shapes, observations.steps[-1]
+            if tuple(s[1:] for s in shapes) != problem.layout.shapes or shapes[0][0] <= last:
+                raise ValueError(
+                    f"trajectory must hold a state for every step from 0 to {last}, as `rollout` "
+                    f"gives, but has shapes {list(shapes)}"
+                )
+        return self
+
+    def initialize(self, problem: Problem) -> Moments:
+        reference = self._reference(problem.mean, 0) if self.order == 0 else None
+        return Moments(problem.mean, problem.covariance.to_matrix(), reference)
+
+    def _reference(self, free_run: Array | None, k: Array | int) -> Array | None:
+        if self.trajectory is None:
+            return free_run
+        return flatten(jax.tree.map(lambda x: x[k], self.trajectory))
+
+    def _expand(self, function: Callable[[Array], Array], state: Moments) -> _Expansion:
+        x, P, reference = state
+        require_forward_mode(function, x, "use an ensemble filter")
+
+        def linearize(at: Array) -> tuple[Array, Array]:
+            basis = jnp.eye(len(at), dtype=at.dtype)
+            return jax.vmap(lambda v: jax.jvp(function, (at,), (v,)), out_axes=(None, 1))(basis)
+
+        if reference is not None:
+            value, J = linearize(reference)
+            return _Expansion(value + matmul(J, x - reference), J, None, value)
+        value, J = linearize(x)
+        if self.order == 1:
+            return _Expansion(value, J, None, None)
+        # With A_i = (Hessian of f_i) P: the mean gains tr(A_i) / 2, the covariance tr(A_i A_j) / 2.
+        A = jax.vmap(lambda v: jax.jvp(lambda x: linearize(x)[1], (x,), (v,))[1], out_axes=2)(P)
+        shift = jnp.trace(A, axis1=1, axis2=2) / 2
+        return _Expansion(value + shift, J, einsum("iab,jba->ij", A, A) / 2, None)
+
+    def _forecast(self, state: Moments, k: Array, problem: Problem) -> tuple[Moments, Array]:
+        x, M, scatter, reference = self._expand(lambda x: problem.step(x, k), state)
+        P = matmul(M, state.covariance, M.T)
+        if scatter is not None:
+            P += scatter
+        if problem.model_error is not None:
+            P += problem.model_error.to_matrix()
+        return Moments(x, P, self._reference(reference, k + 1)), M
+
+    def _analyze(self, forecast: Moments, cycle: Cycle, problem: Problem) -> tuple[Moments, Info]:
+        x, P, reference = forecast
+        batch = cycle.observations.screened(x)
+        misfit, H, scatter, _ = self._expand(
+            lambda x: batch.whiten(batch.predict(x) - batch.values), forecast
+        )
+        d, HP = -misfit, matmul(H, P)
+        K, solved, log_determinant = _gain(H, HP, P, scatter)
+        increment = matmul(K, d)
+        # Joseph's form is a sum of squares, so it stays positive whatever the error in K.
+        kept = jnp.eye(len(x), dtype=x.dtype) - matmul(K, H)
+        updated = matmul(kept, P, kept.T) + matmul(K, K.T)
+        expected = 1 + jnp.sum(HP * H, axis=1)
+        if scatter is not None:
+            updated, expected = updated + matmul(K, scatter, K.T), expected + jnp.diag(scatter)
+        updated = (updated + updated.T) / 2
+        inflated = updated * jnp.where(batch.observed.any(), self.inflation**2, 1)
+
+        def equivalent_variance() -> Array:
+            _, G, extra, _ = self._expand(batch.predict, forecast)
+            return jnp.sum(matmul(G, P) * G, axis=1) + (0 if extra is None else jnp.diag(extra))
+
+        info = gaussian_info(
+            batch,
+            Fit(jnp.sum(d * solved(d)), log_determinant),
+            forecast=x,
+            analysis=x + increment,
+            forecast_variance=jnp.diag(P),
+            variance=jnp.diag(inflated),
+            departure=d,
+            departure_variance=expected,
+            optional={
+                "covariance": lambda: inflated,
+                "forecast_covariance": lambda: P,
+                "forecast_equivalent_variance": equivalent_variance,
+            },
+            history=lambda: (
+                x + increment,
+                updated,
+                kept,
+                matmul(H.T, solved(d)),
+                matmul(H.T, solved(H)),
+            ),
+        )
+        return Moments(x + increment, inflated, reference), info
+
+
+def _gain(
+    H: Array, HP: Array, P: Array, scatter: Array | None
+) -> tuple[Array, Callable[[Array], Array], Array]:
+    """K, v -> S^-1 v and log det S, for S = I + H P H^T + scatter, in the smaller space."""
+    m, n = H.shape
+    if m > n and scatter is None:
+        A = jnp.eye(n, dtype=P.dtype) + matmul(HP.T, H)
+        K = jnp.linalg.solve(A, HP.T)
+        return K, lambda v: v - matmul(H, K, v), jnp.linalg.slogdet(A)[1]
+    identity = jnp.eye(m, dtype=P.dtype)
+    L = jnp.linalg.cholesky(matmul(HP, H.T) + (identity if scatter is None else identity + scatter))
+    W = solve_triangular(L, identity, lower=True)
+    return matmul(W.T, W, HP).T, lambda v: matmul(W.T, W, v), 2 * jnp.sum(jnp.log(jnp.diag(L)))
+
+
+class KalmanFilter(_Kalman):
+    """The Kalman filter in Joseph's form, and the extended filter if anything is nonlinear.
+
+    inflation: multiplies the analysis anomalies, and so P by its square.
+    order:     1 linearizes about the estimate. 2 adds the Hessian terms of a Gaussian to the means
+               and covariances of the model and the operator. 0 linearizes about `trajectory`,
+               states at every step from 0, which by default is the free run from the prior mean.
+
+    Besides what every filter saves, it has "covariance" and "forecast_covariance", (n, n).
+    """
+
+    def cycle(self, state: Moments, cycle: Cycle, problem: Problem) -> tuple[Moments, Info]:
+        forecast = cycle.advance(lambda state, k: self._forecast(state, k, problem)[0], state)
+        state, info = self._analyze(forecast, cycle, problem)
+        return state, replace(info, history=None)
+
+
+class KalmanSmoother(_Kalman):
+    """The Rauch-Tung-Striebel smoother, with the options of `KalmanFilter`.
+
+    "analysis", "variance" and "covariance" are given all the observations of the run; all other
+    outputs are the filter's. Inflation counts as noise added after each analysis. The backward pass
+    is in Bryson and Frazier's adjoint form, which inverts no covariance, so P may be singular.
+    """
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        n, times = problem.layout.size, len(observations)
+        require_memory(
+            f"a Kalman smoother of {n:,} variables at {times:,} times",
+            5 * n * n * times,
+            problem,
+            "use EnsembleSmoother or 4D-Var",
+        )
+        return super().prepare(problem, observations)
+
+    def cycle(self, state: Moments, cycle: Cycle, problem: Problem) -> tuple[Moments, Info]:
+        def step(carry: tuple[Moments, Array], k: Array) -> tuple[Moments, Array]:
+            state, M = self._forecast(carry[0], k, problem)
+            return state, matmul(M, carry[1])
+
+        identity = jnp.eye(len(state.mean), dtype=state.mean.dtype)
+        forecast, M = cycle.advance(step, (state, identity))
+        state, info = self._analyze(forecast, cycle, problem)
+        return state, replace(info, history=(M, *info.history()))
+
+    def finish(self, state: Moments, history: PyTree, problem: Problem) -> dict[str, PyTree]:
+        def back(later: tuple[Array, Array], cycle: PyTree) -> PyTree:
+            # The gradient and the curvature of the later observations' log-likelihood.
+            (pull, curvature), (M, x, P, kept, own_pull, own_curvature) = later, cycle
+            smoothed = x + matmul(P, pull), P - matmul(P, curvature, P)
+            pull = own_pull + matmul(kept.T, pull)
+            curvature = own_curvature + matmul(kept.T, curvature, kept)
+            return (matmul(M.T, pull), matmul(M.T, curvature, M)), smoothed
+
+        last = jnp.zeros_like(state.mean), jnp.zeros_like(state.covariance)
+        _, (means, covariances) = jax.lax.scan(back, last, history, reverse=True)
+        variance = problem.layout.unflatten(jnp.diagonal(covariances, axis1=1, axis2=2))
+        return {"analysis": means, "variance": variance, "covariance": covariances}

@@ -1,0 +1,166 @@
+"""The bootstrap particle filter."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.covariances import Dense
+from jaxda.cycling.method import Info, Method, Status
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.schedule import Cycle
+from jaxda.filters.base import scalar
+from jaxda.linalg.functions import safe_sqrt
+from jaxda.linalg.settings import choice, count, is_concrete
+from jaxda.linalg.trees import matmul
+
+
+class Particles(NamedTuple):
+    """Flat states (N, n), and the logarithms of weights that sum to 1."""
+
+    members: Array
+    log_weights: Array
+
+
+class ParticleFilter(Method):
+    """Weigh each particle by p(y | x), for any observation density, and resample now and then.
+
+    threshold:  resample when the effective size, 1 / sum w^2, is under this share of the particles.
+    resampling: "systematic" or "multinomial".
+    jitter:     duplicates get Gaussian noise: jitter N^(-1 / (n + 4)) times a root of the weighted
+                covariance. Without it or model error, they never part again.
+    estimate:   "mean", "median" (of each variable) or "heaviest", taken before resampling.
+
+    It saves "ensemble", "forecast_ensemble" and "weights", all before resampling, and reports
+    "effective_size" and "resampled".
+
+    Gradients pass through resampling by the weights w / stop_gradient(w) (Scibior and Wood), which
+    change no value. The gradient of the log-likelihood is then the score by Fisher's identity. It
+    is consistent, with a bias of order cycles / N and a variance that grows with the cycles. It is
+    not the derivative of one run's value, which jumps when a particle changes its ancestor.
+    """
+
+    particles: int = eqx.field(static=True)
+    threshold: Array
+    jitter: Array | None
+    resampling: str = eqx.field(static=True)
+    estimate: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        particles: int,
+        threshold: ArrayLike = 0.5,
+        resampling: str = "systematic",
+        jitter: ArrayLike | None = None,
+        estimate: str = "mean",
+    ) -> None:
+        self.particles = count("particles", particles, least=2)
+        self.threshold = scalar("threshold", threshold, or_zero=True)
+        if is_concrete(self.threshold) and float(self.threshold) > 1:
+            raise ValueError(f"threshold is a share of the particles, at most 1, not {threshold}")
+        self.jitter = None if jitter is None else scalar("jitter", jitter, or_zero=True)
+        self.resampling = choice("resampling", resampling, ("systematic", "multinomial"))
+        self.estimate = choice("estimate", estimate, ("mean", "median", "heaviest"))
+
+    def initialize(self, problem: Problem) -> Particles:
+        members = problem.first_members(self.particles)
+        return Particles(members, jnp.full(len(members), -math.log(len(members)), members.dtype))
+
+    def cycle(self, state: Particles, cycle: Cycle, problem: Problem) -> tuple[Particles, Info]:
+        members, before = cycle.advance(problem.step_members, state.members), state.log_weights
+        forecast = self._estimate(members, jnp.exp(before))
+        batch = cycle.observations.screened(forecast)
+        is_observed = batch.observed.any()
+        joint = before + jax.vmap(batch.log_density)(members)
+        log_likelihood = jnp.where(is_observed, jax.nn.logsumexp(joint), 0)
+        is_impossible = log_likelihood == -jnp.inf
+        after = jnp.where(is_impossible | ~is_observed, before, joint - log_likelihood)
+        weights = jnp.exp(after)
+        size = 1 / jnp.sum(weights**2)
+
+        is_due = is_observed & (size < self.threshold * self.particles)
+        state = jax.lax.cond(
+            is_due,
+            lambda state: self._resample(state, problem.cycle_key(cycle.end)),
+            lambda state: state,
+            Particles(members, after),
+        )
+        has_collapsed = is_impossible | (is_observed & (size < 1.5))
+        status = jnp.where(has_collapsed, int(Status.WEIGHTS_COLLAPSED), 0)
+        # The median and the heaviest particle would hide a particle that is not finite.
+        is_finite = jnp.isfinite(members).all() & jnp.isfinite(size)
+        unflatten, variance = problem.layout.unflatten, _variance(members, after)
+        return state, Info(
+            analysis=jnp.where(is_observed, self._estimate(members, weights), forecast),
+            forecast=forecast,
+            observations=batch,
+            log_likelihood=log_likelihood,
+            status=status | jnp.where(is_finite, 0, int(Status.NON_FINITE)),
+            diagnostics={
+                "observations": jnp.sum(batch.observed, dtype=jnp.int32),
+                "effective_size": size,
+                "resampled": is_due,
+                "spread": safe_sqrt(variance.mean()),
+            },
+            optional={
+                "variance": lambda: unflatten(variance),
+                "forecast_variance": lambda: unflatten(_variance(members, before)),
+                "forecast_equivalent_variance": lambda: _variance(
+                    jax.vmap(batch.predict)(members), before
+                ),
+                "ensemble": lambda: unflatten(members),
+                "forecast_ensemble": lambda: unflatten(members),
+                "weights": lambda: weights,
+            },
+        )
+
+    def _estimate(self, members: Array, weights: Array) -> Array:
+        if self.estimate == "mean":
+            return matmul(weights, members)
+        if self.estimate == "heaviest":
+            return members[jnp.argmax(weights)]
+        order = jnp.argsort(members, axis=0)
+        middle = jnp.argmax(jnp.cumsum(weights[order], axis=0) >= 0.5, axis=0)
+        columns = jnp.arange(members.shape[1])
+        return members[order[middle, columns], columns]
+
+    def _resample(self, state: Particles, key: Array) -> Particles:
+        (N, n), dtype = state.members.shape, state.members.dtype
+        choosing, shaking = jax.random.split(key)
+        if self.resampling == "systematic":
+            marks = (jnp.arange(N, dtype=dtype) + jax.random.uniform(choosing, (), dtype)) / N
+        else:
+            marks = jnp.sort(jax.random.uniform(choosing, (N,), dtype))
+        weights = jnp.exp(state.log_weights)
+        edges = jnp.cumsum(jax.lax.stop_gradient(weights))
+        # Marks in (0, total], so that round-off never picks a particle of no weight.
+        marks = jnp.clip(marks, jnp.finfo(dtype).eps, 1) * edges[-1]
+        ancestors = jnp.minimum(jnp.searchsorted(edges, marks), N - 1)
+        members, chosen = state.members[ancestors], state.log_weights[ancestors]
+        if self.jitter is not None:
+            is_copy = ancestors == jnp.concatenate([ancestors[:1] - 1, ancestors[:-1]])
+            noise = self.jitter * N ** (-1 / (n + 4)) * _draws(state.members, weights, shaking)
+            members += jnp.where(is_copy[:, None], noise, 0)
+        return Particles(members, jax.nn.log_softmax(chosen - jax.lax.stop_gradient(chosen)))
+
+
+def _variance(members: Array, log_weights: Array) -> Array:
+    weights = jnp.exp(log_weights)
+    return matmul(weights, (members - matmul(weights, members)) ** 2)
+
+
+def _draws(members: Array, weights: Array, key: Array) -> Array:
+    """N draws with the particles' unbiased weighted covariance, from the smaller of its roots."""
+    (N, n), dtype = members.shape, members.dtype
+    # A lone survivor has no covariance, so equal weights stand in.
+    weights = jnp.where(1 - jnp.sum(weights**2) > 1e-4, weights, 1 / N)
+    shares = safe_sqrt(weights / (1 - jnp.sum(weights**2)))
+    factor = shares[:, None] * (members - matmul(weights, members))
+    if n < N:
+        return Dense(matmul(factor.T, factor)).sample(key, N)
+    return matmul(jax.random.normal(key, (N, N), dtype), factor)

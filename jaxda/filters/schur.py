@@ -1,0 +1,53 @@
+"""The gain with Schur-product localization, K = (rho * P H^T) (rho * H P H^T + R)^-1.
+
+The first factor is applied through neighbor lists, and never formed.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.cycling.problem import Problem
+from jaxda.filters.base import require_memory
+from jaxda.filters.ensemble import Departures
+from jaxda.filters.neighborhoods import Fields, map_points
+from jaxda.grids.localization import Localization
+from jaxda.linalg.trees import einsum, matmul
+
+
+def require_dense(name: str, slots: int, problem: Problem, remedy: str) -> None:
+    require_memory(f"{name} of {slots:,} observations a time", 6 * slots**2, problem, remedy)
+
+
+def report_taper(seen: Departures, localization: Localization) -> tuple[Array, Array]:
+    """The neighbors of each observation among the others, and their weights: (m, K)."""
+    assert seen.near is not None and seen.near.of_reports is not None
+    (indices, distances), heights = seen.near.of_reports, seen.near.heights
+    return indices, localization.taper(distances, heights[indices] - heights[:, None])
+
+
+def departure_covariance(seen: Departures, localization: Localization) -> Array:
+    """S = I + R^(-1/2) (rho * H P H^T) R^(-T/2), (m, m)."""
+    indices, weights = report_taper(seen, localization)
+    m, whiten = len(indices), jax.vmap(seen.batch.whiten)
+    rho = jnp.zeros((m, m), weights.dtype).at[jnp.arange(m)[:, None], indices].add(weights)
+    Y = jax.vmap(seen.batch.color)(seen.Y)
+    return jnp.eye(m, dtype=Y.dtype) + whiten(whiten(rho * matmul(Y.T, Y)).T)
+
+
+def add_increments(
+    X: Array, Z: Array, seen: Departures, localization: Localization, problem: Problem
+) -> Array:
+    """X_i + (rho * X^T Y) R^(-T/2) Z_i for each member i, with Y not whitened and Z (N, m)."""
+    assert seen.near is not None
+    Y = jax.vmap(seen.batch.color)(seen.Y)
+    Z = jax.vmap(lambda z: jax.vjp(seen.batch.whiten, z)[1](z)[0])(Z)
+
+    def update(nearby: tuple[Array, ...], taper: Array, X: Array) -> Array:
+        covariance = taper * einsum("rib,kib->rkb", X, nearby[0])
+        return X + einsum("rkb,kib->rib", covariance, nearby[1])
+
+    fields = Fields.split(X, localization, problem.layout)
+    slices = map_points(update, (Y, Z), fields, seen.near, localization, problem)
+    rest = fields.rest + matmul(Z, Y.T, fields.rest)
+    return fields._replace(slices=slices, rest=rest).join(localization, problem.layout)
