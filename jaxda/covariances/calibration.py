@@ -94,7 +94,7 @@ def rescale(
 
 
 @eqx.filter_jit
-def _variances(covariance: Covariance, state: PyTree, operator: Any, slots: Array) -> Array:
+def _variances(covariance: Covariance, state: PyTree, operator: Any, slots: Any) -> Array:
     B, (values, adjoint) = covariance.prepare(state), jax.vjp(operator, state)
 
     def variance(slot: Array) -> Array:
@@ -123,7 +123,7 @@ def single_observation(
         raise ValueError(f"the operator must give one value, not shape {value.shape}")
     if is_concrete(value) and not np.isfinite(np.asarray(value)).all():
         raise ValueError("the operator gives NaN: is the observation outside the grid?")
-    return _increment(covariance, *adjoint(jnp.ones_like(value)), jnp.asarray(innovation), std)
+    return _increment(covariance, adjoint(jnp.ones_like(value))[0], jnp.asarray(innovation), std)
 
 
 @eqx.filter_jit

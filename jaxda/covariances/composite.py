@@ -65,7 +65,8 @@ class BlockDiagonal(Covariance):
         return flatten([part.diagonal() for part in self.parts])
 
     def prepare(self, like: PyTree) -> "BlockDiagonal":
-        structure, fields = jax.tree.structure(self.blocks, is_covariance), named(like)
+        structure: Any = jax.tree.structure(self.blocks, is_covariance)
+        fields = named(like)
         try:
             likes = structure.flatten_up_to(like)
         except (TypeError, ValueError):

@@ -31,7 +31,7 @@ class Correlation(eqx.Module):
         distance = jnp.asarray(distance)
         distance = jnp.abs(distance).astype(jnp.result_type(distance, 0.0))
         is_far = jnp.isinf(distance)
-        ratio = jnp.where(is_far, 0, distance) / self.length.astype(distance.dtype)
+        ratio = jnp.where(is_far, 0, distance) / jnp.asarray(self.length, distance.dtype)
         return jnp.where(is_far, 0, self.profile(ratio))
 
     @abc.abstractmethod

@@ -166,7 +166,7 @@ def _spacing(chart: Chart, correlation: Correlation, dtype: DTypeLike) -> Array:
 
     Steps keep the mesh still as the length changes, so that derivatives are free of its noise.
     """
-    distances = correlation.length.astype(dtype) * np.geomspace(0.5, 100, 200, dtype=dtype)
+    distances = jnp.asarray(correlation.length, dtype) * np.geomspace(0.5, 100, 200, dtype=dtype)
     reach = jnp.max(jnp.where(jnp.abs(correlation(distances)) > 1e-3, distances, 0))
     reach *= chart.scales[1]
     periods = jnp.maximum(np.ptp(chart.positions, axis=1).astype(dtype), reach) + reach

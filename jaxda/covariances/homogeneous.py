@@ -81,7 +81,7 @@ class Homogeneous(Covariance):
         return _PreparedHomogeneous(covariance, jax.eval_shape(flatten, like).dtype)
 
     def _std(self, dtype: Any) -> Array:
-        return self.std.astype(dtype).ravel()
+        return jnp.asarray(self.std, dtype).ravel()
 
     def _root(self) -> Covariance:
         return _build(
@@ -96,7 +96,7 @@ class _PreparedHomogeneous(Homogeneous):
 
     def __init__(self, covariance: Homogeneous, dtype: Any) -> None:
         self.grid, self.correlation = covariance.grid, covariance.correlation
-        self.std, self.root = covariance.std.astype(dtype), covariance._root()
+        self.std, self.root = jnp.asarray(covariance.std, dtype), covariance._root()
 
     @property
     def control_size(self) -> int:

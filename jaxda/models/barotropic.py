@@ -75,7 +75,7 @@ class Barotropic(eqx.Module):
         jacobian, dtype = advection(self.truncation), state.dtype
         eigenvalues = (jacobian.degrees * (jacobian.degrees + 1)).astype(dtype)
         # Lengths are in Earth radii and times in 1 / ROTATION, which keeps float32 in range.
-        unit, dt = RADIUS**2 * ROTATION, self.dt.astype(dtype)
+        unit, dt = RADIUS**2 * ROTATION, jnp.asarray(self.dt, dtype)
         gain = dt * ROTATION / (np.maximum(eigenvalues, 1) + self._stretching(dtype))
         gain = gain * (eigenvalues > 0)
         start = jacobian.to_packed(state / unit)
@@ -85,10 +85,10 @@ class Barotropic(eqx.Module):
             change = gain * (jacobian(psi) + 2 * jacobian.zonal_derivative(psi))
             return (start + weights[0] * change, total + weights[1] * change), None
 
-        tableau = np.array([[1 / 3, 1 / 4], [2 / 3, 0], [0, 3 / 4]], dtype)
+        tableau = jnp.array([[1 / 3, 1 / 4], [2 / 3, 0], [0, 3 / 4]], dtype)
         (_, end), _ = jax.lax.scan(stage, (start, start), tableau)
         relative = (eigenvalues / eigenvalues.max()) ** self.diffusion_order
-        decay = jnp.exp(-dt * self.hyperdiffusion.astype(dtype) * relative)
+        decay = jnp.exp(-dt * jnp.asarray(self.hyperdiffusion, dtype) * relative)
         return jacobian.to_nodal(unit * decay * end)
 
     def to_height(self, state: Array, where: Any = None, *, mean: ArrayLike) -> Array:
@@ -197,7 +197,7 @@ class Barotropic(eqx.Module):
     def _stretching(self, dtype: Any) -> Array | float:
         if self.deformation_radius is None:
             return 0.0
-        return (EARTH_RADIUS / self.deformation_radius.astype(dtype)) ** 2
+        return (EARTH_RADIUS / jnp.asarray(self.deformation_radius, dtype)) ** 2
 
     def _spectrum(self, state: Array) -> tuple[Array, np.ndarray]:
         """The modal psi / a, and n (n + 1)."""
