@@ -17,7 +17,18 @@ from jaxda import (
 from jaxda.cycling.driver import assimilate
 from jaxda.cycling.problem import Gaussian
 from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
-from jaxda.filters import ETKF, LETKF, EnKF, EnSRF, KalmanFilter, KalmanSmoother, ParticleFilter
+from jaxda.filters import (
+    ETKF,
+    LETKF,
+    RRSQRT,
+    EnKF,
+    EnsembleSmoother,
+    EnSRF,
+    KalmanFilter,
+    KalmanSmoother,
+    ParticleFilter,
+    SquareRootFilter,
+)
 from jaxda.grids.localization import Localization
 from jaxda.models.rollout import rollout
 from jaxda.observations.container import Observations
@@ -37,6 +48,7 @@ __all__ = [
     "ETKF",
     "EnKF",
     "EnSRF",
+    "EnsembleSmoother",
     "FourDVar",
     "GaussNewton",
     "Gaussian",
@@ -52,7 +64,9 @@ __all__ = [
     "OptimalInterpolation",
     "PSAS",
     "ParticleFilter",
+    "RRSQRT",
     "Result",
+    "SquareRootFilter",
     "SuccessiveCorrections",
     "ThreeDVar",
     "WeakFourDVar",

@@ -2,11 +2,21 @@
 
 from jaxda.diagnostics.adjoint_check import compare_adjoint
 from jaxda.diagnostics.checks import Check, dot_product_test, tangent_linear_test, taylor_test
+from jaxda.diagnostics.departures import Departures, chi_square
+from jaxda.diagnostics.scores import bias, crps, gaussian_crps, rank_histogram, rmse, spread_ratio
 
 __all__ = [
     "Check",
+    "Departures",
+    "bias",
+    "chi_square",
     "compare_adjoint",
+    "crps",
     "dot_product_test",
+    "gaussian_crps",
+    "rank_histogram",
+    "rmse",
+    "spread_ratio",
     "tangent_linear_test",
     "taylor_test",
 ]

@@ -11,9 +11,12 @@ from jaxda.filters.inflation import (
 )
 from jaxda.filters.kalman import KalmanFilter, KalmanSmoother
 from jaxda.filters.particle import ParticleFilter
+from jaxda.filters.smoother import EnsembleSmoother
+from jaxda.filters.square_root import RRSQRT, SquareRootFilter
 
 __all__ = [
     "ETKF",
+    "EnsembleSmoother",
     "LETKF",
     "AdaptiveInflation",
     "AdditiveInflation",
@@ -22,6 +25,8 @@ __all__ = [
     "KalmanFilter",
     "KalmanSmoother",
     "ParticleFilter",
+    "RRSQRT",
     "RelaxToPriorPerturbations",
     "RelaxToPriorSpread",
+    "SquareRootFilter",
 ]

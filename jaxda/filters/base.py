@@ -12,7 +12,7 @@ from jaxda.cycling.method import Info, Status
 from jaxda.cycling.problem import Problem
 from jaxda.linalg.settings import positive
 from jaxda.linalg.transform import Fit
-from jaxda.linalg.trees import PyTree, matmul
+from jaxda.linalg.trees import PyTree
 from jaxda.observations.batch import Batch
 from jaxda.observations.distributions import LOG_ROOT_TWO_PI
 
@@ -61,14 +61,6 @@ def gaussian_info(
         },
         history=history,
     )
-
-
-def factor_outputs(factor: Array, observed_factor: Array) -> dict[str, Callable[[], Array]]:
-    """For P = X^T X after the analysis, and X H^T before it."""
-    return {
-        "covariance": lambda: matmul(factor.T, factor),
-        "forecast_equivalent_variance": lambda: jnp.sum(observed_factor**2, axis=0),
-    }
 
 
 def scalar(name: str, value: Any, *, or_zero: bool = False) -> Array:

@@ -119,9 +119,9 @@ class Localization(eqx.Module):
         for last in (self.grid.shape, (self.grid.size,)):
             if shape[-len(last) :] == last:
                 return shape[: -len(last)]
-        if math.prod(shape) >= self.grid.size:
+        if math.prod(shape) % self.grid.size == 0:
             raise ValueError(
-                f"a leaf of shape {shape} is as large as a field, but cannot be localized on "
+                f"a leaf of shape {shape} has the size of a field, but cannot be localized on "
                 f"{self.grid}: reshape or transpose it to have {self.grid.shape} as its last axes"
             )
         return None

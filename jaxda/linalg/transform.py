@@ -91,12 +91,6 @@ def _transform_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) 
     return transform(*primals), jax.jvp(by_eigenvalues, primals, tangents)[1]
 
 
-def solve(Y: Array, D: Array) -> tuple[Array, Array]:
-    """(I + Y^T Y)^-1 D, for departures D (m, k), and the log-determinant. Needs m <= N."""
-    L = jnp.linalg.cholesky(_shifted_gram(Y))
-    return cho_solve((L, True), D), _log_determinant(L)
-
-
 def potter(X: Array, H: Array, d: Array) -> tuple[Array, Array, Fit]:
     """The increment and the analysis factor, one row of H (m, n) at a time."""
 

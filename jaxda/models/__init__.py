@@ -1,8 +1,10 @@
 """Dynamics as pure functions (state, k) -> state, and ways to run and linearize them."""
 
+from jaxda.models.augmented import Augmented
 from jaxda.models.barotropic import Barotropic
 from jaxda.models.external import External
 from jaxda.models.integrators import EULER, HEUN, ODE, RK3, RK4, Continuous, RungeKutta
+from jaxda.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from jaxda.models.lorenz import Lorenz63, Lorenz96
 from jaxda.models.rollout import adjoint, advance, tangent_linear
 from jaxda.models.simple import Advection, Linear, Logistic
@@ -14,9 +16,11 @@ __all__ = [
     "RK3",
     "RK4",
     "Advection",
+    "Augmented",
     "Barotropic",
     "Continuous",
     "External",
+    "KuramotoSivashinsky",
     "Linear",
     "Logistic",
     "Lorenz63",

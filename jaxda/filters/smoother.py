@@ -1,0 +1,66 @@
+"""The ensemble Kalman smoother with a fixed lag."""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.cycling.method import Info, Method
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.schedule import Cycle
+from jaxda.filters.ensemble import Ensemble, EnsembleFilter
+from jaxda.linalg.settings import count
+from jaxda.linalg.trees import PyTree, replace
+from jaxda.observations.container import Observations
+
+
+class Lagged(NamedTuple):
+    """The filter's state, and its members at earlier times, (N, lag, n), latest first."""
+
+    now: Ensemble
+    past: Array
+
+
+class EnsembleSmoother(Method):
+    """An ensemble filter whose updates also reach back over `lag` earlier observation times.
+
+    "analysis" and "variance" at each time are given the observations of up to `lag` later times,
+    as far as the run goes; all other outputs are the filter's. Earlier states are localized and
+    rotated like the present one, and are not inflated again.
+    """
+
+    filter: EnsembleFilter
+    lag: int = eqx.field(static=True)
+
+    def __init__(self, filter: EnsembleFilter, *, lag: int) -> None:
+        if not isinstance(filter, EnsembleFilter):
+            raise TypeError(
+                "EnsembleSmoother needs an ensemble Kalman filter, such as jaxda.ETKF(members=20), "
+                f"not {type(filter).__name__}"
+            )
+        self.filter, self.lag = filter, count("lag", lag)
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        return replace(self, filter=self.filter.prepare(problem, observations))
+
+    def initialize(self, problem: Problem) -> Lagged:
+        now = self.filter.initialize(problem)
+        return Lagged(now, jnp.repeat(now.members[:, None], self.lag, axis=1))
+
+    def cycle(self, state: Lagged, cycle: Cycle, problem: Problem) -> tuple[Lagged, Info]:
+        now, past, info = self.filter.cycle_with_past(*state, cycle, problem)
+        state = Lagged(now, jnp.hstack([now.members[:, None], past[:, :-1]]))
+        return state, replace(info, history=_moments(past[:, -1]))
+
+    def finish(self, state: Lagged, history: PyTree, problem: Problem) -> dict[str, PyTree]:
+        # Cycle t gave up time t - lag, and the last state holds the rest.
+        mean, variance = (
+            jnp.concatenate([given_up, held])[self.lag :]
+            for given_up, held in zip(history, _moments(state.past[:, ::-1]), strict=True)
+        )
+        return {"analysis": mean, "variance": problem.layout.unflatten(variance)}
+
+
+def _moments(members: Array) -> tuple[Array, Array]:
+    return members.mean(axis=0), members.var(axis=0, ddof=1)

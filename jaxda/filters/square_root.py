@@ -1,0 +1,232 @@
+"""Kalman filters that carry a factor of the covariance, P = X^T X, with modes as rows."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.covariances import Covariance, Diagonal
+from jaxda.cycling.method import Info, Method
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.schedule import Cycle
+from jaxda.filters.base import gaussian_info, require_memory, scalar
+from jaxda.linalg.factors import compress, truncate
+from jaxda.linalg.settings import count, is_concrete
+from jaxda.linalg.transform import Fit, potter, transform
+from jaxda.linalg.trees import matmul, replace
+from jaxda.models.rollout import require_forward_mode
+from jaxda.observations.container import Observations
+
+_DENSE_ENTRIES = 4_000_000  # up to here a covariance's modes come from its whole root
+
+
+class Factored(NamedTuple):
+    """The mean (n,), and the factor (p, n)."""
+
+    mean: Array
+    factor: Array
+
+
+class _Factored(Method):
+    inflation: Array
+    _noise: Array | None  # the factor of Q
+
+    @abc.abstractmethod
+    def _reduce(self, factor: Array, rows: int) -> Array: ...
+
+    @abc.abstractmethod
+    def _update(self, X: Array, Y: Array, d: Array) -> tuple[Array, Array, Fit]: ...
+
+    def cycle(self, state: Factored, cycle: Cycle, problem: Problem) -> tuple[Factored, Info]:
+        def step(state: Factored, k: Array) -> Factored:
+            x, X = _push_forward(lambda x: problem.step(x, k), *state)
+            if self._noise is not None:
+                X = self._reduce(jnp.vstack([X, self._noise]), len(X))
+            return Factored(x, X)
+
+        x, X = cycle.advance(step, state)
+        batch = cycle.observations.screened(x)
+        predicted, seen = _push_forward(batch.predict, x, X)
+        d, Y = batch.whiten(batch.values - predicted), jax.vmap(batch.whiten)(seen)
+        increment, updated, fit = self._update(X, Y, d)
+        updated = jnp.where(batch.observed.any(), self.inflation * updated, X)
+        return Factored(x + increment, updated), gaussian_info(
+            batch,
+            fit,
+            forecast=x,
+            analysis=x + increment,
+            forecast_variance=jnp.sum(X**2, axis=0),
+            variance=jnp.sum(updated**2, axis=0),
+            departure=d,
+            departure_variance=1 + jnp.sum(Y**2, axis=0),
+            optional={
+                "factor": lambda: updated,
+                "covariance": lambda: matmul(updated.T, updated),
+                "forecast_covariance": lambda: matmul(X.T, X),
+                "forecast_equivalent_variance": lambda: jnp.sum(seen**2, axis=0),
+            },
+        )
+
+
+class SquareRootFilter(_Factored):
+    """The (extended) Kalman filter on a full-rank factor, with Potter's serial update.
+
+    P = X^T X cannot lose its sign, and X has the root of P's condition number, so this is the
+    filter for float32 and for very accurate observations. It saves what `KalmanFilter` does, and
+    "factor", (n, n).
+    """
+
+    def __init__(self, *, inflation: ArrayLike = 1.0) -> None:
+        self.inflation, self._noise = scalar("inflation", inflation), None
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        n, m = problem.layout.size, observations.values.shape[1]
+        require_memory(
+            f"a square-root filter of {n:,} variables and {m:,} observations",
+            8 * n * n + 4 * n * m,
+            problem,
+            "use RRSQRT, or an ensemble filter such as the LETKF",
+        )
+        return replace(self, _noise=_noise_factor(problem, None))
+
+    def initialize(self, problem: Problem) -> Factored:
+        X = compress(_root(problem.covariance))
+        return Factored(problem.mean, _padded(X, problem.layout.size))
+
+    def _reduce(self, factor: Array, rows: int) -> Array:
+        return compress(factor)
+
+    def _update(self, X: Array, Y: Array, d: Array) -> tuple[Array, Array, Fit]:
+        weights, T, fit = potter(jnp.eye(len(X), dtype=X.dtype), Y.T, d)
+        return matmul(weights, X), matmul(T, X), fit
+
+
+class RRSQRT(_Factored):
+    """The reduced-rank square-root filter (Verlaan and Heemink).
+
+    It starts from the p leading modes of the prior. Each step takes p tangent-linear runs, appends
+    the q leading modes of Q, and keeps the leading p of them all, in the Euclidean norm of the flat
+    state. What is dropped is lost, so that the spread is too small unless inflated.
+
+    rank:               p; or else
+    explained_variance: the share of the prior's total variance that the p modes must hold.
+    error_rank:         q, by default p.
+
+    The modes of a large covariance come from subspace iteration, and are approximate where its
+    spectrum is flat. It saves what `KalmanFilter` does, and "factor", (p, n).
+    """
+
+    rank: int | None = eqx.field(static=True)
+    explained_variance: float | None = eqx.field(static=True)
+    error_rank: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        explained_variance: float | None = None,
+        error_rank: int | None = None,
+        inflation: ArrayLike = 1.0,
+    ) -> None:
+        if (rank is None) == (explained_variance is None):
+            raise TypeError("RRSQRT takes exactly one of rank= and explained_variance=")
+        if explained_variance is not None and not 0 < explained_variance <= 1:
+            raise ValueError(f"explained_variance is a share in (0, 1], not {explained_variance}")
+        self.rank = None if rank is None else count("rank", rank)
+        self.error_rank = None if error_rank is None else count("error_rank", error_rank)
+        self.explained_variance = explained_variance
+        self.inflation, self._noise = scalar("inflation", inflation), None
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        n, m = problem.layout.size, observations.values.shape[1]
+        p = self._explaining_rank(problem) if self.rank is None else self.rank
+        if p > n:
+            raise ValueError(f"rank {p} is more than the state's {n} variables: use at most {n}")
+        q = min(n, self.error_rank or p)
+        what = f"RRSQRT of rank {p:,} on {n:,} variables"
+        require_memory(what, 4 * (p + q) * n + 3 * p * m, problem, "lower the rank")
+        return replace(self, rank=p, _noise=_noise_factor(problem, q))
+
+    def initialize(self, problem: Problem) -> Factored:
+        assert self.rank is not None
+        return Factored(problem.mean, leading_modes(problem.covariance, self.rank))
+
+    def _reduce(self, factor: Array, rows: int) -> Array:
+        return truncate(factor, rows)
+
+    def _update(self, X: Array, Y: Array, d: Array) -> tuple[Array, Array, Fit]:
+        found = transform(Y, d)
+        return matmul(found.weights, X), found.apply(Y, X), found.fit(Y, d)
+
+    def _explaining_rank(self, problem: Problem) -> int:
+        if not is_concrete(problem.covariance):
+            raise TypeError(
+                "explained_variance fixes array shapes, so it needs a prior covariance that is not "
+                "traced: give rank= instead"
+            )
+        assert self.explained_variance is not None
+        n, rank, slack = problem.layout.size, 64, 100 * jnp.finfo(problem.layout.dtype).eps
+        with jax.ensure_compile_time_eval():
+            like = problem.layout.unflatten(jnp.zeros(n, problem.layout.dtype))
+            while True:
+                require_memory("explaining that much variance", 4 * rank * n, problem, "give rank=")
+                shares = np.cumsum(_shares(problem.covariance, like, min(rank, n)), dtype=float)
+                enough = shares >= self.explained_variance - slack
+                if enough.any() or rank >= n:
+                    return int(enough.argmax()) + 1 if enough.any() else n
+                rank *= 2
+
+
+def leading_modes(covariance: Covariance, rank: int) -> Array:
+    """The factor of a prepared covariance's leading eigenmodes, (rank, n)."""
+    n, columns, block = covariance.size, covariance.control_size, 2 * rank + 10
+    if isinstance(covariance, Diagonal):
+        std, places = jax.lax.top_k(jnp.abs(covariance.std), rank)
+        return jnp.zeros((rank, n), std.dtype).at[jnp.arange(rank), places].set(std)
+    if n * columns <= _DENSE_ENTRIES or block >= min(n, columns):
+        return _padded(truncate(_root(covariance), rank), rank)
+
+    def iterate(V: Array, _: None) -> tuple[Array, None]:
+        V = jax.vmap(lambda v: covariance.sqrt_transpose(covariance.sqrt(v)))(V)
+        return jnp.linalg.qr(V.T)[0].T, None
+
+    V = jax.random.normal(jax.random.key(0), (block, columns), covariance.dtype)
+    V, _ = jax.lax.scan(jax.checkpoint(iterate), V, length=30)
+    return truncate(jax.vmap(covariance.sqrt)(V), rank)
+
+
+@eqx.filter_jit
+def _shares(covariance: Covariance, like: Array, rank: int) -> Array:
+    covariance = covariance.prepare(like)
+    return jnp.sum(leading_modes(covariance, rank) ** 2, axis=1) / covariance.diagonal().sum()
+
+
+@eqx.filter_jit
+def _factor(covariance: Covariance, like: Array, rank: int | None) -> Array:
+    covariance = covariance.prepare(like)
+    return compress(_root(covariance)) if rank is None else leading_modes(covariance, rank)
+
+
+def _noise_factor(problem: Problem, rank: int | None) -> Array | None:
+    Q = problem.model_error
+    return None if Q is None else _factor(Q, problem.prior.mean, rank)
+
+
+def _root(covariance: Covariance) -> Array:
+    return jax.vmap(covariance.sqrt)(jnp.eye(covariance.control_size, dtype=covariance.dtype))
+
+
+def _padded(X: Array, rows: int) -> Array:
+    return jnp.pad(X, ((0, rows - len(X)), (0, 0)))
+
+
+def _push_forward(function: Callable[[Array], Array], x: Array, X: Array) -> tuple[Array, Array]:
+    """f(x), and the tangent-linear of each row of X."""
+    require_forward_mode(function, x, "use an ensemble filter")
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(X)
