@@ -91,8 +91,8 @@ class Result(eqx.Module):
         if (cycles := np.flatnonzero(status & Status.NON_FINITE)).size:
             error = NonFiniteError(
                 f"the state became non-finite in {self._name(cycles[0])}: the model may be "
-                "unstable there, or an operator undefined; try a smaller time step, less inflation, a "
-                "smaller background error or a shorter window"
+                "unstable there, or an operator undefined; try a smaller time step, less "
+                "inflation, a smaller background error or a shorter window"
             )
             error.result = self
             raise error

@@ -26,14 +26,13 @@ class _Bracket(NamedTuple):
     low: Array
     high: Array
     trials: Array
-    acceptable: Array
-    finished: Array
+    found: Array
 
 
 def line_search(
     cost: Cost, start: Point, direction: Array, length: Array, *, wolfe: bool
 ) -> tuple[Point, Array, Array]:
-    """A point along the direction, whether it is acceptable, and the number of trials.
+    """A point along the direction, whether it will do, and the number of trials.
 
     A step that makes the cost or its gradient non-finite is always shortened. With `wolfe`, so is
     one that lowers the cost too little, and one that leaves the slope as steep is lengthened.
@@ -45,7 +44,7 @@ def line_search(
     J0, slope0 = total(start.terms), dot(start.gradient, direction)
 
     def trial(bracket: _Bracket) -> _Bracket:
-        _, t, low, high, trials, _, _ = bracket
+        _, t, low, high, trials, _ = bracket
         control = start.control + t * direction
         terms, gradient = cost.terms_and_gradient(control)
         J, slope = total(terms), dot(gradient, direction)
@@ -54,8 +53,10 @@ def line_search(
         if wolfe:
             level = (J0 + noise(J0) >= J) & (slope <= (2 * _DECREASE - 1) * slope0)
             acceptable &= (J0 + _DECREASE * t * slope0 > J) | level
-            long_enough = (slope >= _CURVATURE * slope0) | (trials >= _MAX_TRIALS // 2)
-        acceptable |= jnp.isinf(J0)
+            long_enough = slope >= _CURVATURE * slope0
+        # A step that stays steep will do in the end, but only if it truly gained something.
+        found = acceptable & (long_enough | ((trials >= _MAX_TRIALS // 2) & (J0 - noise(J0) > J)))
+        found |= jnp.isinf(J0)
 
         # The minimum of the parabola through J0, slope0 and J, as a share of the bracket.
         share = jnp.where(finite, -slope0 * t / (2 * (J - J0 - slope0 * t)), 0.25)
@@ -67,11 +68,10 @@ def line_search(
             jnp.where(acceptable, t, low),
             jnp.where(acceptable, high, t),
             trials + 1,
-            acceptable,
-            (acceptable & long_enough) | jnp.isinf(J0) | (trials + 1 >= _MAX_TRIALS),
+            found,
         )
 
-    zero, no = jnp.zeros_like(length), jnp.bool_(False)
-    first = _Bracket(start, length, zero, zero + jnp.inf, jnp.int32(0), no, no)
-    last = jax.lax.while_loop(lambda bracket: ~bracket.finished, trial, first)
-    return last.point, last.acceptable, last.trials
+    zero = jnp.zeros_like(length)
+    first = _Bracket(start, length, zero, zero + jnp.inf, jnp.int32(0), jnp.bool_(False))
+    last = jax.lax.while_loop(lambda b: ~b.found & (b.trials < _MAX_TRIALS), trial, first)
+    return last.point, last.found, last.trials
