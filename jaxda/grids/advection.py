@@ -58,12 +58,12 @@ class Advection:
         shear = ((n * (n + 1) * c**2 - 2 * m**2) * P - 2 * mu * HP) / c**2
         stretch = (HP + mu * P) / c**2
         north = slice(rows // 2, None)
-        self._P, self._P_area = P, P * area
+        self._P, self._P_area = P[..., north], (P * area)[..., north]
         self._winds = np.stack([-HP / c, P / c], axis=-2)[..., north]
         self._strains = (np.stack([shear, stretch], axis=-2) * area)[..., north]
 
         m = orders[:, 0, :, :, None]
-        angles = m * np.radians(grid.longitudes)
+        angles = m * np.radians(grid.longitudes[: columns // 2])
         self._waves = np.stack([np.cos(angles), np.sin(angles)], axis=3)
         angles = m * (np.arange(columns // 4) + 0.5) * 2 * np.pi / columns
         cos, sin = np.cos(angles), np.sin(angles)
@@ -72,14 +72,18 @@ class Advection:
         field, mirror, turn, south, f, r, b, p = np.indices((2,) * 8)
         self._gather = (field == f) * (-1.0) ** (mirror * (r + f) + turn * b + south * (p + f))
         self._spread = self._gather * (-1.0) ** south
+        self._quadrants = self._gather[0, 0, :, ::-1, 0, 0]
 
     def to_packed(self, nodal: Array) -> Array:
-        fourier = _product("jl,biwrl->biwrj", nodal, self._waves)
-        return self._join(_product("biwrj,bpikj->bpiwrk", fourier, self._P_area))
+        x = _turn_south(nodal)
+        x = _product("zjyl,yzbp->bpjl", x.reshape(2, len(x) // 2, 2, -1), self._quadrants)
+        x = _product("bpjl,biwrl->bpiwrj", x, self._waves)
+        return self._join(_product("bpiwrj,bpikj->bpiwrk", x, self._P_area))
 
     def to_nodal(self, packed: Array) -> Array:
-        fourier = _product("bpiwrk,bpikj->biwrj", self._part(packed), self._P)
-        return _product("biwrj,biwrl->jl", fourier, self._waves)
+        x = _product("bpiwrk,bpikj->bpiwrj", self._part(packed), self._P)
+        x = _product("bpiwrj,biwrl->bpjl", x, self._waves)
+        return _turn_south(_product("bpjl,yzbp->zjyl", x, self._quadrants).reshape(self.grid.shape))
 
     def zonal_derivative(self, packed: Array) -> Array:
         return self._turn.astype(packed.dtype) * packed[..., ::-1, :]
@@ -99,6 +103,12 @@ class Advection:
 
     def _join(self, parted: Array) -> Array:
         return jnp.where(self._owner, parted, 0).sum(axis=3)
+
+
+def _turn_south(nodal: Array) -> Array:
+    """Reverse the southern rows, so that both hemispheres run from the equator to the pole."""
+    south, north = jnp.split(nodal, 2)
+    return jnp.concatenate([south[::-1], north])
 
 
 def _product(subscripts: str, array: Array, table: np.ndarray) -> Array:
