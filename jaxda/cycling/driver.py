@@ -79,7 +79,7 @@ def assimilate(
     else:
         state = _restored(start, eqx.filter_eval_shape(_initialize, method, problem))
     inputs = (method, problem, observations.values, observations.types, cycles)
-    run = _run_donating if donate and start is not None else _run
+    run = _run_donating if donate else _run
     state, saved, diagnostics, status = run(inputs, state, save, checkpoint, truncate)
 
     likelihoods = diagnostics.get("log_likelihood")

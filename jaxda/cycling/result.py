@@ -10,7 +10,7 @@ from jaxda.cycling.method import Status
 from jaxda.linalg.settings import Constant
 from jaxda.linalg.trees import PyTree
 
-_WARNINGS = {
+WARNINGS = {
     Status.STOPPED_SHORT: (
         "the minimization stopped short of its tolerance",
         "allow more iterations, or loosen rtol; the diagnostics say why it stopped",
@@ -96,7 +96,7 @@ class Result(eqx.Module):
             )
             error.result = self
             raise error
-        for flag, (trouble, remedy) in _WARNINGS.items():
+        for flag, (trouble, remedy) in WARNINGS.items():
             if (cycles := np.flatnonzero(status & flag)).size:
                 where = f"{len(cycles)} of {len(status)} cycles, first in {self._name(cycles[0])}"
                 warnings.warn(f"{trouble} in {where}: {remedy}", AssimilationWarning, stacklevel=3)
