@@ -1,0 +1,15 @@
+# Source: DAPPER 1.8.1's experiments, after Sakov and Oke (2008) and Sakov et al. (2012).
+# Expected: an RMS analysis error of 0.18. So tight a tuning diverges on some seeds.
+description: The ETKF on Lorenz-96.
+
+model: {name: lorenz96, size: 40, forcing: 8, dt: 0.05}
+twin:
+  duration: 3400   # model steps
+background:
+  covariance: {name: diagonal, variance: 0.001}
+observations:
+  every: 1
+  error: {std: 1}
+method: {name: etkf, members: 24, inflation: 1.013, rotate: true}
+verification:
+  burn_in: 400

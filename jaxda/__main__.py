@@ -1,0 +1,3 @@
+from jaxda.experiment.cli import main
+
+main()

@@ -1,0 +1,152 @@
+"""From a config to the objects that run it. Whatever is wrong with it is found here."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxda.covariances import Covariance
+from jaxda.cycling import Method
+from jaxda.cycling.problem import Gaussian
+from jaxda.experiment import runtime
+from jaxda.experiment.clock import as_time
+from jaxda.experiment.components import ConfigError, about, drop_inherited
+from jaxda.experiment.context import Context
+from jaxda.experiment.covariances import COVARIANCES, fitted_covariance
+from jaxda.experiment.dynamics import MODELS
+from jaxda.experiment.methods import build_method, working_values
+from jaxda.experiment.network import ERRORS
+from jaxda.experiment.reports import OUTSIDE_PERIOD, last_step, read_reports, reject
+from jaxda.experiment.schedule import Schedule, plan
+from jaxda.experiment.schema import Config
+from jaxda.experiment.sources import FileSource, SimulatedSource, Source
+from jaxda.experiment.start import Truth, begin
+from jaxda.experiment.verification import Verification, build_verification
+from jaxda.observations.container import Observations
+
+_FOR_TWINS = {"every", "network"}
+_FOR_BOTH = {"name", "variable", "operator", "error", "background_check"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Experiment:
+    context: Context
+    prior: Gaussian
+    truth: Truth | None
+    model_error: Covariance | None
+    method: Method
+    sources: list[Source]
+    verification: Verification | None
+    schedule: Schedule
+    devices: list[Any]
+
+    @property
+    def config(self) -> Config:
+        return self.context.config
+
+    def observations(self, steps: np.ndarray, tables: list[pd.DataFrame]) -> Observations:
+        """From a table of reports for each source."""
+        pairs = zip(self.sources, tables, strict=True)
+        types = {source.name: source.network.observations(steps, table) for source, table in pairs}
+        return Observations.combine(types) if len(types) > 1 else types.popitem()[1]
+
+
+def assemble(config: Config) -> Experiment:
+    """Call it, and use what it gives, within `runtime.configured`."""
+    _forget_inherited(config)
+    context, prior, truth = begin(config)
+    members = None if prior.members is None else len(jax.tree.leaves(prior.members)[0])
+    method = build_method(context, members)
+    Q = config.model_error and fitted_covariance(context, config.model_error, "model_error")
+    sources = _sources(context)
+    slots = sum(source.network.slots for source in sources)
+    context.require_memory(working_values(method, context.size, slots), "`method`")
+
+    verification = build_verification(context)
+    steps = np.unique(np.concatenate([source.steps for source in sources]))
+    verified = np.zeros(0, int) if verification is None else verification.steps
+    schedule = plan(context, method, steps, slots, verified)
+    if verification is not None and verification.reports is not None:
+        # A withheld report needs a state at its own step, even if nothing is assimilated there.
+        steps = np.union1d(steps, verified[verified <= schedule.ends[-1]])
+        schedule = plan(context, method, steps, slots, verified)
+    if verification is not None:
+        _check_overlap(verification, schedule)
+    devices = runtime.devices(config)
+    return Experiment(
+        context, prior, truth, Q or None, method, sources, verification, schedule, devices
+    )
+
+
+def _forget_inherited(config: Config) -> None:
+    components = [(MODELS, config.model, "model")]
+    components += [(COVARIANCES, config.background.covariance, "background.covariance")]
+    components += [(ERRORS, config.observations[0].error, "observations.error")]
+    for table, settings, where in components:
+        drop_inherited(table, settings, where, config.inherited - {"observations.error.column"})
+
+
+def _sources(context: Context) -> list[Source]:
+    config = context.config
+    sections, is_twin = config.observations, config.twin is not None
+    keys = [f"observations.{i}" for i in range(len(sections))] if sections[1:] else ["observations"]
+    names = [section.name or Path(section.file or "simulated").stem for section in sections]
+    if len(set(names)) < len(names):
+        names = [section.name or f"{names[i]}-{i}" for i, section in enumerate(sections)]
+    if len(set(names)) < len(names):
+        raise ConfigError("`observations`: every type needs a `name` of its own")
+    for section, where in zip(sections, keys, strict=True):
+        given = section.model_fields_set - _FOR_BOTH
+        if wrong := sorted(given - _FOR_TWINS if is_twin else given & _FOR_TWINS):
+            kind = "observations from a file, not in a twin" if is_twin else "a `twin`"
+            raise ConfigError(f"`{where}.{wrong[0]}` is only for {kind}")
+        if not is_twin and section.file is None:
+            raise ConfigError(f"`{where}.file` is required, unless there is a `twin` section")
+    described = list(zip(sections, keys, names, strict=True))
+    if is_twin:
+        if config.end is not None:
+            raise ConfigError("`end` is for observations from a file: set `twin.duration`")
+        return [SimulatedSource(context, *each, number) for number, each in enumerate(described)]
+
+    tables = []
+    for section, where, _ in described:
+        with about(where):
+            tables.append(read_reports(context, section))
+    end = _end(context, pd.concat([table["step"][table["reason"] == ""] for table in tables]))
+    for table in tables:
+        reject(table, table["step"] > end, OUTSIDE_PERIOD)
+        table.loc[table["step"] > end, "step"] = -1
+    return [FileSource(context, *each, t) for each, t in zip(described, tables, strict=True)]
+
+
+def _end(context: Context, steps: pd.Series) -> float:
+    clock, end = context.clock, context.config.end
+    if end is None:
+        with about("observations"):
+            return last_step(context, steps.to_numpy()) if len(steps) else np.inf
+    with about("end"):
+        if clock.dt is None:
+            raise ValueError("this needs a `model`")
+        step = np.floor(clock.elapsed(np.asarray(as_time(end, "end"))) / clock.dt + 1e-6)
+        if step < 0:
+            raise ValueError(f"it is before the start, {clock.label(0)}")
+        return float(step)
+
+
+def _check_overlap(verification: Verification, schedule: Schedule) -> None:
+    label, written = verification.context.clock.label, np.r_[schedule.ends, schedule.forecast]
+    if verification.burn_in and verification.burn_in >= schedule.ends[-1]:
+        raise ConfigError("`verification.burn_in` leaves no analysis to score: shorten it")
+    is_scored = verification.against == "truth" or (
+        np.isin(verification.steps, written).any()
+        if verification.reports is None
+        else verification.steps[0] <= written[-1]
+    )
+    if not is_scored:
+        raise ConfigError(
+            "`verification`: the file holds none of the times of the analyses and the forecast, "
+            f"which run from {label(written[0])} to {label(written[-1])}"
+        )

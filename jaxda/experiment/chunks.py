@@ -1,0 +1,181 @@
+"""One chunk of a run: from the states carried into it, to its results and the next states."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxda.cycling import Restart, Status
+from jaxda.cycling.driver import assimilate
+from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
+from jaxda.experiment.assembly import Experiment
+from jaxda.experiment.document import flattened
+from jaxda.experiment.dynamics import at, require_finite, run_freely
+from jaxda.experiment.runtime import to_host
+from jaxda.linalg.trees import PyTree
+from jaxda.observations import GaussianPlusFlat
+from jaxda.variational.base import Variational
+
+Arrays = dict[str, np.ndarray]
+
+
+class Carry(NamedTuple):
+    """All that a run needs to go on: the method's state as leaves, and three model states."""
+
+    method: list[Any]
+    estimate: PyTree
+    free_run: PyTree
+    truth: PyTree
+
+
+def first_carry(experiment: Experiment) -> Carry:
+    mean = to_host(experiment.prior.mean)
+    is_compared = experiment.verification is not None and experiment.context.model is not None
+    truth = experiment.context.state if experiment.truth else None
+    return Carry([], mean, mean if is_compared else None, truth)
+
+
+def advance(experiment: Experiment, carry: Carry, index: int) -> tuple[Carry, Arrays]:
+    """The results have "steps", and at each the "estimate" as fields. The rest is optional."""
+    context, schedule, space = experiment.context, experiment.schedule, experiment.context.space
+    start, steps, written = schedule.chunk(index)
+    states, results, variance = {}, Arrays(steps=written), None
+    if experiment.truth is not None:
+        model, noise = experiment.truth.model, experiment.truth.noise
+        states["truth"] = run_freely(model, carry.truth, start, steps, noise)
+        require_finite(states["truth"], f"by {context.clock.label(steps[-1])}, the twin's truth")
+    if carry.free_run is not None:
+        states["free_run"] = run_freely(context.model, carry.free_run, start, steps)
+
+    tables: list[pd.DataFrame] = []
+    if index < schedule.analysis_chunks:
+        tables = [source.reports(steps, states.get("truth")) for source in experiment.sources]
+        result = assimilate_chunk(experiment, carry, index, tables, _outputs(experiment))
+        carry = carry._replace(method=jax.tree.leaves(result.final_state.state))
+        states["estimate"], states["background"], saved, diagnostics, results["status"] = to_host(
+            (result.analysis, result.forecast, result.saved, result.diagnostics, result.status)
+        )
+        variance = _variance(experiment, saved)
+        results |= _per_cycle(diagnostics)
+        if index == schedule.analysis_chunks - 1:
+            results |= {f"history.{key}": x[-1] for key, x in saved.get("history", {}).items()}
+    else:
+        states["estimate"] = run_freely(context.model, carry.estimate, start, steps)
+        require_finite(states["estimate"], f"by {context.clock.label(steps[-1])}, the forecast")
+
+    fields = {name: space.to_fields(each) for name, each in states.items()}
+    if tables:
+        results |= _departures(experiment, steps, tables, fields, saved)
+    if experiment.verification is not None:
+        with np.errstate(all="ignore"):  # a free run may blow up, and then has no score
+            scored = experiment.verification.score(steps, written, fields, variance)
+        results["scored"], results["scores"] = scored
+    kept = {"estimate", "truth"} | (
+        {"background"} if index == schedule.analysis_chunks - 1 else set()
+    )
+    rows = np.searchsorted(steps, written)
+    results |= {name: fields[name][rows] for name in fields if name in kept}
+    if variance is not None and experiment.config.output.variance:
+        results["variance"] = variance
+    last = {name: at(states[name], -1) for name in Carry._fields if name in states}
+    return carry._replace(**last), results
+
+
+def assimilate_chunk(
+    experiment: Experiment, carry: Carry, index: int, tables: list[pd.DataFrame], save: set[str]
+) -> Result:
+    start, steps, _ = experiment.schedule.chunk(index)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AssimilationWarning)  # summed up over the whole run
+            return assimilate(
+                experiment.method,
+                experiment.context.model,
+                experiment.observations(steps, tables),
+                experiment.prior,
+                model_error=experiment.model_error,
+                key=jax.random.key(experiment.config.seed),
+                start=Restart(start, [*map(_on_device, carry.method)]) if index else None,
+                save=save,
+                devices=experiment.devices if len(experiment.devices) > 1 else None,
+                donate=True,
+            )
+    except NonFiniteError as error:
+        cycle = int(np.argmax(to_host(error.result.status) & Status.NON_FINITE))
+        time = experiment.context.clock.label(error.result.cycle_steps[cycle])
+        raise FloatingPointError(
+            f"the state became non-finite in cycle {experiment.schedule.progress(index) + cycle} "
+            f"(time {time}): {str(error).partition(': ')[2]}"
+        ) from None
+
+
+def _on_device(leaf: Any) -> Any:
+    return jax.device_put(leaf, may_alias=False) if isinstance(leaf, np.ndarray) else leaf
+
+
+def _outputs(experiment: Experiment) -> set[str]:
+    method, networks = experiment.method, [source.network for source in experiment.sources]
+    save = {"analysis", "forecast", "used"}
+    if any(network.operator for network in networks):
+        save |= {"forecast_equivalent", "analysis_equivalent"}
+    if any(isinstance(network.error, GaussianPlusFlat) for network in networks):
+        save.add("gross_error_probability")
+    if isinstance(method, Variational):
+        save.add("history")
+    # A filter has its variance anyway. That of a streamfunction does not give that of a height.
+    is_filter = type(method).__module__.startswith("jaxda.filters")
+    if experiment.config.output.variance or (is_filter and experiment.verification):
+        if experiment.context.space.is_direct:
+            save.add("variance")
+        elif hasattr(method, "members"):
+            save.add("ensemble")
+        elif experiment.config.output.variance:
+            save.add("samples")
+    return save
+
+
+def _variance(experiment: Experiment, saved: dict[str, PyTree]) -> np.ndarray | None:
+    to_fields = experiment.context.space.to_fields
+    for name in saved.keys() & {"ensemble", "samples"}:
+        return to_fields(saved[name]).var(axis=1, ddof=1)
+    return to_fields(saved["variance"]) if "variance" in saved else None
+
+
+def _per_cycle(diagnostics: dict[str, PyTree]) -> Arrays:
+    """One number a cycle: the largest where each member has its own."""
+    return {
+        f"cycles.{name.removeprefix('terms.')}": x.reshape(len(x), -1).max(axis=1)
+        for name, x in flattened(diagnostics)
+        if isinstance(x, np.ndarray) and x.size
+    }
+
+
+def _departures(
+    experiment: Experiment,
+    steps: np.ndarray,
+    tables: list[pd.DataFrame],
+    fields: Arrays,
+    saved: Any,
+) -> Arrays:
+    space, results, first = experiment.context.space, Arrays(), 0
+    for number, (source, table) in enumerate(zip(experiment.sources, tables, strict=True)):
+        rows, slots = np.searchsorted(steps, table["step"]), table["slot"].to_numpy()
+        columns = {"index": table.index.to_numpy(), "value": table["value"].to_numpy()}
+        for name, output, blank in (
+            ("used", "used", False),
+            ("background", "forecast_equivalent", np.nan),
+            ("analysis", "analysis_equivalent", np.nan),
+            ("gross_error_probability", "gross_error_probability", np.nan),
+        ):
+            found = saved[output][rows, first + slots] if output in saved else blank
+            columns[name] = np.where(slots >= 0, found, blank)
+        if source.network.operator is None:
+            # From the fields, so that rejected reports have their equivalents too.
+            places = table[list(space.axes)].to_numpy() - space.corner, table["variable"].to_numpy()
+            columns["background"] = space.interpolate(fields["background"], rows, *places)
+            columns["analysis"] = space.interpolate(fields["estimate"], rows, *places)
+        results |= {f"reports.{number}.{name}": column for name, column in columns.items()}
+        first += source.network.slots
+    return results

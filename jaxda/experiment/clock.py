@@ -1,0 +1,89 @@
+"""Between model steps and the times and durations of configs and files."""
+
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxda.experiment.components import about
+from jaxda.io import parse_duration, parse_time
+
+MAX_STEPS = 2**31 - 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """Step k is at `origin` + k `dt`: a date and seconds, or a toy model's plain numbers.
+
+    With no model `dt` is None, and there is only step 0.
+    """
+
+    origin: Any
+    dt: float | None
+
+    @property
+    def is_dated(self) -> bool:
+        return isinstance(self.origin, np.datetime64)
+
+    def steps(self, duration: Any, where: str, least: int = 1) -> int:
+        """A duration with units, or "8 steps"; a plain number of steps if `dt` has no units."""
+        with about(where):
+            if duration == 0 and least == 0:
+                return 0
+            if self.dt is None:
+                raise ValueError("this needs a `model`")
+            if match := re.fullmatch(r"(\d+) *steps?", str(duration)):
+                steps = float(match[1])
+            elif self.is_dated:
+                steps = parse_duration(duration) / self.dt
+            elif isinstance(duration, int | float) and not isinstance(duration, bool):
+                steps = duration
+            else:
+                raise ValueError(f"`model.dt` has no units, so count steps, not {duration!r:.40}")
+            if not least <= steps <= MAX_STEPS:
+                raise ValueError(f"it must be from {least} to {MAX_STEPS:,} steps, not {steps:g}")
+            if abs(steps - round(steps)) > 1e-6:
+                step = f" of {self.span(1)}" if self.is_dated else ""
+                raise ValueError(
+                    f"{duration} is no multiple of the time step{step}: use "
+                    f"{self.span(max(int(steps), 1))} or {self.span(max(int(steps), 1) + 1)}"
+                )
+            return round(steps)
+
+    def span(self, steps: int) -> str:
+        """The duration of so many steps, as a config would give it."""
+        if not self.is_dated:
+            return f"{steps} steps"
+        seconds = steps * (self.dt or 0)
+        unit, size = next(
+            (u, s) for u, s in (("h", 3600), ("min", 60), ("s", 1)) if seconds % s == 0 or s == 1
+        )
+        return f"{seconds / size:.10g}{unit}"
+
+    def times(self, steps: Any) -> np.ndarray:
+        elapsed = np.asarray(steps) * (self.dt or 0.0)
+        if self.is_dated:
+            return self.origin + np.rint(elapsed * 1e6).astype("timedelta64[us]")
+        return np.round(self.origin + elapsed, 12)
+
+    def label(self, step: int) -> Any:
+        time = self.times(step)
+        return np.datetime_as_string(time, "s", "UTC").item() if self.is_dated else float(time)
+
+    def elapsed(self, times: np.ndarray) -> np.ndarray:
+        """Since the origin, in the units of `dt`; NaN where a time is missing."""
+        if (times.dtype.kind == "M") != self.is_dated:
+            raise ValueError(
+                "its times are plain numbers, but the run has dates: set `time_units`, as in "
+                "'hours since 2018-01-01'"
+                if self.is_dated
+                else "its times are dates, but the run's are plain numbers: give `model.dt` units"
+            )
+        return (times - self.origin) / (np.timedelta64(1, "s") if self.is_dated else 1.0)
+
+
+def as_time(setting: Any, where: str) -> Any:
+    """A date, or a toy model's plain number."""
+    with about(where):
+        return float(setting) if isinstance(setting, int | float) else parse_time(setting)

@@ -1,0 +1,216 @@
+"""Objects from settings: a component's keys are the keywords of its constructor."""
+
+import contextlib
+import functools
+import importlib
+import importlib.util
+import inspect
+import sys
+import typing
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from jaxda.experiment.document import IMPORT_PATH
+from jaxda.experiment.schema import unknown_key
+from jaxda.io.names import existing, listing, plain, suggestion
+from jaxda.io.table import read_table
+
+Converter = Callable[[Any, str], Any]  # (setting, its dotted key) -> argument
+Table = Mapping[str, Callable[..., Any]]
+
+_KEYWORD = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+
+
+class ConfigError(ValueError):
+    """An error that already says which key it is about."""
+
+
+@contextlib.contextmanager
+def about(where: str) -> Iterator[None]:
+    """Name the key in any error of its value."""
+    try:
+        yield
+    except ConfigError:
+        raise
+    except (ValueError, TypeError, FileNotFoundError, OverflowError) as error:
+        raise ConfigError(f"`{where}`: {error}") from error
+
+
+def build(
+    table: Table,
+    settings: Any,
+    where: str,
+    converters: Mapping[str, Converter] | None = None,
+    *,
+    default: str | None = None,
+    **given: Any,
+) -> Any:
+    """`call` what the `name` stands for: an entry of the table, or the user's own import path."""
+    settings = dict(settings) if isinstance(settings, dict) else {"name": settings}
+    constructor = lookup(table, settings.pop("name", default), f"{where}.name")
+    return call(constructor, settings, where, converters, **given)
+
+
+def lookup(table: Mapping[str, Any], name: Any, where: str) -> Any:
+    """By its name in the table or in Python, whatever the case and punctuation."""
+    if isinstance(name, str) and IMPORT_PATH.fullmatch(name):
+        return imported(name, where)
+    for known, entry in table.items():
+        if plain(name) in (plain(known), plain(getattr(entry, "__name__", known))):
+            return entry
+    problem = " is required." if name is None else f": {name!r} is unknown."
+    raise ConfigError(
+        f"`{where}`{problem}{suggestion(str(name), table)} Choose from {listing(table)}, or name "
+        "your own as file.py:name"
+    )
+
+
+def keywords(constructor: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    """The named parameters, of which `**options` stands for those of the base classes."""
+    if not callable(constructor):
+        return {}
+    found: dict[str, inspect.Parameter] = {}
+    classes = constructor.__mro__[:-1] if inspect.isclass(constructor) else ()
+    for function in [vars(kind).get("__init__") for kind in classes] or [constructor]:
+        if function is not None:
+            parameters = list(inspect.signature(function).parameters.values())[bool(classes) :]
+            found |= {p.name: p for p in parameters if p.kind in _KEYWORD and p.name not in found}
+            if all(p.kind is not p.VAR_KEYWORD for p in parameters):
+                break
+    return found
+
+
+def call(
+    constructor: Callable[..., Any],
+    settings: Any,
+    where: str,
+    converters: Mapping[str, Converter] | None = None,
+    **given: Any,
+) -> Any:
+    """constructor(**settings), after checks and conversions. It gets what it takes of `given`."""
+    if not isinstance(settings, dict):
+        raise ConfigError(f"`{where}` must hold keys with values, not {settings!r:.60}")
+    parameters = keywords(constructor)
+    arguments = {key: value for key, value in given.items() if key in parameters}
+    known = [key for key in parameters if key not in arguments]
+    for key in settings:
+        if key not in known:
+            raise ConfigError(f"`{where}`: {unknown_key(key, known)}")
+    for key, value in settings.items():
+        if value is not None:
+            with about(f"{where}.{key}"):
+                convert = (converters or {}).get(key)
+                kind = parameters[key].annotation
+                arguments[key] = convert(value, f"{where}.{key}") if convert else _as(kind, value)
+    for key in known:
+        if key not in arguments and parameters[key].default is inspect.Parameter.empty:
+            raise ConfigError(f"`{where}.{key}` is required")
+    with about(where):
+        return constructor(**arguments)
+
+
+def _as(annotation: Any, value: Any) -> Any:
+    """A plain setting as its annotation wants it, so that `rotate: no` is not taken for true."""
+    kinds = set(typing.get_args(annotation) or [annotation]) - {type(None)}
+    if isinstance(value, bool) and kinds != {bool} and kinds & {int, float}:
+        raise ValueError(f"it must be a number, not {str(value).lower()}")
+    if kinds in ({int}, {float}, {bool}, {str}):
+        try:
+            return pydantic.TypeAdapter(kinds.pop()).validate_python(value)
+        except pydantic.ValidationError as error:
+            wanted = error.errors()[0]["msg"].split(",")[0].replace("Input should", "it must")
+            raise ValueError(f"{wanted}, not {value!r:.60}") from None
+    is_file = isinstance(value, dict) and set(value) == {"file"}
+    return array(value) if is_file or (isinstance(value, list) and np.ndarray in kinds) else value
+
+
+def array(value: Any, where: str = "") -> np.ndarray:
+    """A number, nested lists, or {file: ...}: NumPy's .npy, or rows of numbers as text."""
+    if isinstance(value, dict) and set(value) == {"file"}:
+        path = existing(value["file"])
+        if path.suffix == ".npy":
+            return np.array(np.load(path, mmap_mode="r", allow_pickle=False), float)
+        try:
+            rows = path.read_text("utf-8-sig").replace(",", " ").splitlines()
+            return np.loadtxt(rows)
+        except ValueError:
+            return read_table(path).to_numpy(float)
+    try:
+        return np.array(value, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{value!r:.60} is not a number, or equally long rows of them") from None
+
+
+def imported(path: Any, where: str) -> Any:
+    """The object at package.module:name or file.py:name. This runs the user's code."""
+    if not (match := IMPORT_PATH.fullmatch(str(path))):
+        raise ConfigError(f"`{where}` must name code, as in file.py:name, not {path!r:.60}")
+    try:
+        if match["module"].endswith(".py"):
+            file = existing(match["module"])
+            module = _module(file, file.read_bytes())
+        else:
+            module = importlib.import_module(match["module"])
+    except Exception as error:  # the user's code may raise anything
+        raise ConfigError(
+            f"`{where}`: could not import {match['module']}: {type(error).__name__}: {error}"
+        ) from error
+    try:
+        return functools.reduce(getattr, match["name"].split("."), module)
+    except AttributeError:
+        hint = suggestion(match["name"], dir(module))
+        raise ConfigError(f"`{where}`: {match['module']} has no {match['name']!r}.{hint}") from None
+
+
+@functools.cache
+def _module(file: Path, source: bytes) -> Any:
+    specification = importlib.util.spec_from_file_location(f"jaxda_user_{file.stem}", file)
+    assert specification is not None
+    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    if str(file.parent) not in sys.path:
+        sys.path.append(str(file.parent))  # for the modules beside it
+    exec(compile(source, file, "exec"), vars(module))
+    return module
+
+
+def users_function(
+    settings: Any,
+    where: str,
+    arguments: int,
+    converters: Mapping[str, Converter] | None = None,
+    **given: Any,
+) -> Callable[..., Any]:
+    """A function of so many arguments, with further settings bound, or what a factory returns."""
+    settings = dict(settings) if isinstance(settings, dict) else {"name": settings}
+    target = imported(settings.pop("name", None), f"{where}.name")
+    if not callable(target):
+        raise ConfigError(f"`{where}.name` must name a function or a class, not {target!r:.60}")
+    parameters = list(keywords(target).values())
+    leading = [p.name for p in parameters[:arguments] if p.kind is not p.KEYWORD_ONLY]
+    has_state = leading and parameters[0].default is inspect.Parameter.empty
+    if inspect.isclass(target) or not has_state or leading[0] in settings | given:
+        return call(target, settings, where, converters, **given)
+    if len(leading) < arguments:
+        raise ConfigError(f"`{where}.name` must take {arguments} arguments, not just {leading}")
+
+    def bind(**options: Any) -> Callable[..., Any]:
+        return functools.partial(target, **options) if options else target
+
+    bind.__signature__ = inspect.Signature(parameters[arguments:])  # type: ignore[attr-defined]
+    return call(bind, settings, where, converters, **given)
+
+
+def drop_inherited(table: Table, settings: Any, where: str, inherited: set[str]) -> None:
+    """After an override of a name, forget the old component's keys that the new one lacks."""
+    if isinstance(settings, dict) and (old := [k for k in settings if f"{where}.{k}" in inherited]):
+        known = keywords(lookup(table, settings.get("name"), f"{where}.name"))
+        for key in old:
+            if key not in known and key != "name":
+                del settings[key]
+                message = f"`{where}.{key}` is left out, since {settings['name']} has no such key"
+                warnings.warn(message, stacklevel=2)

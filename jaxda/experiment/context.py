@@ -1,0 +1,36 @@
+"""What the components of a config are built against."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxda.experiment.clock import Clock
+from jaxda.experiment.runtime import require_memory
+from jaxda.experiment.schema import Config
+from jaxda.experiment.space import Space
+from jaxda.linalg.trees import PyTree, size_of
+from jaxda.models.rollout import Model
+
+_STREAMS = ("start", "background", "network", "noise", "model error")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Context:
+    config: Config
+    model: Model | None
+    clock: Clock
+    space: Space
+    state: PyTree  # at step 0: the background, or a twin's truth
+
+    @property
+    def size(self) -> int:
+        return size_of(self.state)
+
+    def require_memory(self, values: float, what: str) -> None:
+        require_memory(self.config, values, what)
+
+
+def generator(config: Config, stream: str, *indices: Any) -> np.random.Generator:
+    """A twin's random numbers, which depend on neither the method nor how the run is cut."""
+    return np.random.default_rng([config.seed, _STREAMS.index(stream), *map(int, indices)])

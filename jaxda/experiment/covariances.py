@@ -1,0 +1,173 @@
+"""The covariances of a config: B and Q."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxda import covariances, io
+from jaxda.covariances import Covariance
+from jaxda.experiment import components
+from jaxda.experiment.components import about, array
+from jaxda.experiment.context import Context
+from jaxda.experiment.dynamics import require_finite, run_freely
+from jaxda.experiment.space import grid_of, read_fields
+from jaxda.grids import Grid
+
+CORRELATIONS: components.Table = {
+    "soar": covariances.SOAR,
+    "gaussian": covariances.GaussianCorrelation,
+    "matern": covariances.Matern,
+}
+
+
+def build_covariance(
+    context: Context, settings: Any, where: str, variable: int | None = None
+) -> Covariance:
+    """Over the whole state, or over one of its variables."""
+    settings = dict(settings) if isinstance(settings, dict) else {"name": settings}
+    default = "file" if "file" in settings else "dense" if "matrix" in settings else "diagonal"
+    if "length" in settings and "name" not in settings:
+        default = ""  # there is no one correlation that everybody would expect
+    constructor = components.lookup(
+        COVARIANCES, settings.pop("name", default or None), f"{where}.name"
+    )
+    space = context.space
+    if constructor in _OF_ONE_FIELD and variable is None and len(space.names) > 1:
+        name = next(name for name, each in COVARIANCES.items() if each is constructor)
+        parts = [
+            build_covariance(context, {"name": name, **settings}, where, index)
+            for index in range(len(space.names))
+        ]
+        return covariances.BlockDiagonal(dict(zip(space.names, parts, strict=True)))
+
+    def each(items: Any, where: str) -> list[Covariance]:
+        if not isinstance(items, list):
+            raise ValueError("it must be a list of covariances")
+        return [
+            build_covariance(context, item, f"{where}.{i}", variable)
+            for i, item in enumerate(items)
+        ]
+
+    def by_variable(blocks: Any, where: str) -> dict[str, Covariance]:
+        if not isinstance(blocks, dict) or sorted(blocks) != space.names:
+            raise ValueError(f"it needs a covariance for each of {', '.join(space.names)}")
+        return {
+            name: build_covariance(context, block, f"{where}.{name}", space.index(name))
+            for name, block in blocks.items()
+        }
+
+    converters = {
+        "std": lambda setting, where: _std(context, setting, where, variable or 0),
+        "variance": lambda setting, _: array(setting) * space.scale**2,
+        "length": space.length,
+        "duration": context.clock.steps,
+        "terms": each,
+        "factors": each,
+        "blocks": by_variable,
+        "covariance": lambda item, where: build_covariance(context, item, where, variable),
+        "localization": lambda item, where: _localization(context, item, where),
+        **dict.fromkeys(("matrix", "spectrum", "weights"), array),
+        "transform": lambda item, where: (
+            components.imported(item, where) if isinstance(item, str) else array(item)
+        ),
+    }
+    covariance = components.call(
+        constructor, settings, where, converters, context=context, grid=space.state_grid
+    )
+    if not isinstance(covariance, Covariance):
+        raise components.ConfigError(f"`{where}` gave {covariance!r:.60}, which is no covariance")
+    return covariance
+
+
+def fitted_covariance(context: Context, settings: Any, where: str) -> Covariance:
+    """`build_covariance`, checked against the state."""
+    covariance = build_covariance(context, settings, where)
+    if not isinstance(covariance, covariances.Homogeneous):
+        with about(where):
+            jax.eval_shape(lambda: covariance.prepare(context.state))
+    return covariance
+
+
+def _std(context: Context, setting: Any, where: str, variable: int) -> Any:
+    space = context.space
+    if isinstance(setting, dict) and "variable" in setting:
+        options = {key: value for key, value in setting.items() if key != "file"}
+        (field,) = read_fields(setting.get("file"), options.pop("variable"), where, **options)
+        values = io.convert_difference(field.values, field.units, space.fields[variable].units)
+        values = np.where(np.isnan(values), np.nanmean(values), values)
+        grid = space.state_grid
+        return space.scale * np.asarray(grid_of(field).interpolate(values, grid.points))
+    is_array = isinstance(setting, list | dict)
+    return space.scale * (array(setting) if is_array else space.difference(setting, variable))
+
+
+def _localization(context: Context, settings: Any, where: str) -> Covariance:
+    correlation = components.build(CORRELATIONS, settings, where, {"length": context.space.length})
+    return covariances.Homogeneous(context.space.state_grid, correlation)
+
+
+def _soar(grid: Grid, *, std: Any, length: float) -> Covariance:
+    return covariances.Homogeneous(grid, covariances.SOAR(length), std=std)
+
+
+def _gaussian(grid: Grid, *, std: Any, length: float) -> Covariance:
+    return covariances.Homogeneous(grid, covariances.GaussianCorrelation(length), std=std)
+
+
+def _matern(grid: Grid, *, std: Any, length: float, smoothness: float = 2.5) -> Covariance:
+    return covariances.Homogeneous(grid, covariances.Matern(length, smoothness), std=std)
+
+
+def _climatological(context: Context, *, scale: float = 1.0, duration: int = 10_000) -> Covariance:
+    """From a free run, after a tenth more to forget its start."""
+    if context.model is None:
+        raise ValueError("a climatological covariance comes from a free run, so it needs a `model`")
+    context.require_memory(context.size * (6 * context.size + 3 * duration), "the climatology")
+    states = run_freely(context.model, context.state, 0, duration // 10 + np.arange(duration + 1))
+    require_finite(states, "the free run for the climatology")
+    return jax.jit(functools.partial(covariances.climatological, scale=scale))(states)
+
+
+def _ensemble(
+    context: Context, *, file: Any, select: Any = None, localization: Covariance | None = None
+) -> Covariance:
+    space = context.space
+    members = [
+        io.read_field(
+            file, like.name, member="all", level=like.level, units=like.units, select=select
+        )
+        for like in space.fields
+    ]
+    if grid_of(members[0]) != space.grid:
+        raise ValueError(f"the members are on {grid_of(members[0])}, not on {space.grid}")
+    return covariances.Ensemble(space.to_states([each.values for each in members]), localization)
+
+
+def _file(grid: Grid, *, file: str, scale: float = 1.0) -> Covariance:
+    covariance = io.read_covariance(file, grid=grid)
+    return covariance if scale == 1 else covariances.Sum([covariance], [scale])
+
+
+def _separable(*, factors: list[Covariance]) -> Covariance:
+    return covariances.Separable(*factors)
+
+
+COVARIANCES: components.Table = {
+    "diagonal": covariances.Diagonal,
+    "soar": _soar,
+    "gaussian": _gaussian,
+    "matern": _matern,
+    "spectral": covariances.Spectral,
+    "dense": covariances.Dense,
+    "climatological": _climatological,
+    "ensemble": _ensemble,
+    "file": _file,
+    "sum": covariances.Sum,
+    "block_diagonal": covariances.BlockDiagonal,
+    "separable": _separable,
+    "transformed": covariances.Transformed,
+}
+# With several variables, each gets one of these to itself.
+_OF_ONE_FIELD = (_soar, _gaussian, _matern, covariances.Spectral)

@@ -1,0 +1,169 @@
+"""The method of a config."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+
+import jaxda
+from jaxda import filters
+from jaxda.cycling import Method
+from jaxda.experiment import components
+from jaxda.experiment.components import Converter, imported
+from jaxda.experiment.context import Context
+from jaxda.experiment.covariances import build_covariance
+from jaxda.experiment.dynamics import varied
+from jaxda.models import Barotropic
+from jaxda.variational import ChangeOfVariable, Coarse, DigitalFilter, Posterior
+
+METHODS: components.Table = {
+    "3dvar": jaxda.ThreeDVar,
+    "psas": jaxda.PSAS,
+    "oi": jaxda.OptimalInterpolation,
+    "successive-corrections": jaxda.SuccessiveCorrections,
+    "4dvar": jaxda.FourDVar,
+    "weak-4dvar": jaxda.WeakFourDVar,
+    "kalman": jaxda.KalmanFilter,
+    "ekf": jaxda.KalmanFilter,
+    "kalman-smoother": jaxda.KalmanSmoother,
+    "enkf": jaxda.EnKF,
+    "ensrf": jaxda.EnSRF,
+    "etkf": jaxda.ETKF,
+    "letkf": jaxda.LETKF,
+    "particle": jaxda.ParticleFilter,
+}
+MINIMIZERS: components.Table = {
+    "lbfgs": jaxda.LBFGS,
+    "gauss-newton": jaxda.GaussNewton,
+    "newton": jaxda.Newton,
+    "optax": jaxda.Optax,
+}
+INFLATIONS: components.Table = {
+    "additive": filters.AdditiveInflation,
+    "adaptive": filters.AdaptiveInflation,
+    "relax-to-prior-spread": filters.RelaxToPriorSpread,
+    "relax-to-prior-perturbations": filters.RelaxToPriorPerturbations,
+}
+_OPTIMIZERS = {name: getattr(optax, name) for name in ("adam", "adamw", "rmsprop", "sgd")}
+_TERMS = {"digital-filter": DigitalFilter}
+
+# An analysis gains nothing from the last digits of its minimum, and a large model pays for each.
+_SMALL_STATE = 1000
+_BUDGETS = {
+    "small": {"name": "lbfgs", "rtol": 1e-4, "max_iterations": 300},
+    "large": {"name": "lbfgs", "rtol": 1e-2, "max_iterations": 40},
+}
+
+
+def build_method(context: Context, members: int | None) -> Method:
+    """The method, with the defaults that it was given written into the config."""
+    settings = context.config.method
+    components.drop_inherited(METHODS, settings, "method", context.config.inherited)
+    known = components.keywords(components.lookup(METHODS, settings.get("name"), "method.name"))
+    if "window" in known and "minimizer" in known:
+        budget = _BUDGETS["small" if context.size <= _SMALL_STATE else "large"]
+        given = settings.get("minimizer") or {}
+        if isinstance(given, dict) and "name" not in given:
+            settings["minimizer"] = budget | given
+    if isinstance(settings.get("minimizer"), dict):
+        settings["minimizer"].setdefault("name", "lbfgs")
+        inherited = context.config.inherited
+        components.drop_inherited(MINIMIZERS, settings["minimizer"], "method.minimizer", inherited)
+    for key in {"members", "particles"} & set(known) if members else ():
+        settings.setdefault(key, members)
+    method = components.build(
+        METHODS, settings, "method", _converters(context), grid=context.space.state_grid
+    )
+    if not isinstance(method, Method):
+        raise components.ConfigError(f"`method.name` gave {method!r:.60}, which is no Method")
+    return method
+
+
+def _converters(context: Context) -> dict[str, Converter]:
+    length, grid = context.space.length, context.space.state_grid
+    converters: dict[str, Converter] = {}
+
+    def nested(table: components.Table) -> Converter:
+        return lambda settings, where: components.build(table, settings, where, converters)
+
+    def of(constructor: Callable[..., Any]) -> Converter:
+        return lambda settings, where: components.call(
+            constructor, settings, where, converters, grid=grid
+        )
+
+    def terms(settings: Any, where: str) -> dict[str, Any]:
+        if not isinstance(settings, dict):
+            raise ValueError("it must map names to terms, as in {Jc: {name: digital-filter, ...}}")
+        return {name: term(each, f"{where}.{name}") for name, each in settings.items()}
+
+    def term(settings: Any, where: str) -> Any:
+        if ":" in str(settings.get("name") if isinstance(settings, dict) else settings):
+            return components.users_function(settings, where, 1)
+        return nested(_TERMS)(settings, where)
+
+    def inflation(settings: Any, where: str) -> Any:
+        if isinstance(settings, list):
+            return tuple(inflation(each, f"{where}.{i}") for i, each in enumerate(settings))
+        is_factor = isinstance(settings, int | float) and not isinstance(settings, bool)
+        return settings if is_factor else nested(INFLATIONS)(settings, where)
+
+    def change_of_variable(settings: Any, where: str) -> ChangeOfVariable:
+        is_log = settings == "log"
+        return (
+            ChangeOfVariable(jnp.log, jnp.exp) if is_log else of(ChangeOfVariable)(settings, where)
+        )
+
+    converters |= {
+        **dict.fromkeys(("window", "shift", "subwindow"), context.clock.steps),
+        **dict.fromkeys(("radius", "half_width", "cutoff"), length),
+        **dict.fromkeys(("to_analysis", "to_state"), imported),
+        "radii": lambda radii, _: [length(r) for r in (radii if type(radii) is list else [radii])],
+        "minimizer": nested(MINIMIZERS),
+        "optimizer": nested(_OPTIMIZERS),
+        "coarse": functools.partial(_coarse, context),
+        "inflation": inflation,
+        "localization": of(jaxda.Localization),
+        "posterior": of(Posterior),
+        "covariance": functools.partial(build_covariance, context),
+        "terms": terms,
+        "change_of_variable": change_of_variable,
+    }
+    return converters
+
+
+def _coarse(context: Context, settings: Any, where: str) -> Any:
+    """Changes to the model, as in {truncation: 21}; `Coarse`'s own keys; or a list of either."""
+    if isinstance(settings, list):
+        # Equal settings share an object, and so a compiled loop.
+        built = {repr(each): each and _coarse(context, each, where) for each in settings}
+        return [built[repr(each)] for each in settings]
+    if not isinstance(settings, dict):
+        raise ValueError("it must hold the model's settings that change, as in {truncation: 21}")
+    maps = {
+        key: imported(settings[key], f"{where}.{key}")
+        for key in ("restrict", "prolong")
+        if key in settings
+    }
+    changes = {key: value for key, value in settings.items() if key not in maps}
+    changes |= changes.pop("model", {})
+    if context.model is None:
+        return components.call(Coarse, changes, where, **maps)
+    model, dt, _ = varied(context.config, changes, where)
+    if dt != context.clock.dt:
+        raise ValueError("the coarse model must keep the model's time step")
+    if isinstance(model, Barotropic) and isinstance(context.model, Barotropic):
+        maps = {"restrict": model.resample, "prolong": context.model.resample} | maps
+    return Coarse(model, **maps)
+
+
+def working_values(method: Any, size: int, slots: int) -> float:
+    """About how many floating values a cycle holds at once. Dense methods check their own."""
+    members = getattr(method, "members", None) or getattr(method, "particles", 1)
+    minimizer = getattr(method, "minimizer", None)
+    states = 8 + getattr(method, "window", 0) + 2 * getattr(minimizer, "memory", 0)
+    history = getattr(minimizer, "max_iterations", 0) + (
+        getattr(minimizer, "outer", 0) * getattr(minimizer, "inner", 0)
+    )
+    return float(members) * (states * size + 4 * slots + 8 * history)

@@ -1,0 +1,204 @@
+"""Files of reports: read, placed in time and space, and screened. No row is ever dropped."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxda import io
+from jaxda.experiment.clock import MAX_STEPS
+from jaxda.experiment.context import Context
+from jaxda.experiment.network import error_settings
+from jaxda.experiment.schema import ObservationType
+from jaxda.grids import Box
+from jaxda.io.names import as_list
+from jaxda.observations import screen
+
+OUTSIDE_PERIOD = "outside period"
+_TOLERANCE = 3 * 3600.0  # s, with no model: half of a synoptic interval
+
+
+def read_reports(context: Context, section: ObservationType) -> pd.DataFrame:
+    """A row for each report, in the file's order and the background's units.
+
+    `step` is -1 outside the period, and `reason` is "" for a report that can be used. A `value`
+    that is a list, such as the two components of a wind, gives a row for each in turn.
+    """
+    values = as_list(section.options.get("value")) or [None]
+    variables = as_list(section.variable) or [
+        value if value in context.space.names else None for value in values
+    ]
+    if len(variables) != len(values):
+        raise ValueError("`value` and `variable` must list equally many names")
+    parts = [
+        _read(context, section, value, context.space.index(variable))
+        for value, variable in zip(values, variables, strict=True)
+    ]
+    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+
+
+def _read(context: Context, section: ObservationType, value: Any, variable: int) -> pd.DataFrame:
+    space, field, error = context.space, context.space.fields[variable], error_settings(section)
+    options = section.options | {"value": value, "error": error.get("column")}
+    assert section.file is not None
+    try:
+        reports = io.read_observations(section.file, **options)
+    except ValueError as problem:
+        if value is not None or "set `value`" not in str(problem):
+            raise
+        try:
+            reports = io.read_observations(section.file, **options | {"value": field.name})
+        except ValueError:
+            raise problem from None
+    if not len(reports):
+        raise ValueError(f"{section.file} holds no reports")
+
+    # The user's own operator gives what the file holds, whatever the background's units are.
+    units = None if section.operator else field.units
+    table = pd.DataFrame({"line": reports.line, "variable": variable, "slot": -1})
+    if reports.station is not None:
+        table["station"] = reports.station
+    table["value"] = io.convert(reports.value, reports.units, units)
+    table["reason"] = pd.Series(reports.rejection, dtype=object)
+    if reports.error is not None and not error.keys() & {
+        "std",
+        "variance",
+        "matrix",
+        "log_density",
+    }:
+        table["error"] = io.convert_difference(reports.error, reports.units, units)
+        reject(table, table["error"].isna(), "missing error")
+    for axis in space.axes:
+        position = getattr(reports, axis)
+        if position is None and space.grid.size > 1:
+            raise ValueError(f"{section.file} has no {axis}: name its column with `{axis}:`")
+        table[axis] = space.corner[0] if position is None else position
+
+    table["time"], table["step"] = _steps(context, section, reports)
+    reject(table, table["step"] < 0, OUTSIDE_PERIOD)
+    reject(table, _other_level(reports, field), "other level")
+    locations = table[list(space.axes)].to_numpy() - space.corner
+    is_inside = ~(np.abs(locations[:, 0]) > 90)
+    if isinstance(space.grid, Box):
+        # A box is periodic, but a position beyond its ends is more likely a mistake than meant.
+        is_inside = ((locations >= 0) & (locations <= space.grid.periods)).all(axis=1)
+    is_inside[is_inside] = space.grid.contains(locations[is_inside])
+    reject(table, ~is_inside, "outside grid")
+    if space.mask.any():
+        weights = space.stencil(locations[is_inside], np.array(variable)).weights
+        is_inside[is_inside] = np.isfinite(weights[:, 0])
+        reject(table, ~is_inside, "masked")
+    table["is_inside"] = is_inside
+    return table
+
+
+def reject(table: pd.DataFrame, rows: Any, reason: str) -> None:
+    """A report keeps the first reason that it is given."""
+    table.loc[rows & (table["reason"] == ""), "reason"] = reason
+
+
+def _steps(context: Context, section: ObservationType, reports: io.Reports) -> tuple[Any, Any]:
+    """Each report's time, and its nearest step."""
+    clock = context.clock
+    times = reports.model_time if reports.time is None else reports.time
+    if times is None or (reports.time is None and reports.step is not None):
+        if reports.step is None and clock.dt is not None:
+            raise ValueError(f"{section.file} has no time or step: name its column with `time:`")
+        steps = np.zeros(len(reports)) if reports.step is None else reports.step
+        times = clock.times(np.clip(np.nan_to_num(steps), -1, MAX_STEPS))
+        elapsed = steps * (clock.dt or np.inf) if steps.any() else steps
+    else:
+        elapsed = clock.elapsed(times)
+
+    tolerance = _TOLERANCE if clock.dt is None and clock.is_dated else 1e-9
+    if section.time_tolerance is not None:
+        if clock.dt is not None:
+            raise ValueError("`time_tolerance` is for an analysis with no model")
+        setting = section.time_tolerance
+        tolerance = io.parse_duration(setting) if clock.is_dated else float(setting)
+    if clock.dt is None:
+        return times, np.where(np.abs(elapsed) <= tolerance, 0, -1)
+    nearest = np.floor(np.nan_to_num(elapsed / clock.dt, nan=-1) + 0.5)
+    return times, np.where((nearest >= 0) & (nearest <= MAX_STEPS), nearest, -1).astype(np.int64)
+
+
+def _other_level(reports: io.Reports, field: io.Field) -> Any:
+    if reports.level is None:
+        return False
+    if field.level is None or field.level.dtype.kind not in "fiu":
+        if len(levels := np.unique(reports.level[np.isfinite(reports.level)])) > 1:
+            warnings.warn(
+                f"the reports are on {len(levels)} levels, and all are used, since the background "
+                "names none: to choose, set `where`, as in {level: 500}",
+                stacklevel=2,
+            )
+        return False
+    if reports.level_units and field.level_units:
+        try:
+            levels = io.convert(reports.level, reports.level_units, field.level_units)
+        except ValueError:
+            return False  # such as a station's pressure, beside a field 2 m above the ground
+        return ~np.isclose(levels, field.level, 1e-4)
+    return ~np.isclose(reports.level[:, None] * [1, 100, 0.01], field.level, 1e-4).any(axis=1)
+
+
+def screen_reports(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
+    """Bounds, duplicates and thinning, among the reports that are left."""
+    space = context.space
+    thinning = None if section.thinning is None else space.length(section.thinning)
+    for _, part in table[table["reason"] == ""].groupby("variable"):
+        # Reports of different times are no duplicates, but they do crowd the step that they share.
+        passes = [(part["time"], {"bounds": section.bounds, "duplicates": section.duplicates})]
+        if thinning is not None:
+            passes.append((part["step"], {"thinning": thinning, "duplicates": False}))
+        for times, checks in passes:
+            left = part[table.loc[part.index, "reason"] == ""]
+            locations = left[list(space.axes)].to_numpy() - space.corner
+            if len(left):
+                table.loc[left.index, "reason"] = screen(
+                    left["value"], times[left.index], locations, grid=space.grid, **checks
+                ).astype(object)
+
+
+def check_units(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
+    """Stop if the departures from the first background look like a mistake of units."""
+    space = context.space
+    if section.operator is not None or not section.unit_check:
+        return
+    background = space.to_fields(context.state)[None]
+    for variable, part in table[table["reason"] == ""].groupby("variable"):
+        part = part.nsmallest(10_000, "step")
+        locations = part[list(space.axes)].to_numpy() - space.corner
+        expected = space.interpolate(background, 0, locations, part["variable"].to_numpy())
+        if hint := io.unit_hint(part["value"], expected, space.fields[variable].units):  # type: ignore[call-overload]
+            raise ValueError(f"{hint}; if not, set `unit_check: false`")
+
+
+def nothing_usable(context: Context, section: ObservationType, table: pd.DataFrame) -> str:
+    reasons = ", ".join(f"{n} {why}" for why, n in table["reason"].value_counts().items())
+    return (
+        f"none of the reports in {section.file} can be used ({reasons}). The run starts at "
+        f"{context.clock.label(0)}, on {context.space.grid}; the reports are from "
+        f"{table['time'].min()} to {table['time'].max()}"
+    )
+
+
+def last_step(context: Context, steps: np.ndarray) -> int:
+    """Where a run with no `end` stops: at its last report, unless that is a stray one."""
+    distinct, counts = np.unique(steps, return_counts=True)
+    gaps = np.diff(distinct, prepend=0)
+    usual = np.median(gaps[1:]) if len(gaps) > 2 else gaps.min(initial=MAX_STEPS, where=gaps > 0)
+    for index in np.flatnonzero(gaps > max(30 * usual, 500)):
+        clock, later = context.clock, counts[index:].sum()
+        gap = f"{clock.label(distinct[index])}, after {clock.span(gaps[index])} with none"
+        if index == 0:
+            raise ValueError(
+                f"the first report is at {gap}: check that the background and the reports belong "
+                "together, or set `end` to run all the same"
+            )
+        if later <= 0.05 * len(steps):
+            message = f"{later} stray reports from {gap}, are left out: set `end` to include them"
+            warnings.warn(message, stacklevel=2)
+            return int(distinct[index - 1])
+    return int(distinct[-1])

@@ -1,0 +1,202 @@
+"""The sections of a config. A `Component` is checked later, against its constructor."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from jaxda.experiment import document
+from jaxda.io.names import PathLike, listing, suggestion
+from jaxda.io.reports import read_observations
+
+FORMAT_VERSION = 1
+
+
+def _shorthand(key: str) -> BeforeValidator:
+    return BeforeValidator(lambda v: v if isinstance(v, dict | None) else {key: v})
+
+
+Component = Annotated[dict[str, Any], _shorthand("name")]
+Quantity = Any  # a number, or text with units: what it needs depends on the model and the grid
+Count = Annotated[int, Field(ge=1, strict=True)]
+
+
+def unknown_key(key: str, known: Sequence[str]) -> str:
+    return f"unknown key {key!r}.{suggestion(key, known)} The keys here are {listing(known)}"
+
+
+class Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="allow", coerce_numbers_to_str=True, defer_build=True)
+    passed_on: ClassVar[tuple[str, ...]] = ()  # further keys, for a reader
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, settings: Any) -> Any:
+        if not isinstance(settings, dict):
+            return settings
+        known = list(dict.fromkeys([*cls.model_fields, *cls.passed_on]))
+        for key in settings:
+            if key not in known:
+                raise ValueError(unknown_key(key, known))
+        return {key: value for key, value in settings.items() if value is not None}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+FIELD_OPTIONS = ("level", "time", "member", "units", "select")
+TABLE_OPTIONS = tuple(
+    key for key in inspect.signature(read_observations).parameters if key not in ("path", "extra")
+)
+
+
+class Background(Section):
+    passed_on = FIELD_OPTIONS
+
+    file: str | list[str] | None = None
+    variable: str | list[str] | None = None
+    covariance: Component
+
+
+class Network(Section):
+    """Where a twin is observed: by default, at every grid point."""
+
+    stride: Count | None = None
+    count: Count | None = None
+    locations: list[Any] | None = None
+
+
+class ObservationType(Section):
+    passed_on = TABLE_OPTIONS
+
+    name: str | None = None
+    file: str | None = None
+    variable: str | list[str] | None = None
+    operator: Component | None = None
+    error: Any = None
+    background_check: Annotated[dict[str, Any], _shorthand("threshold")] | None = None
+    # For a file:
+    bounds: tuple[float, float] | None = None
+    duplicates: bool = True
+    thinning: Quantity = None
+    time_tolerance: Quantity = None
+    unit_check: bool = True
+    # For a twin:
+    every: Quantity = None
+    network: Network | None = None
+
+
+class Twin(Section):
+    duration: Quantity = 0
+    state: Any = None
+    spin_up: Quantity = None
+    model: dict[str, Any] | None = None
+    model_error: Component | None = None
+    background_error: Component | None = None
+
+
+class Forecast(Section):
+    length: Quantity
+    every: Quantity = None
+
+
+class Region(Section):
+    latitude: tuple[float, float] = (-90, 90)
+    longitude: tuple[float, float] = (-180, 180)
+
+
+class Verification(Section):
+    passed_on = FIELD_OPTIONS + TABLE_OPTIONS
+
+    file: str | list[str] | None = None
+    variable: str | list[str] | None = None
+    burn_in: Quantity = 0
+    regions: dict[str, Region] | None = None
+
+
+class Output(Section):
+    variance: bool = False
+    chunk: Count | None = None
+    skip: list[Literal["analysis", "forecast", "departures", "scores", "twin", "report"]] = []
+
+
+class Config(Section):
+    version: int = FORMAT_VERSION
+    description: str | None = None
+    model: Component | None = None
+    model_error: Component | None = None
+    twin: Twin | None = None
+    background: Background
+    observations: Annotated[
+        list[ObservationType],
+        BeforeValidator(lambda v: v if isinstance(v, list) else [v]),
+        Field(min_length=1),
+    ]
+    method: Component
+    start: Any = None
+    end: Any = None
+    forecast: Annotated[Forecast, _shorthand("length")] | None = None
+    verification: Annotated[Verification, _shorthand("file")] = Field(default_factory=Verification)
+    output: Output = Field(default_factory=Output)
+    seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
+    precision: Literal["float32", "float64"] = "float64"
+    device: Literal["cpu", "gpu", "tpu"] | None = None
+    devices: Count | Literal["all"] | None = None
+    memory: str | None = None
+
+    _inherited: set[str] = pydantic.PrivateAttr(default_factory=set)
+
+    @property
+    def inherited(self) -> set[str]:
+        """Keys written for a component whose name was then overridden."""
+        return self._inherited
+
+    @classmethod
+    def load(cls, config: PathLike, overrides: Sequence[str] = ()) -> Self:
+        """From a file or the name of a bundled experiment, with dotted.key=value overrides."""
+        path = document.locate(config)
+        settings = document.read(path)
+        inherited = document.override(settings, overrides, path.parent)
+        if settings.get("version") not in (None, FORMAT_VERSION):
+            raise ValueError(
+                f"{path} is a config of version {settings['version']}, but this jaxda reads "
+                f"version {FORMAT_VERSION}: upgrade jaxda"
+            )
+        try:
+            loaded = cls.model_validate(settings)
+        except pydantic.ValidationError as error:
+            raise ValueError(_message(error, settings)) from None
+        loaded._inherited = inherited
+        return loaded
+
+    def resolved(self) -> dict[str, Any]:
+        """Plain data that repeats the run from any folder."""
+        settings = self.model_dump(exclude_defaults=True)
+        if len(settings["observations"]) == 1:
+            (settings["observations"],) = settings["observations"]
+        settings = {key: value for key, value in settings.items() if value != {} or key == "twin"}
+        return {"version": self.version, **settings, "seed": self.seed, "precision": self.precision}
+
+
+def _message(error: pydantic.ValidationError, settings: Any) -> str:
+    first = error.errors()[0]
+    keys = []
+    # pydantic's path also holds the branches of unions, and the index of a lone observation type.
+    for key in first["loc"]:
+        if isinstance(settings, list) or (isinstance(settings, dict) and key in settings):
+            if isinstance(settings, list) and not isinstance(key, int):
+                break
+            keys.append(str(key))
+            settings = settings[key] if key != len(settings) else None
+    if first["type"] == "missing" and isinstance(first["loc"][-1], str):
+        last = first["loc"][-1]
+        return f"`{'.'.join(keys if keys[-1:] == [last] else [*keys, last])}` is required"
+    where = f"`{'.'.join(keys)}`" if keys else "the config"
+    if first["type"] == "value_error":
+        return f"{where}: {first['ctx']['error']}"
+    if first["type"] in ("model_type", "dict_type"):
+        return f"{where} must hold keys with values, not {first['input']!r:.60}"
+    return f"{where}: {first['msg'].replace('Input should', 'it must')}, not {first['input']!r:.60}"

@@ -1,0 +1,260 @@
+"""How the state relates to the fields that files hold and reports measure."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from jaxda import io
+from jaxda.experiment.components import about
+from jaxda.grids import Box, Curvilinear, Grid, LatLon, Ring, Stencil
+from jaxda.io.canonical import canonical
+from jaxda.io.names import listing, suggestion
+from jaxda.io.units import GRAVITY, parse_quantity
+from jaxda.linalg.trees import PyTree
+from jaxda.models import Barotropic
+
+_CORIOLIS = 1e-4  # 1/s, in midlatitudes: it turns an error of height into one of streamfunction
+
+
+class _Direct(eqx.Module):
+    """The state is the field, or a dict of fields."""
+
+    def __call__(self, state: PyTree) -> Array:
+        return jnp.stack([leaf.ravel() for leaf in jax.tree.leaves(state)])
+
+
+class _Height(eqx.Module):
+    """The state is a streamfunction, and the field is the height in balance with it."""
+
+    model: Barotropic
+    grid: LatLon = eqx.field(static=True)
+    mean: Any
+    meters: float = eqx.field(static=True)  # in one of the field's units
+
+    def __call__(self, state: Array) -> Array:
+        return self.model.to_height(state, self.grid, mean=self.mean).reshape(1, -1) / self.meters
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    """`view` turns a state into flat fields, (variables, points) on `grid`, in the files' units."""
+
+    fields: Sequence[io.Field]  # in the order of their names, as in a flat state
+    grid: Grid
+    view: _Direct | _Height
+
+    @classmethod
+    def of(cls, fields: Sequence[io.Field], model: Any) -> "Space":
+        fields = sorted(fields, key=lambda field: field.name)
+        grid = grid_of(fields[0])
+        if any(grid_of(field) != grid for field in fields[1:]):
+            raise ValueError("the variables must share one grid")
+        if not isinstance(model, Barotropic):
+            return cls(fields, grid, _Direct())
+        if len(fields) > 1 or not (isinstance(grid, LatLon) and grid.is_global):
+            raise ValueError(f"the barotropic model needs one height on a global grid, not {grid}")
+        meters = float(io.convert_difference(1.0, fields[0].units, "m"))
+        mean = np.sum(_first(fields[0], grid) * grid.weights) * meters
+        return cls(fields, grid, _Height(model, grid, np.asarray(mean), meters))
+
+    @property
+    def names(self) -> list[str]:
+        return [field.name for field in self.fields]
+
+    @property
+    def is_direct(self) -> bool:
+        return isinstance(self.view, _Direct)
+
+    @property
+    def state_grid(self) -> Grid:
+        return self.grid if isinstance(self.view, _Direct) else self.view.model.grid
+
+    @property
+    def scale(self) -> float:
+        """The error of the state that stands for an error of 1 in the field."""
+        return 1.0 if isinstance(self.view, _Direct) else self.view.meters * GRAVITY / _CORIOLIS
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The coordinates of a location."""
+        if not isinstance(self.grid, Box):
+            return "latitude", "longitude"
+        is_transposed = self.fields[0].dims[-2:] == ("x", "y")
+        return (
+            ("x", "y")[: self.grid.dimensions]
+            if is_transposed
+            else ("y", "x")[-self.grid.dimensions :]
+        )
+
+    @property
+    def corner(self) -> np.ndarray:
+        """The file's coordinates of the grid's zero."""
+        if not isinstance(self.grid, Box):
+            return np.zeros(2)
+        return np.array([values[0] for values in _toy_axes(self.fields[0])], float)
+
+    @functools.cached_property
+    def mask(self) -> np.ndarray:
+        """(variables, points), true where the background has no value."""
+        return np.stack([np.isnan(_first(field, self.grid)).ravel() for field in self.fields])
+
+    def index(self, variable: str | None) -> int:
+        if variable is None and len(self.fields) > 1:
+            raise ValueError(f"set `variable` to one of {listing(self.names)}")
+        if variable is not None and variable not in self.names:
+            raise ValueError(
+                f"the background has no variable {variable!r}.{suggestion(variable, self.names)} "
+                f"It has {listing(self.names)}"
+            )
+        return self.names.index(variable) if variable else 0
+
+    def to_states(self, values: Sequence[np.ndarray]) -> PyTree:
+        """From one array (..., *grid.shape) for each variable. Masked points take the mean."""
+        dtype = jnp.result_type(float)
+        if isinstance(self.view, _Height):
+            if not np.isfinite(values[0]).all():
+                raise ValueError("the barotropic model needs a height at every point")
+            height = np.asarray(values[0] * self.view.meters, dtype)
+            return np.asarray(_streamfunction(self.view.model, height, self.grid))
+        if any(np.isnan(each).all() for each in values):
+            raise ValueError("every value is missing")
+        filled = [np.where(np.isnan(each), np.nanmean(each), each).astype(dtype) for each in values]
+        return filled[0] if len(filled) == 1 else dict(zip(self.names, filled, strict=True))
+
+    def to_fields(self, states: PyTree) -> np.ndarray:
+        """From states with any leading axes: (..., variables, points), NaN where masked."""
+        leaves = jax.tree.leaves(states)
+        leading = leaves[0].shape[: leaves[0].ndim - len(self.grid.shape)]
+        if self.is_direct:
+            flat = np.stack([np.reshape(leaf, (*leading, -1)) for leaf in leaves], axis=-2)
+        else:
+            stacked = np.reshape(states, (-1, *self.state_grid.shape))
+            flat = np.stack([_viewed(self.view, x) for x in stacked]).reshape(*leading, 1, -1)
+        return np.where(self.mask, np.nan, flat)
+
+    def stencil(self, locations: np.ndarray, variables: np.ndarray) -> Stencil:
+        """Into the flat fields, over unmasked points. NaN if masked points have most weight."""
+        indices, weights = self.grid.stencil(locations)
+        indices = indices + np.asarray(variables, np.int32)[..., None] * self.grid.size
+        if self.mask.any():
+            weights = np.where(self.mask.ravel()[indices], 0, weights)
+            total = weights.sum(axis=-1, keepdims=True)
+            weights = weights / np.where(total >= 0.5, total, np.nan)
+        return Stencil(indices, weights)
+
+    def interpolate(self, fields: np.ndarray, times: Any, locations: Any, variables: Any) -> Any:
+        """Fields (times, variables, points) at reports, each of a time, place and variable."""
+        indices, weights = self.stencil(locations, variables)
+        around = fields.reshape(len(fields), -1)[np.asarray(times)[..., None], indices]
+        return np.sum(np.where(weights == 0, 0, around) * weights, axis=-1)
+
+    def length(self, setting: Any, where: str = "") -> float:
+        """In km on the sphere, where it needs units, and in grid units elsewhere."""
+        if not isinstance(self.grid, Box):
+            return io.parse_length(setting)
+        if isinstance(setting, bool) or not isinstance(setting, int | float):
+            raise ValueError(f"lengths on {self.grid} are plain numbers, not {setting!r:.40}")
+        return float(setting)
+
+    def difference(self, setting: Any, variable: int = 0) -> float:
+        """A standard deviation: in the variable's units, unless it has its own, as in '1.5 K'."""
+        units = self.fields[variable].units
+        if isinstance(setting, int | float) and not isinstance(setting, bool):
+            return float(setting)
+        if not (isinstance(setting, str) and units and setting.lstrip("+-.0123456789 ")[:1] != ","):
+            raise ValueError(f"it must be a number, such as 1.5, not {setting!r:.40}")
+        zero = "0 " + setting.lstrip("+-.0123456789e ")
+        example = f"'1.5 {units}'"
+        return parse_quantity(setting, units, example) - parse_quantity(zero, units, example)
+
+    def to_xarray(self, fields: np.ndarray, times: Any, suffix: str = "") -> xr.Dataset:
+        """(times, variables, points) as in the background's file. A `suffix` marks variances."""
+        arrays = {}
+        for field, values in zip(self.fields, np.moveaxis(fields, 1, 0), strict=True):
+            values = values.reshape(len(values), *field.values.shape[_leading_axes(field) :])
+            if not suffix:
+                arrays[field.name] = field.to_xarray(values, times)
+                continue
+            std = field.to_xarray(np.sqrt(np.maximum(values, 0)), times, difference=True)
+            units = {"units": f"({std.attrs['units']})^2"} if "units" in std.attrs else {}
+            arrays[field.name + suffix] = std.copy(data=std.values**2)
+            arrays[field.name + suffix].attrs = {"long_name": "analysis error variance", **units}
+        return xr.Dataset(arrays)
+
+
+def read_fields(file: Any, variables: Any, where: str, **options: Any) -> list[io.Field]:
+    names = variables if isinstance(variables, list) else [variables]
+    with about(where):
+        fields = [io.read_field(file, name, **options) for name in names]
+        if not fields or any("level" in field.dims for field in fields):
+            raise ValueError("a config takes one `level`, of at least one `variable`")
+        if any(np.isinf(field.values).any() for field in fields):
+            raise ValueError("the file holds infinite values")
+        return fields
+
+
+def blank_field(name: str, grid: Grid, value: float = 0.0, **attrs: str) -> io.Field:
+    """A field that no file gave, for a twin."""
+    if isinstance(grid, LatLon):
+        axes = {
+            "latitude": ("latitude", grid.latitudes, {"units": "degrees_north"}),
+            "longitude": ("longitude", grid.longitudes, {"units": "degrees_east"}),
+        }
+    else:
+        assert isinstance(grid, Box)
+        sides = zip(("y", "x")[-grid.dimensions :], grid.shape, grid.spacing, strict=True)
+        axes = {dim: (dim, np.arange(size) * spacing, {}) for dim, size, spacing in sides}
+    array = xr.DataArray(np.full(grid.shape, value), axes, list(axes), name, attrs)
+    return canonical(array, dict.fromkeys(("member", "time", "level")))
+
+
+def grid_of(field: io.Field) -> Grid:
+    if field.latitude is not None:
+        if field.dims[-1] == "point":
+            raise ValueError(f"{field.name} is on an unstructured grid: regrid it first")
+        kind = LatLon if field.latitude.ndim == 1 else Curvilinear
+        return kind(field.latitude, field.longitude)
+    axes = _toy_axes(field)
+    spacing = [float(values[1] - values[0]) if len(values) > 1 else 1.0 for values in axes]
+    is_even = all(np.allclose(np.diff(v), s, 1e-4) for v, s in zip(axes, spacing, strict=True))
+    if len(axes) not in (1, 2) or not is_even or min(spacing) <= 0:
+        raise ValueError(
+            f"{field.name} has no latitude and longitude, so it must lie on a ring or in a box: "
+            f"one or two evenly increasing coordinates, not {listing(field.dims)}"
+        )
+    shape = tuple(map(len, axes))
+    return Ring(*shape, *spacing) if len(axes) == 1 else Box(shape, spacing)
+
+
+def _toy_axes(field: io.Field) -> list[np.ndarray]:
+    sizes = zip(field.dims, field.values.shape, strict=True)
+    own = {dim: size for dim, size in sizes if dim not in ("member", "time")}
+    axes = [field.coordinates.get(dim, np.arange(size)) for dim, size in own.items()]
+    return [axis if axis.dtype.kind in "fiu" else np.arange(len(axis)) for axis in axes]
+
+
+def _leading_axes(field: io.Field) -> int:
+    return sum(dim in ("member", "time") for dim in field.dims)
+
+
+def _first(field: io.Field, grid: Grid) -> np.ndarray:
+    """The mean over any members, masked where one of them is."""
+    return field.values.reshape(-1, *grid.shape).mean(axis=0)
+
+
+@eqx.filter_jit
+def _streamfunction(model: Barotropic, height: Array, grid: LatLon) -> Array:
+    return model.from_height(height, grid)[0]
+
+
+@eqx.filter_jit
+def _viewed(view: _Height, state: Array) -> Array:
+    return view(state)

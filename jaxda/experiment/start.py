@@ -1,0 +1,171 @@
+"""Step 0 of a run: the background from its file, or a twin's truth and a background near it."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxda import io
+from jaxda.covariances import Covariance
+from jaxda.cycling.problem import Gaussian
+from jaxda.experiment import dynamics
+from jaxda.experiment.clock import Clock, as_time
+from jaxda.experiment.components import ConfigError, about, array, imported
+from jaxda.experiment.context import Context, generator
+from jaxda.experiment.covariances import fitted_covariance
+from jaxda.experiment.schema import Config
+from jaxda.experiment.space import Space, blank_field, read_fields
+from jaxda.grids import Box, Ring
+from jaxda.linalg.trees import Layout, PyTree, flatten
+from jaxda.models import Barotropic
+from jaxda.models.rollout import checked_step
+
+_TWIN_DATE = np.datetime64("2000-01-01", "us")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Truth:
+    """What moves a twin's truth on."""
+
+    model: Any
+    noise: tuple[Covariance, Any] | None
+
+
+def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
+    model, dt, is_dated = dynamics.build_model(config, config.model)
+    background, twin, members = config.background, config.twin, None
+    if background.file is not None:
+        fields = read_fields(
+            background.file, background.variable, "background", **background.options
+        )
+        with about("background"):
+            if "time" in fields[0].dims:
+                raise ValueError("the background is one `time`")
+            space = Space.of(fields, model)
+            state = space.to_states([field.values for field in space.fields])
+        if "member" in fields[0].dims:
+            members, state = state, jax.tree.map(lambda x: x.mean(axis=0), state)
+    elif twin is None:
+        raise ConfigError("`background.file` is required, unless there is a `twin` section")
+    else:
+        state = _first_truth(config, model)
+        space = Space.of(_blank_fields(config, model, state), model)
+    context = Context(config, model, _clock(config, space, dt, is_dated), space, state)
+    _check_model(context, model, "model")
+    if twin is None:
+        B = fitted_covariance(context, background.covariance, "background.covariance")
+        return context, Gaussian(state, B, members=members), None
+
+    context, truth = _spun_up(context)
+    B = error = fitted_covariance(context, background.covariance, "background.covariance")
+    if twin.background_error is not None:
+        error = fitted_covariance(context, twin.background_error, "twin.background_error")
+    return context, Gaussian(_perturbed(context.state, error, _key(config, "background")), B), truth
+
+
+def _clock(config: Config, space: Space, dt: float | None, is_dated: bool) -> Clock:
+    time = space.fields[0].time
+    origin: Any = None if time is None else time[()]
+    if config.start is not None:
+        origin = as_time(config.start, "start")
+    if origin is None and (config.twin or not is_dated):
+        origin = _TWIN_DATE if is_dated and dt else 0.0
+    if origin is None and dt is None:
+        origin = _only_time(config)
+    if origin is None:
+        raise ConfigError("the background has no time: set `start`, as in 2017-01-01T00:00Z")
+    has_date = isinstance(origin, np.datetime64)
+    if dt is not None and has_date != is_dated:
+        raise ConfigError(
+            "the run starts at a date, so `model.dt` needs units, as in 30min"
+            if has_date
+            else "`model.dt` has units, so the run needs a date: set `start`"
+        )
+    return Clock(origin.astype("datetime64[us]") if has_date else float(origin), dt)
+
+
+def _only_time(config: Config) -> Any:
+    """For one analysis of a background that has no time: that of most of the first reports."""
+    section = config.observations[0]
+    value = section.options.get("value") or config.background.variable
+    with about("observations"):
+        options = section.options | {"value": value[0] if isinstance(value, list) else value}
+        times = io.read_observations(section.file or "", **options).time
+    if times is None or np.isnat(times).all():
+        return 0.0
+    times = np.sort(times[~np.isnat(times)])
+    middle = times[len(times) // 2]
+    return middle if np.mean(np.abs(times - middle) <= np.timedelta64(3, "h")) > 0.9 else None
+
+
+def _first_truth(config: Config, model: Any) -> PyTree:
+    assert config.twin is not None
+    given = config.twin.state
+    with about("twin.state"):
+        if isinstance(given, str):
+            state = imported(given, "twin.state")
+            state = state() if callable(state) else state
+        elif given is not None:
+            is_several = isinstance(given, dict) and set(given) != {"file"}
+            state = {k: array(v) for k, v in given.items()} if is_several else array(given)
+        elif type(model) in dynamics.STARTS:
+            state = dynamics.STARTS[type(model)][0](model, generator(config, "start"))
+        else:
+            raise ValueError("it is required for this model, unless there is a `background.file`")
+        dtype = jnp.result_type(float)
+        if isinstance(state, dict):
+            return {name: np.array(x, dtype, ndmin=1) for name, x in state.items()}
+        return np.array(state, dtype, ndmin=1)
+
+
+def _blank_fields(config: Config, model: Any, state: PyTree) -> list[io.Field]:
+    name = config.background.variable
+    if isinstance(model, Barotropic):
+        attrs = {"units": "m", "standard_name": "geopotential_height"}
+        return [blank_field(str(name or "z"), model.grid, 5500.0, **attrs)]
+    named = state if isinstance(state, dict) else {str(name or "state"): state}
+    shape, *others = {x.shape for x in named.values()}
+    if others or len(shape) > 2:
+        raise ConfigError("`twin.state` must be an array of one or two axes, or a dict of such")
+    grid = Ring(*shape) if len(shape) == 1 else Box(shape)
+    return [blank_field(name, grid) for name in named]
+
+
+def _check_model(context: Context, model: Any, where: str) -> None:
+    if model is not None:
+        with about(where):
+            jax.eval_shape(lambda x, k: checked_step(model, x, k), context.state, np.int32(0))
+
+
+def _spun_up(context: Context) -> tuple[Context, Truth]:
+    config, twin, model = context.config, context.config.twin, context.model
+    assert twin is not None
+    if twin.model is not None:
+        model, dt, _ = dynamics.varied(config, twin.model, "twin.model")
+        if dt != context.clock.dt:
+            raise ConfigError("`twin.model` must keep the model's time step")
+        _check_model(context, model, "twin.model")
+    is_random = twin.state is None and config.background.file is None
+    steps = dynamics.STARTS[type(context.model)][1] if is_random else 0
+    if twin.spin_up is not None:
+        steps = context.clock.steps(twin.spin_up, "twin.spin_up", 0)
+    if steps:
+        state = dynamics.at(dynamics.run_freely(model, context.state, -steps, [0]), 0)
+        dynamics.require_finite(state, "in its spin-up, the twin's truth")
+        context = dataclasses.replace(context, state=state)
+    if twin.model_error is None:
+        return context, Truth(model, None)
+    Q = fitted_covariance(context, twin.model_error, "twin.model_error")
+    return context, Truth(model, (Q, _key(config, "model error")))
+
+
+def _key(config: Config, stream: str) -> Any:
+    return jax.random.key(generator(config, stream).integers(2**31))
+
+
+@eqx.filter_jit
+def _perturbed(state: PyTree, error: Covariance, key: Any) -> PyTree:
+    return Layout(state).unflatten(flatten(state) + error.prepare(state).sample(key, 1)[0])

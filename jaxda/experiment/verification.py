@@ -1,0 +1,201 @@
+"""Scores against a twin's truth, a file of fields, or withheld reports."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxda import io
+from jaxda.experiment.components import ConfigError, about
+from jaxda.experiment.context import Context
+from jaxda.experiment.reports import check_units, nothing_usable, read_reports
+from jaxda.experiment.schema import FIELD_OPTIONS, TABLE_OPTIONS, ObservationType, Region
+from jaxda.experiment.space import grid_of
+from jaxda.grids import Box, LatLon
+from jaxda.io.ioda import is_netcdf
+from jaxda.io.names import as_list, existing
+
+# Each is an RMS over space at one time, but for the count and the bias of the estimate.
+MEASURES = ("count", "rmse", "bias", "background_rmse", "free_run_rmse", "spread")
+
+_LATITUDE_BANDS = {"20N-90N": (20, 90), "20S-20N": (-20, 20), "90S-20S": (-90, -20)}
+
+
+@dataclasses.dataclass(eq=False)
+class Verification:
+    """It has `fields` at `steps`, or a table of `reports`; with neither, it is a twin's."""
+
+    context: Context
+    against: str
+    steps: np.ndarray
+    fields: np.ndarray | None = None
+    reports: pd.DataFrame | None = None
+
+    def __post_init__(self) -> None:
+        section, grid = self.context.config.verification, self.context.space.grid
+        self.burn_in = self.context.clock.steps(section.burn_in, "verification.burn_in", 0)
+        regions = section.regions
+        if regions is None and isinstance(grid, LatLon) and grid.is_global:
+            regions = {name: Region(latitude=band) for name, band in _LATITUDE_BANDS.items()}
+        if regions and isinstance(grid, Box):
+            raise ConfigError("`verification.regions` need a grid with latitudes and longitudes")
+        self.regions: dict[str, Region | None] = {"all": None, **(regions or {})}
+        for name, inside in zip(self.regions, self._inside(grid.points), strict=True):
+            if not inside.any():
+                raise ConfigError(f"`verification.regions.{name}` holds no point of {grid}")
+
+    def score(
+        self,
+        steps: np.ndarray,
+        written: np.ndarray,
+        fields: Mapping[str, np.ndarray],
+        variance: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The steps that could be scored, and (steps, variables, regions, `MEASURES`).
+
+        `fields` are at `steps`: "estimate", and any of "background", "free_run" and "truth".
+        Reports score any of those steps, and fields the `written` ones, which `variance` is at.
+        """
+        space, names = self.context.space, ("estimate", "background", "free_run")
+        fields = {name: fields.get(name, fields["estimate"] * np.nan) for name in names} | {
+            **fields
+        }
+        if self.reports is not None:
+            return self._score_reports(steps, [fields[name] for name in names])
+        scored = written if self.fields is None else np.intersect1d(written, self.steps)
+        rows = np.searchsorted(steps, scored)
+        truth = (
+            fields["truth"][rows]
+            if self.fields is None
+            else self.fields[np.searchsorted(self.steps, scored)]
+        )
+        estimate, background, free_run = (fields[name][rows] - truth for name in names)
+        spread = truth * np.nan if variance is None else variance[np.searchsorted(written, scored)]
+        weights = self._inside(space.grid.points).T.astype(float)
+        if isinstance(space.grid, LatLon):
+            weights *= np.cos(np.radians(space.grid.points[:, :1]))
+        known = np.isfinite(estimate)
+        sums = [
+            np.where(known, term, 0) @ weights
+            for term in (known, estimate**2, estimate, background**2, free_run**2, spread)
+        ]
+        return scored, _measures(known.astype(float) @ (weights > 0), sums)
+
+    def _score_reports(self, steps: np.ndarray, fields: list[np.ndarray]) -> tuple[Any, Any]:
+        space, table = self.context.space, self.reports
+        assert table is not None
+        table = table[(table["reason"] == "") & table["step"].isin(steps)]
+        scored, times = np.unique(table["step"], return_inverse=True)
+        locations = table[list(space.axes)].to_numpy() - space.corner
+        rows, variables = np.searchsorted(steps, table["step"]), table["variable"].to_numpy()
+        estimate, background, free_run = (
+            space.interpolate(each, rows, locations, variables) - table["value"].to_numpy()
+            for each in fields
+        )
+        terms = np.ones(len(table)), estimate**2, estimate, background**2, free_run**2
+        sums = np.zeros((6, len(scored), len(space.names), len(self.regions)))
+        for total, term in zip(sums, terms, strict=False):
+            np.add.at(total, (times, variables), np.where(self._inside(locations), term, 0).T)
+        sums[-1] = np.nan
+        return scored, _measures(sums[0], list(sums))
+
+    def _inside(self, locations: np.ndarray) -> np.ndarray:
+        """(regions, locations)."""
+        inside = np.ones((len(self.regions), len(locations)), bool)
+        for row, region in zip(inside, self.regions.values(), strict=True):
+            if region is not None:
+                (south, north), (west, east) = sorted(region.latitude), region.longitude
+                row &= (locations[:, 0] >= south) & (locations[:, 0] <= north)
+                row &= (locations[:, 1] - west) % 360 <= ((east - west) % 360 or 360)
+        return inside
+
+
+def _measures(count: np.ndarray, sums: list[np.ndarray]) -> np.ndarray:
+    square, bias, *others = (total / np.where(count > 0, sums[0], np.nan) for total in sums[1:])
+    return np.stack([count, np.sqrt(square), bias, *np.sqrt(others)], axis=-1)
+
+
+def build_verification(context: Context) -> Verification | None:
+    config, section = context.config, context.config.verification
+    if section.file is None:
+        if section.options or (config.twin is None and section.model_fields_set):
+            raise ConfigError("`verification.file` is required")
+        return Verification(context, "truth", np.zeros(0, int)) if config.twin else None
+    with about("verification"):
+        if config.twin is not None:
+            raise ValueError("a twin is scored against its truth, so it takes no `file`")
+        is_gridded = _is_gridded(section.file)
+        if wrong := set(section.options) - set(FIELD_OPTIONS if is_gridded else TABLE_OPTIONS):
+            kind = "fields" if is_gridded else "reports"
+            raise ValueError(f"the file holds {kind}, which take no `{wrong.pop()}`")
+        return _of_fields(context) if is_gridded else _of_reports(context)
+
+
+def _is_gridded(file: str | list[str]) -> bool:
+    if isinstance(file, list) or ("*" in file and not Path(file).exists()):
+        return True
+    with existing(file).open("rb") as opened:
+        head = opened.read(8)
+    if not is_netcdf(head):
+        return head.startswith(b"GRIB")
+    import netCDF4
+
+    try:
+        with netCDF4.Dataset(file) as dataset:
+            return "ObsValue" not in dataset.groups
+    except OSError:
+        return True  # and its reader says what is wrong
+
+
+def _of_fields(context: Context) -> Verification:
+    space, clock, section = context.space, context.clock, context.config.verification
+    names, values = as_list(section.variable) or space.names, []
+    if len(names) != len(space.names):
+        raise ValueError(f"`variable` must list one name for each of {', '.join(space.names)}")
+    for name, like in zip(names, space.fields, strict=True):
+        options: dict[str, Any] = {"time": "all", "units": like.units, **section.options}
+        try:
+            field = io.read_field(section.file or "", name, **options)
+        except ValueError as error:
+            if "Set `level`" not in str(error) or like.level is None:
+                raise
+            field = io.read_field(section.file or "", name, **options, level=like.level.item())
+        if {"member", "level"} & set(field.dims):
+            raise ValueError("choose one `member` and one `level`")
+        grid = grid_of(field)
+        flat = io.convert(field.values, field.units, like.units).reshape(-1, grid.size)
+        if grid != space.grid:
+            indices, weights = grid.stencil(space.grid.points)
+            flat = np.sum(np.where(weights == 0, 0, flat[:, indices]) * weights, axis=-1)
+        values.append(flat)
+    if field.time is None and clock.dt is not None:
+        raise ValueError("the file has no times")
+    elapsed = np.zeros(1) if field.time is None else clock.elapsed(np.atleast_1d(field.time))
+    steps = np.rint(elapsed / (clock.dt or np.inf))
+    on_step = np.abs(elapsed - steps * (clock.dt or 0)) <= 1e-3 * (clock.dt or 1)
+    steps, first = np.unique(steps[on_step].astype(int), return_index=True)
+    return Verification(context, "fields", steps, fields=np.stack(values, axis=1)[on_step][first])
+
+
+def _of_reports(context: Context) -> Verification:
+    """Read like the first file of observations, or else with just its `value` and `units`."""
+    section, like = context.config.verification, context.config.observations[0]
+    own = {"file": section.file, "variable": section.variable or like.variable, "error": 1.0}
+    own |= {"time_tolerance": like.time_tolerance, "unit_check": like.unit_check, **section.options}
+    few = {key: like.options.get(key) for key in ("value", "units")}
+    if like.operator is not None and "value" not in section.options:
+        raise ValueError("withheld reports are compared with the fields themselves: set `value`")
+    if "value" in section.options and section.options["value"] != few["value"]:
+        own.setdefault("units", None)
+    try:
+        table = read_reports(context, reader := ObservationType(**like.options | own))
+    except ValueError:
+        table = read_reports(context, reader := ObservationType(**few | own))
+    check_units(context, reader, table)
+    if not (usable := table["reason"] == "").any():
+        raise ValueError(nothing_usable(context, reader, table))
+    steps = np.unique(table["step"][usable])
+    return Verification(context, "withheld reports", steps, reports=table)

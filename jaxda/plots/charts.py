@@ -1,0 +1,108 @@
+"""Scores, minimizations and departures."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxda.plots.canvas import COLORS, canvas, literal, with_units
+
+
+def curves(
+    times: Any, series: Mapping[str, Any], *, label: str = "RMS error", units: str | None = None
+) -> Figure:
+    """Named series over time, such as errors and spread. NaN leaves a time out."""
+    figure, (axes,) = canvas(1, 1, 8, 3)
+    times = np.asarray(times)
+    for name, values in series.items():
+        values = np.asarray(values, float)
+        if values.shape != times.shape:
+            raise ValueError(f"{name!r} has shape {values.shape}, but times has {times.shape}")
+        if (known := np.isfinite(values)).any():
+            marker = "o" if known.sum() <= 40 else None
+            axes.plot(times[known], values[known], marker=marker, ms=4, lw=1.2, label=literal(name))
+    least, greatest = axes.dataLim.intervaly
+    if least > 0 and greatest > 15 * least:
+        axes.set_yscale("log")
+    elif least >= 0:
+        axes.set_ylim(bottom=0)
+    axes.set(xlabel="time", ylabel=with_units(label, units))
+    date_ticks(axes.xaxis, times)
+    _finish(axes, outside=True)
+    return figure
+
+
+def convergence(history: Mapping[str, Any]) -> Figure:
+    """The cost, its terms and its gradient's norm, from one cycle of a saved "history"."""
+    history = {name: np.asarray(values, float) for name, values in history.items()}
+    if history.get("J", np.zeros(())).ndim != 1:
+        raise ValueError("give one cycle's history, as in {k: v[-1] for k, v in history.items()}")
+    figure, (cost, gradient) = canvas(1, 2, 4.4, 3)
+    places = np.arange(len(history["J"]), dtype=float)
+    if "inner_J" in history:
+        # Outer loops are placed after the inner iterations that they took.
+        taken = np.maximum(np.isfinite(history["inner_J"]).sum(axis=1) - 1, 0)
+        places = np.r_[0, np.cumsum(taken)]
+        for axes, name in ((cost, "inner_J"), (gradient, "inner_gradient_norm")):
+            for loop, (first, values) in enumerate(zip(places, history[name], strict=False)):
+                label = None if loop else "inner loops"
+                axes.plot(first + np.arange(len(values)), values, ":", c=COLORS[3], label=label)
+    style: dict[str, Any] = {"marker": "o", "ms": 3, "lw": 0 if "inner_J" in history else 1.2}
+    for name, values in history.items():
+        if values.ndim == 1:
+            axes = gradient if name == "gradient_norm" else cost
+            axes.plot(places, values, label=None if axes is gradient else literal(name), **style)
+    if np.any(history["gradient_norm"] > 0):
+        gradient.set_yscale("log")
+    for axes, label in ((cost, "cost"), (gradient, "norm of the gradient")):
+        axes.set(xlabel="iteration", ylabel=label)
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        _finish(axes)
+    return figure
+
+
+def departures(background: Any, analysis: Any, *, units: str | None = None) -> Figure:
+    """Histograms of observations minus the `background`, and minus the `analysis`."""
+    figure, (axes,) = canvas(1, 1, 8, 3)
+    both = [np.ravel(np.asarray(values, float)) for values in (background, analysis)]
+    both = [values[np.isfinite(values)] for values in both]
+    reach = np.quantile(np.abs(np.concatenate([*both, [0]])), 0.998) or 1.0
+    edges = np.linspace(-reach, reach, int(np.clip(2 * len(both[0]) ** 0.5, 11, 80)))
+    for name, values, color in zip(("background", "analysis"), both, COLORS[1::-1], strict=True):
+        if len(values):
+            label = f"minus {name}: mean {values.mean():.3g}, std {values.std():.3g}"
+            counts = np.histogram(np.clip(values, -reach, reach), edges)[0]
+            axes.stairs(counts, edges, fill=True, alpha=0.5, color=color, label=label)
+    axes.set(xlabel=with_units("departure, with outliers in the end bins", units), ylabel="reports")
+    _finish(axes)
+    return figure
+
+
+def rejections(counts: Mapping[str, int]) -> Figure:
+    """How many reports were rejected for each reason."""
+    ordered = sorted(counts.items(), key=lambda pair: pair[1])[-15:]
+    figure, (axes,) = canvas(1, 1, 8, 0.9 + 0.3 * len(ordered))
+    bars = axes.barh(range(len(ordered)), [count for _, count in ordered], color=COLORS[1])
+    axes.set_yticks(range(len(ordered)), [literal(reason[:50]) for reason, _ in ordered])
+    axes.bar_label(bars, [f"{count:,}" for _, count in ordered], padding=3, fontsize=8)
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    axes.set(xlabel="reports")
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def date_ticks(axis: Any, times: np.ndarray) -> None:
+    if times.dtype.kind == "M":
+        axis.set_major_locator(locator := dates.AutoDateLocator())
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _finish(axes: Axes, outside: bool = False) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    if axes.get_legend_handles_labels()[0]:
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if outside else {}
+        axes.legend(fontsize=8, frameon=False, **{"loc": "upper right", **place})
