@@ -17,6 +17,8 @@ from jaxda import (
 from jaxda.cycling.driver import assimilate
 from jaxda.cycling.problem import Gaussian
 from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
+from jaxda.envar.ensemble import EnsembleFourDVar
+from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.filters import (
     ETKF,
     LETKF,
@@ -49,9 +51,11 @@ __all__ = [
     "EnKF",
     "EnSRF",
     "EnsembleSmoother",
+    "EnsembleFourDVar",
     "FourDVar",
     "GaussNewton",
     "Gaussian",
+    "HybridFourDVar",
     "KalmanFilter",
     "KalmanSmoother",
     "LBFGS",

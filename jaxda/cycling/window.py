@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.cycling.schedule import Step
+from jaxda.cycling.schedule import Cycle, Step
 from jaxda.linalg.trees import Layout, PyTree, replace
 from jaxda.models.loops import Checkpoint, repeat, scan
 from jaxda.observations.batch import Batch
@@ -82,11 +82,24 @@ class Window(eqx.Module):
             _with_operators(outputs, observations.types) if isinstance(outputs, Batch) else outputs
         )
 
+    def cycles(self) -> Cycle:
+        """The window as a filter sees it: a stacked `Cycle` for each place, and one to the end.
+
+        Their observations are left to `at`. Unused places are cycles with nothing observed.
+        """
+        ends = self.start + self.offsets
+        if not self.is_regular:
+            ends = jnp.append(ends, self.end)
+        starts = jnp.append(self.start, ends[:-1])
+        rows = jnp.maximum(jnp.resize(self.rows, ends.shape), 0)
+        longest = self.stride if self.is_regular else self.length
+        return Cycle(starts, ends, rows, None, self.stride, longest, self.is_regular)  # type: ignore[arg-type]
+
     def held(self, step: Step) -> Step:
         """The step, doing nothing before step 0."""
         if self.shift == self.length:
             return step
-        return lambda x, k: jax.lax.cond(k < 0, lambda x, k: x, step, x, k)
+        return lambda x, k: jax.lax.cond(k < 0, lambda: x, lambda: step(x, jnp.maximum(k, 0)))
 
     def run(
         self,

@@ -6,6 +6,7 @@ from jaxda.models.external import External
 from jaxda.models.integrators import EULER, HEUN, ODE, RK3, RK4, Continuous, RungeKutta
 from jaxda.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from jaxda.models.lorenz import Lorenz63, Lorenz96
+from jaxda.models.ring import RingModel
 from jaxda.models.rollout import adjoint, advance, tangent_linear
 from jaxda.models.simple import Advection, Linear, Logistic
 
@@ -25,6 +26,7 @@ __all__ = [
     "Logistic",
     "Lorenz63",
     "Lorenz96",
+    "RingModel",
     "RungeKutta",
     "adjoint",
     "advance",

@@ -1,12 +1,14 @@
 """Lorenz's models of 1963 and 1996."""
 
-import equinox as eqx
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.linalg.settings import count, number, positive, require_shape
 from jaxda.models.integrators import RK4, Continuous, RungeKutta
+from jaxda.models.ring import RingModel
 
 
 class Lorenz63(Continuous):
@@ -34,13 +36,13 @@ class Lorenz63(Continuous):
         return jnp.stack([self.sigma * (y - x), x * (self.rho - z) - y, x * y - self.beta * z])
 
 
-class Lorenz96(Continuous):
+class Lorenz96(RingModel):
     """x_i' = (x_(i+1) - x_(i-2)) x_(i-1) - x_i + F on a ring. The state has shape (size,).
 
     The forcing F is a scalar, or one value a point.
     """
 
-    size: int = eqx.field(static=True)
+    offsets: ClassVar[tuple[int, ...]] = (-2, -1, 0, 1)
     forcing: Array
 
     def __init__(
@@ -53,7 +55,9 @@ class Lorenz96(Continuous):
     ) -> None:
         self.size, self.forcing = count("size", size, least=4), number("forcing", forcing)
         self.dt, self.integrator = positive("dt", dt), integrator
+        if self.forcing.ndim:
+            require_shape("a forcing that varies along the ring", self.forcing, (size,))
 
-    def tendency(self, state: Array, time: Array) -> Array:
-        x = require_shape(f"the state of Lorenz96(size={self.size})", state, (self.size,))
-        return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + self.forcing
+    def local_tendency(self, neighbors: tuple[Array, ...], time: Array) -> Array:
+        far_left, left, x, right = neighbors
+        return (right - far_left) * left - x + self.forcing

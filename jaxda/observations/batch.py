@@ -107,7 +107,11 @@ class Batch(eqx.Module):
             else kind.background_check.passes(departure, error.variance)
             for kind, error, departure in zip(self.types, self.errors, departures, strict=True)
         ]
-        values = jnp.where(self.observed & flatten(passes), self.values, jnp.nan)
+        return self.only(flatten(passes))
+
+    def only(self, keep: Array) -> Self:
+        """With the values missing where `keep` is false."""
+        values = jnp.where(self.observed & keep, self.values, jnp.nan)
         return type(self)(values, self.types, self.layout)
 
     def perturbed(self, noise: Array) -> Self:

@@ -1,0 +1,105 @@
+"""4D-Var with errors of the day."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda import covariances
+from jaxda.covariances import Covariance, GaussianCorrelation, Homogeneous
+from jaxda.cycling.method import Info, Method
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.schedule import Cycle
+from jaxda.cycling.window import Window
+from jaxda.filters.base import scalar
+from jaxda.filters.ensemble import Ensemble, EnsembleFilter
+from jaxda.linalg.settings import is_concrete
+from jaxda.linalg.trees import replace
+from jaxda.observations.container import Observations
+from jaxda.variational.four_d_var import FourDVar
+
+# A Gaussian of this length has the curvature at 0 of a Gaspari-Cohn taper of half-width 1.
+_LENGTH_PER_HALF_WIDTH = 0.3**0.5
+
+
+class HybridFourDVar(Method):
+    """4D-Var with B = (1 - weight) B_static + weight (P_ensemble * C), at each window's start.
+
+    `ensemble` is any ensemble Kalman filter, such as an `LETKF`. It runs through the same
+    observations, alone uses Q, and is recentered on the 4D-Var analysis at the end of each window.
+    `localization` is C, a covariance with a unit diagonal; by default the Gaussian that is closest
+    to the filter's horizontal taper. The other options are those of `FourDVar`, but windows cannot
+    overlap. It can also save "ensemble".
+    """
+
+    ensemble: EnsembleFilter
+    weight: Array
+    localization: Covariance | None
+    four_d_var: FourDVar
+
+    def __init__(
+        self,
+        *,
+        window: int,
+        ensemble: EnsembleFilter,
+        weight: ArrayLike = 0.5,
+        localization: Covariance | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(ensemble, EnsembleFilter):
+            raise TypeError("ensemble must be an ensemble Kalman filter, such as jaxda.LETKF(...)")
+        self.ensemble, self.localization = ensemble, localization
+        self.weight = scalar("weight", weight, or_zero=True)
+        if is_concrete(self.weight) and np.asarray(self.weight) > 1:
+            raise ValueError(f"weight, the ensemble's share of B, must be in [0, 1], not {weight}")
+        self.four_d_var = FourDVar(window=window, **options)
+        if self.four_d_var.shift != window or self.four_d_var.change_of_variable is not None:
+            raise ValueError("hybrid 4D-Var takes neither shift nor change_of_variable")
+
+    def plan(self, steps: np.ndarray, origin: int) -> Window:
+        return self.four_d_var.plan(steps, origin)
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        C, taper = self.localization, self.ensemble.localization
+        if C is None and taper is not None:
+            C = Homogeneous(
+                taper.grid, GaussianCorrelation(_LENGTH_PER_HALF_WIDTH * taper.half_width)
+            )
+        return replace(self, ensemble=self.ensemble.prepare(problem, observations), localization=C)
+
+    def initialize(self, problem: Problem) -> Ensemble:
+        return _recentered(self.ensemble.initialize(problem), problem.mean)
+
+    def cycle(self, state: Ensemble, cycle: Window, problem: Problem) -> tuple[Ensemble, Info]:
+        members, layout = state.members, problem.layout
+        of_the_day = covariances.Ensemble(layout.unflatten(members), self.localization)
+        B = covariances.Sum(
+            [problem.covariance, of_the_day.prepare(problem.prior.mean)],
+            jnp.stack([1 - self.weight, self.weight]),
+        )
+        hybrid = replace(problem, prior=replace(problem.prior, covariance=B), mesh=None)
+        analysis, info = self.four_d_var.cycle(members.mean(axis=0), cycle, hybrid)
+        assert info.observations is not None
+        used, places = info.observations, len(cycle.rows)
+
+        def filter_cycle(state: Ensemble, planned: tuple[Array, Cycle]) -> tuple[Ensemble, Array]:
+            place, part = planned
+            batch = cycle.at(used, jnp.minimum(place, places - 1)).only(place < places)
+            state, report = self.ensemble.cycle(state, replace(part, observations=batch), problem)
+            return state, jnp.asarray(report.status, jnp.int32)
+
+        parts = cycle.cycles()
+        state, status = jax.lax.scan(filter_cycle, state, (jnp.arange(len(parts.end)), parts))
+        state = _recentered(state, analysis)
+        return state, replace(
+            info,
+            status=info.status | jnp.bitwise_or.reduce(status),
+            optional={**info.optional, "ensemble": lambda: layout.unflatten(state.members)},
+        )
+
+
+def _recentered(state: Ensemble, mean: Array) -> Ensemble:
+    return state._replace(members=state.members - state.members.mean(axis=0) + mean)

@@ -1,0 +1,183 @@
+"""What every method promises. A new method joins METHODS."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxda
+from jaxda.covariances import SOAR, Dense, Diagonal, Homogeneous
+
+RING, SITES = jaxda.grids.Ring(12), np.array([0, 1, 2])  # no report reaches the far side
+STEPS, EMPTY = np.array([0, 2, 3, 6, 7, 8]), 3  # the empty time has a window to itself
+SPLIT = 3
+TIGHT = {"window": 2, "minimizer": jaxda.LBFGS(rtol=1e-12)}
+NEWTON = {"window": 2, "minimizer": jaxda.GaussNewton(outer=30, inner=40, rtol=1e-12)}
+
+
+def local(p):
+    return jaxda.Localization(RING, half_width=p["half_width"], cutoff=3.5)
+
+
+def ensemble(p, **options):
+    return {"members": 5, "inflation": p["inflation"], **options}  # more members than reports
+
+
+METHODS = {
+    "ThreeDVar": lambda p: jaxda.ThreeDVar(),
+    "PSAS": lambda p: jaxda.PSAS(outer=2),
+    "OptimalInterpolation": lambda p: jaxda.OptimalInterpolation(),
+    "OptimalInterpolation by boxes": lambda p: jaxda.OptimalInterpolation(radius=3, box=2),
+    "SuccessiveCorrections": lambda p: jaxda.SuccessiveCorrections(RING, radii=[3, 1.5]),
+    "FourDVar": lambda p: jaxda.FourDVar(**TIGHT),
+    "FourDVar overlapping": lambda p: jaxda.FourDVar(**NEWTON | {"window": 3, "shift": 2}),
+    "WeakFourDVar": lambda p: jaxda.WeakFourDVar(**TIGHT),
+    "WeakFourDVar states": lambda p: jaxda.WeakFourDVar(controls="states", **TIGHT),
+    "WeakFourDVar forcing": lambda p: jaxda.WeakFourDVar(controls="forcing", **TIGHT),
+    "EnsembleFourDVar": lambda p: jaxda.EnsembleFourDVar(**ensemble(p), **TIGHT),
+    "HybridFourDVar": lambda p: jaxda.HybridFourDVar(
+        ensemble=jaxda.EnKF(**ensemble(p, localization=local(p))), **TIGHT
+    ),
+    "KalmanFilter": lambda p: jaxda.KalmanFilter(inflation=p["inflation"]),
+    "KalmanFilter second order": lambda p: jaxda.KalmanFilter(order=2),
+    "KalmanSmoother": lambda p: jaxda.KalmanSmoother(inflation=p["inflation"]),
+    "SquareRootFilter": lambda p: jaxda.SquareRootFilter(inflation=p["inflation"]),
+    "RRSQRT": lambda p: jaxda.RRSQRT(rank=5),
+    "EnKF": lambda p: jaxda.EnKF(**ensemble(p)),
+    "EnSRF": lambda p: jaxda.EnSRF(**ensemble(p, localization=local(p))),
+    "ETKF": lambda p: jaxda.ETKF(**ensemble(p, rotate=True)),
+    "LETKF": lambda p: jaxda.LETKF(**ensemble(p, localization=local(p))),
+    "EnsembleSmoother": lambda p: jaxda.EnsembleSmoother(jaxda.ETKF(**ensemble(p)), lag=2),
+    "ParticleFilter": lambda p: jaxda.ParticleFilter(particles=50),
+}
+each_method = pytest.mark.parametrize("name", METHODS)
+
+
+def parameters(dtype):
+    """Everything that a gradient can be taken with respect to."""
+    rng = np.random.default_rng(0)
+    tree = {
+        "model": 0.3,
+        "operator": 0.1,
+        "values": rng.normal(size=(len(STEPS), len(SITES))),
+        "mean": rng.normal(size=12),
+        "std": rng.uniform(0.8, 1.2, size=12),
+        "length": 0.7,
+        "R": 0.8,
+        "Q": 0.2,
+        "inflation": 1.05,
+        "half_width": 1.3,
+    }
+    return jax.tree.map(lambda x: np.asarray(x, dtype), tree)
+
+
+def arguments(name, p):
+    """A nonlinear, time-dependent problem with a dict state, gaps and an empty time."""
+
+    def model(state, k):
+        u = state["u"]
+        return {"u": 0.8 * u + p["model"] * jnp.sin(jnp.roll(u, 1) + k.astype(u.dtype))}
+
+    def operator(state):
+        u = state["u"][SITES]
+        return u + p["operator"] * jnp.sin(u)
+
+    gaps = np.zeros(p["values"].shape, bool)
+    gaps[1, 0] = gaps[EMPTY] = True
+    R = p["R"] * (np.eye(3) + 0.2).astype(p["R"].dtype)
+    is_local = name in ("LETKF", "EnSRF", "HybridFourDVar")
+    observations = jaxda.Observations(
+        jnp.where(gaps, jnp.nan, p["values"]),
+        STEPS,
+        operator,
+        error=Diagonal(variance=p["R"]) if is_local else Dense(R),
+        locations=SITES,
+    )
+    prior = jaxda.Gaussian({"u": p["mean"]}, Homogeneous(RING, SOAR(p["length"]), std=p["std"]))
+    options = {"model_error": Diagonal(std=p["Q"]), "key": jax.random.key(1)}
+    return (METHODS[name](p), model, observations, prior), options
+
+
+def loss(name, p):
+    positional, options = arguments(name, p)
+    result = jaxda.assimilate(*positional, **options)
+    weights = np.cos(np.arange(len(STEPS) * 12)).reshape(-1, 12).astype(p["mean"].dtype)
+    misfit = jnp.sum(weights * result.analysis["u"]) + jnp.sum(jnp.sin(result.forecast["u"]))
+    return misfit if result.log_likelihood is None else misfit + result.log_likelihood, result
+
+
+def test_every_method_is_here():
+    exported = {
+        name
+        for name in jaxda.__all__
+        if isinstance(getattr(jaxda, name), type)
+        and issubclass(getattr(jaxda, name), jaxda.cycling.Method)
+    }
+    assert exported == {name.split()[0] for name in METHODS}
+
+
+@each_method
+@pytest.mark.filterwarnings("ignore:the particle weights")
+def test_a_split_float32_run_equals_the_whole_and_traces_once(name):
+    (method, model, observations, prior), options = arguments(name, parameters(np.float32))
+    traces = []
+
+    def counted(state, k):
+        traces.append(k)
+        return model(state, k)
+
+    def assimilate(observations, **more):
+        return jaxda.assimilate(method, counted, observations, prior, **options, **more)
+
+    # The halves are spaced alike, so the second needs no compilation of its own.
+    observations = observations.take(np.arange(6), [1, 2, 4, 5, 6, 8])
+    first = assimilate(observations[:SPLIT])
+    traced = len(traces)
+    rest = assimilate(observations[SPLIT:], start=first.final_state)
+    assert len(traces) == traced
+
+    whole = assimilate(observations)
+    assert whole.analysis["u"].shape == (6, 12) and whole.analysis["u"].dtype == np.float32
+    assert_allclose(rest.analysis["u"], whole.analysis["u"][SPLIT:], atol=2e-4)
+    if whole.log_likelihood is not None:
+        assert_allclose(first.log_likelihood + rest.log_likelihood, whole.log_likelihood, rtol=1e-5)
+
+
+@each_method
+def test_gradients_match_central_differences_under_jit_and_vmap(name):
+    p = parameters(np.float64)
+    rng, h = np.random.default_rng(1), 1e-4
+    directions = {key: rng.normal(size=np.shape(value)) for key, value in p.items()}
+    moved = [p] + [
+        p | {key: p[key] + sign * h * d} for key, d in directions.items() for sign in (1, -1)
+    ]
+
+    evaluate = jax.jit(jax.vmap(jax.value_and_grad(lambda p: loss(name, p), has_aux=True)))
+    (losses, results), gradients = evaluate(jax.tree.map(lambda *xs: np.stack(xs), *moved))
+    assert not np.any(results.status & ~np.int32(jaxda.cycling.Status.WEIGHTS_COLLAPSED))
+    assert all(np.isfinite(gradient).all() for gradient in gradients.values())
+    if "Smoother" not in name:
+        assert_allclose(
+            results.analysis["u"][:, EMPTY], results.forecast["u"][:, EMPTY], atol=1e-12
+        )
+    if name == "ParticleFilter":
+        return  # resampling is not differentiable; its estimator is tested with the filters
+    for i, (key, d) in enumerate(directions.items()):
+        difference = (losses[2 * i + 1] - losses[2 * i + 2]) / (2 * h)
+        assert_allclose(
+            np.sum(gradients[key][0] * d), difference, rtol=1e-5, atol=1e-8, err_msg=key
+        )
+
+
+@each_method
+def test_float32_gradients_lower_for_accelerators(name):
+    with jax.enable_x64(False):
+        gradient = jax.jit(jax.value_and_grad(lambda p: loss(name, p)[0]))
+        program = jax.export.export(gradient, platforms=["cuda", "tpu"])(parameters(np.float32))
+    text = program.mlir_module()
+    assert "callback" not in text and not re.search(r"[<x]f64>", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert not [line for line in products if "HIGHEST" not in line]
