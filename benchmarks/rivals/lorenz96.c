@@ -41,6 +41,7 @@ double cost_and_gradient(long n, long steps, long every, double dt, double forci
     double *first = work + 2, cost = 0;
     double *adjoint = first + (4 * steps + 1) * row, *sum = adjoint + row;
     double *a = sum + row, *b = a + row;
+#pragma omp simd reduction(+ : cost)
     for (long i = 0; i < n; i++) first[i] = xb[i] + std * v[i], cost += v[i] * v[i];
     wrap(first, n);
     for (long k = 0; k < steps; k++) {
@@ -56,6 +57,7 @@ double cost_and_gradient(long n, long steps, long every, double dt, double forci
         const double *x = first + 4 * k * row, *out = x + 4 * row;
         if ((k + 1) % every == 0) {
             const double *observed = y + ((k + 1) / every - 1) * n;
+#pragma omp simd reduction(+ : cost)
             for (long i = 0; i < n; i++) {
                 double misfit = out[i] - observed[i];
                 adjoint[i] += misfit, cost += misfit * misfit;

@@ -8,6 +8,7 @@ pointwise tendency.
 
 import abc
 import functools
+import itertools
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -93,7 +94,7 @@ class RingModel(Continuous):
     ) -> list[_Haloed]:
         """x + dt sum_j row[j] k_j for each row. Each stage uses up one reach of the halo."""
         (behind, ahead), states, slopes = self._reach, [x], []
-        for before, row in zip(rows, rows[1:], strict=False):
+        for before, row in itertools.pairwise(rows):
             halo = states[-1].left - behind, states[-1].right - ahead
             neighbors = self._neighbors(states[-1], *halo)
             slope = self._over(*halo).local_tendency(neighbors, time + sum(before) * self.dt)

@@ -25,7 +25,8 @@ def checked_step(model: Model, state: PyTree, k: Array) -> PyTree:
     if not callable(model):
         raise TypeError(f"the model must be a function (state, k) -> state, not {model!r:.80}")
     try:
-        advanced = model(state, k)
+        # The widest integer, since jnp.sin of an int32 would be computed in float32.
+        advanced = model(state, jnp.asarray(k, int))
     except _UNTRACEABLE as error:
         raise TypeError(
             "JAX cannot trace the model: write it with jax.numpy and without Python branches on "

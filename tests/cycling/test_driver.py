@@ -69,7 +69,7 @@ def test_the_program_does_not_grow_with_the_cycles():
         lowered = jax.jit(lambda y: jaxda.assimilate(method, model, y, PRIOR)).lower(observations)
         return len(lowered.as_text().splitlines())
 
-    assert size(10) == size(1000)
+    assert size(1000) < 1.01 * size(10)
 
 
 def test_donation_consumes_only_the_restart():

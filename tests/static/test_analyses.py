@@ -68,7 +68,7 @@ def test_hessian_inverts_to_the_blue_covariance_and_preconditioning_shows():
         )
         .saved["variance"]
         .ravel()
-        for rank in (30, 10)
+        for rank in (GRID.size, 10)
     )
     assert_allclose(full, np.diag(P), rtol=1e-8)
     assert np.mean(full) < np.mean(low) < np.mean(np.diag(B))

@@ -1,0 +1,99 @@
+"""The timed real cases, from $JAXDA_DATA."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxda
+from benchmarks.race import Race, timed
+from jaxda.covariances import SOAR, Diagonal, Homogeneous
+
+CASES = Path(os.environ.get("JAXDA_DATA", Path(__file__).parents[2] / "shared")) / "cases"
+
+STATIC_METHODS = {
+    "3dvar": lambda grid: jaxda.ThreeDVar(minimizer=jaxda.GaussNewton(outer=1, rtol=1e-2)),
+    "psas": lambda grid: jaxda.PSAS(rtol=1e-2),
+    "oi": lambda grid: jaxda.OptimalInterpolation(radius=1000.0, max_observations=50),
+    "cressman": lambda grid: jaxda.SuccessiveCorrections(
+        grid, radii=[400.0], background_weight=1.44
+    ),
+}
+
+
+def europe(method: str) -> Race:
+    """From arrays in memory to the analysis: grid, operator, covariance and solution."""
+    folder = CASES / "europe-t2m"
+    field = jaxda.io.read_field(folder / "background.nc", "t2m")
+    background = field.values.astype(float)
+    grid = jaxda.grids.LatLon(field.latitude, field.longitude)
+
+    def stations(name: str) -> tuple[np.ndarray, np.ndarray]:
+        reports = jaxda.io.read_observations(folder / name, value="t2m_K")
+        where = np.column_stack([reports.latitude, reports.longitude])
+        usable = reports.usable & grid.contains(where)
+        return where[usable], reports.value[usable]
+
+    (where, values), withheld = stations("stations.csv"), stations("withheld.csv")
+
+    def ours() -> np.ndarray:
+        grid = jaxda.grids.LatLon(field.latitude, field.longitude)
+        operator = jaxda.observations.Interpolation(grid, where)
+        observations = jaxda.Observations(
+            values[None], [0], operator, error=Diagonal(std=1.8), locations=where
+        )
+        prior = jaxda.Gaussian(background, Homogeneous(grid, SOAR(120.0), std=1.5))
+        result = jaxda.assimilate(STATIC_METHODS[method](grid), None, observations, prior)
+        return np.asarray(result.analysis)[0]
+
+    def rival() -> np.ndarray:
+        import gridpp
+
+        mesh = gridpp.Grid(*np.meshgrid(field.latitude, field.longitude, indexing="ij"))
+        points = gridpp.Points(*where.T)
+        ratios = np.full(len(values), (1.8 / 1.5) ** 2)
+        at_points = gridpp.bilinear(mesh, points, background)
+        structure = gridpp.BarnesStructure(200e3)
+        return gridpp.optimal_interpolation(
+            mesh, background, points, values, ratios, at_points, structure, 50
+        )
+
+    def agree(*analyses: np.ndarray) -> str:
+        a, b = (
+            np.sqrt(np.mean((grid.interpolate(x, withheld[0]) - withheld[1]) ** 2))
+            for x in analyses
+        )
+        assert a <= b or method == "cressman", f"{a} K is worse than gridpp's {b} K"
+        return f"{a:.3f} K against {b:.3f} K"
+
+    return Race(1, ours, {"gridpp": rival}, agree)
+
+
+def era5(*settings: str) -> dict[str, Any]:
+    """The whole process of `jaxda run`, with an empty compilation cache and then a full one."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "jaxda", "run", CASES / "era5-z500" / "case.yaml"]
+        command += ["--out", f"{folder}/out", "--overwrite", *[f"--set={s}" for s in settings]]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+
+        def run() -> None:
+            subprocess.run(command, env=environment, check=True, capture_output=True)
+
+        cold, warm = timed(run)[0], timed(run)[0]
+        summary = json.loads(Path(folder, "out", "summary.json").read_text())
+    return {"cold": cold, "warm": warm, "summary": summary}
+
+
+def import_time() -> dict[str, float]:
+    """What `import jaxda` adds to its dependencies, the best of five processes."""
+    program = (
+        "import time, jax, equinox, optax; start = time.perf_counter(); import jaxda; "
+        "print(time.perf_counter() - start)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", program]) for _ in range(5)]
+    return {"extra": min(map(float, runs))}
