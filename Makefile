@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxda run barotropic-4dvar --out results/barotropic-4dvar --overwrite
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ import jax
 class Race(NamedTuple):
     """Runs that do the same work, `units` times over, and return their results.
 
-    `agree(ours, theirs)` raises unless two results are equally accurate, and says how close they are.
+    `agree(ours, theirs)` raises unless two results are equally accurate, and says how close.
     """
 
     units: int

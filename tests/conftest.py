@@ -5,6 +5,12 @@ import jax
 import pytest
 from hypothesis import settings
 
+# Nearly all the time of these small problems is compilation, which this cuts to a third.
+QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
+
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -63,7 +63,7 @@ def test_a_step_that_blows_up_the_model_is_shortened(minimizer):
 
 
 def test_an_outer_loop_that_raises_the_cost_is_reported_and_not_kept():
-    observations = jaxda.Observations([0.0], [0], jnp.arctan, error=Diagonal(std=0.01))
+    observations = jaxda.Observations([0.0], [0], jnp.arctan, error=Diagonal(std=0.004))
     method = jaxda.ThreeDVar(minimizer=jaxda.GaussNewton(outer=1))
     with pytest.warns(jaxda.AssimilationWarning) as caught:
         result = jaxda.assimilate(method, None, observations, jaxda.Gaussian(3.0, Diagonal(std=9)))
@@ -222,7 +222,7 @@ def test_weak_constraint_copes_with_a_wrong_forcing(twin):
 
     forced = jaxda.WeakFourDVar(window=8, controls="forcing", minimizer=minimizer)
     error, result = run(
-        forced, 0.02, model_error=Diagonal(std=0.01), save=["analysis", "model_error"]
+        forced, 0.02, model_error=Diagonal(std=0.004), save=["analysis", "model_error"]
     )
     assert error < 0.9 * best
     assert result.saved["model_error"][100:].mean() / 0.05 == pytest.approx(2, rel=0.2)
