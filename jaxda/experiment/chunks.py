@@ -1,6 +1,7 @@
 """One chunk of a run: from the states carried into it, to its results and the next states."""
 
 import warnings
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -37,8 +38,13 @@ def first_carry(experiment: Experiment) -> Carry:
     return Carry([], mean, mean if is_compared else None, truth)
 
 
-def advance(experiment: Experiment, carry: Carry, index: int) -> tuple[Carry, Arrays]:
-    """The results have "steps", and at each the "estimate" as fields. The rest is optional."""
+def advance(
+    experiment: Experiment, carry: Carry, index: int, also: Collection[str] = ()
+) -> tuple[Carry, Arrays, dict[str, PyTree]]:
+    """The next carry, the results to store, and the states: "estimate", and what it `also` saves.
+
+    The results have "steps", and at each the "estimate" as fields. The rest is optional.
+    """
     context, schedule, space = experiment.context, experiment.schedule, experiment.context.space
     start, steps, written = schedule.chunk(index)
     states, results, variance = {}, Arrays(steps=written), None
@@ -52,7 +58,7 @@ def advance(experiment: Experiment, carry: Carry, index: int) -> tuple[Carry, Ar
     tables: list[pd.DataFrame] = []
     if index < schedule.analysis_chunks:
         tables = [source.reports(steps, states.get("truth")) for source in experiment.sources]
-        result = assimilate_chunk(experiment, carry, index, tables, _outputs(experiment))
+        result = _assimilate(experiment, carry, index, tables, outputs(experiment) | set(also))
         carry = carry._replace(method=jax.tree.leaves(result.final_state.state))
         states["estimate"], states["background"], saved, diagnostics, results["status"] = to_host(
             (result.analysis, result.forecast, result.saved, result.diagnostics, result.status)
@@ -80,10 +86,11 @@ def advance(experiment: Experiment, carry: Carry, index: int) -> tuple[Carry, Ar
     if variance is not None and experiment.config.output.variance:
         results["variance"] = variance
     last = {name: at(states[name], -1) for name in Carry._fields if name in states}
-    return carry._replace(**last), results
+    found = {"estimate": at(states["estimate"], rows)} | {name: saved[name] for name in also}
+    return carry._replace(**last), results, found
 
 
-def assimilate_chunk(
+def _assimilate(
     experiment: Experiment, carry: Carry, index: int, tables: list[pd.DataFrame], save: set[str]
 ) -> Result:
     start, steps, _ = experiment.schedule.chunk(index)
@@ -115,7 +122,7 @@ def _on_device(leaf: Any) -> Any:
     return jax.device_put(leaf, may_alias=False) if isinstance(leaf, np.ndarray) else leaf
 
 
-def _outputs(experiment: Experiment) -> set[str]:
+def outputs(experiment: Experiment) -> set[str]:
     method, networks = experiment.method, [source.network for source in experiment.sources]
     save = {"analysis", "forecast", "used"}
     if any(network.operator for network in networks):
@@ -173,7 +180,7 @@ def _departures(
             columns[name] = np.where(slots >= 0, found, blank)
         if source.network.operator is None:
             # From the fields, so that rejected reports have their equivalents too.
-            places = table[list(space.axes)].to_numpy() - space.corner, table["variable"].to_numpy()
+            places = space.locations(table), table["variable"].to_numpy()
             columns["background"] = space.interpolate(fields["background"], rows, *places)
             columns["analysis"] = space.interpolate(fields["estimate"], rows, *places)
         results |= {f"reports.{number}.{name}": column for name, column in columns.items()}

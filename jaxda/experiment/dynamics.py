@@ -21,6 +21,7 @@ from jaxda.models.rollout import Model, checked_step
 MODELS: components.Table = {
     "lorenz63": models.Lorenz63,
     "lorenz96": models.Lorenz96,
+    "kuramoto-sivashinsky": models.KuramotoSivashinsky,
     "barotropic": models.Barotropic,
     "advection": models.Advection,
     "linear": models.Linear,

@@ -133,8 +133,11 @@ class Folder:
         path = self.path / "restart" / "state.npz"
         return read_arrays(path) if path.exists() else None
 
-    def begin(self) -> None:
+    def clear(self) -> None:
         self._remove(self._ours())
+
+    def begin(self) -> None:
+        self.clear()
         write_config(self.path / "config.yaml", self.run["config"])
 
     def save(self, index: int, results: dict[str, Any], state: dict[str, Any]) -> None:

@@ -28,10 +28,13 @@ METHODS: components.Table = {
     "kalman": jaxda.KalmanFilter,
     "ekf": jaxda.KalmanFilter,
     "kalman-smoother": jaxda.KalmanSmoother,
+    "square-root": jaxda.SquareRootFilter,
+    "rrsqrt": jaxda.RRSQRT,
     "enkf": jaxda.EnKF,
     "ensrf": jaxda.EnSRF,
     "etkf": jaxda.ETKF,
     "letkf": jaxda.LETKF,
+    "ensemble-smoother": jaxda.EnsembleSmoother,
     "particle": jaxda.ParticleFilter,
 }
 MINIMIZERS: components.Table = {

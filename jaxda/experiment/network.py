@@ -129,7 +129,7 @@ class Network:
             error = replace(error, std=packed(1.0, reports["error"].to_numpy()).astype(dtype))
         sites, variables = self.sites, self.variables
         if self.moves:
-            sites = packed(sites, reports[list(space.axes)].to_numpy() - space.corner)
+            sites = packed(sites, space.locations(reports))
             variables = packed(variables, reports["variable"].to_numpy())
         place: Any = sites.astype(dtype) if self.operator else space.stencil(sites, variables)
         fixed, moving = (None, place) if self.moves else (place, None)

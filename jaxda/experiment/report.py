@@ -32,7 +32,7 @@ body {{font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
 h2 {{margin-top: 2.2rem; border-bottom: 1px solid #ddd}}
 figure {{margin: 1rem 0}} img {{max-width: 100%}}
 figcaption, caption {{color: #555; text-align: left}}
-.table {{overflow-x: auto; max-height: 32rem; margin: 1rem 0}}
+.table {{overflow-x: auto; max-height: 42rem; margin: 1rem 0}}
 table {{border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap}}
 th, td {{padding: .15rem 1.2rem .15rem 0; border-bottom: 1px solid #eee; text-align: left}}
 .warning {{background: #fff4e0; border-left: 4px solid #e69f00; padding: .4rem .8rem}}
@@ -127,7 +127,7 @@ def _fields(
     when = f"{'up to' if over_time else 'at'} time {clock.label(steps[-1])}"
     for index, field in enumerate(space.fields):
         own = reports[reports["variable"] == field.name]
-        places = own[list(space.axes)].to_numpy() - space.corner
+        places = space.locations(own)
         is_rejected = ~own["used"] & own["background"].notna()
         options = {"units": field.units, "times": clock.times(steps[shown])}
         marks = {"stations": places[own["used"]], "rejected": places[is_rejected]}
@@ -182,12 +182,12 @@ def _departures(
     for name, used in reports[reports["used"]].groupby("type", sort=False):
         units = None if own[str(name)].operator else summary["units"][used["variable"].iloc[0]]
         before, after = (used["value"] - used[key] for key in ("background", "analysis"))
-        yield _figure(plots.departures(before, after, units=units), f"The departures of {name}.")
+        yield _figure(plots.departures(before, after, units=units), f"Departures: {name}.")
         if len(means := curves.loc[name]) > 2:
             series = {f"minus {x}": means[f"{x}_square"] ** 0.5 for x in ("analysis", "background")}
             times = experiment.context.clock.times(means["step"].astype(float))
             figure = plots.curves(times, series, label="RMS departure", units=units)
-            yield _figure(figure, f"The departures of {name} over time.")
+            yield _figure(figure, f"Departures over time: {name}.")
 
 
 def _rejected(summary: dict[str, Any], digest: Digest) -> Iterator[str]:

@@ -78,7 +78,7 @@ def _read(context: Context, section: ObservationType, value: Any, variable: int)
     table["time"], table["step"] = _steps(context, section, reports)
     reject(table, table["step"] < 0, OUTSIDE_PERIOD)
     reject(table, _other_level(reports, field), "other level")
-    locations = table[list(space.axes)].to_numpy() - space.corner
+    locations = space.locations(table)
     is_inside = ~(np.abs(locations[:, 0]) > 90)
     if isinstance(space.grid, Box):
         # A box is periodic, but a position beyond its ends is more likely a mistake than meant.
@@ -154,7 +154,7 @@ def screen_reports(context: Context, section: ObservationType, table: pd.DataFra
             passes.append((part["step"], {"thinning": thinning, "duplicates": False}))
         for times, checks in passes:
             left = part[table.loc[part.index, "reason"] == ""]
-            locations = left[list(space.axes)].to_numpy() - space.corner
+            locations = space.locations(left)
             if len(left):
                 table.loc[left.index, "reason"] = screen(
                     left["value"], times[left.index], locations, grid=space.grid, **checks
@@ -169,7 +169,7 @@ def check_units(context: Context, section: ObservationType, table: pd.DataFrame)
     background = space.to_fields(context.state)[None]
     for variable, part in table[table["reason"] == ""].groupby("variable"):
         part = part.nsmallest(10_000, "step")
-        locations = part[list(space.axes)].to_numpy() - space.corner
+        locations = space.locations(part)
         expected = space.interpolate(background, 0, locations, part["variable"].to_numpy())
         if hint := io.unit_hint(part["value"], expected, space.fields[variable].units):  # type: ignore[call-overload]
             raise ValueError(f"{hint}; if not, set `unit_check: false`")

@@ -106,7 +106,7 @@ def _run_chunks(experiment: Experiment, folder: Folder, state: Any, progress: Pr
     for index in range(first, len(schedule)):
         stage = "Assimilating" if index < schedule.analysis_chunks else "Forecasting"
         progress(stage, schedule.progress(index), total)
-        carry, results = advance(experiment, carry, index)
+        carry, results, _ = advance(experiment, carry, index)
         state = {
             f"{name}.{i}": leaf
             for name, tree in runtime.to_host(carry)._asdict().items()

@@ -64,7 +64,7 @@ class FileSource(Source):
             usable = table[table["reason"] == ""]
             if usable.empty:
                 raise ValueError(nothing_usable(context, section, table))
-        locations = usable[list(space.axes)].to_numpy() - space.corner
+        locations = space.locations(usable)
         variables, must_stay = usable["variable"].to_numpy(), {"correlation", "matrix"} & set(error)
         slots, first, moves = assign_slots(
             usable["step"].to_numpy(), locations, variables, bool(must_stay)

@@ -106,6 +106,10 @@ class Space:
         """(variables, points), true where the background has no value."""
         return np.stack([np.isnan(_first(field, self.grid)).ravel() for field in self.fields])
 
+    def locations(self, table: Any) -> np.ndarray:
+        """Of a table's reports, as the grid takes them."""
+        return table[list(self.axes)].to_numpy() - self.corner
+
     def index(self, variable: str | None) -> int:
         if variable is None and len(self.fields) > 1:
             raise ValueError(f"set `variable` to one of {listing(self.names)}")

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 _LISTED_TIMES = 6
+_LISTED_ROWS = 20
 _HEADINGS = {
     "free_run_rmse": "no observations",
     "background_rmse": "background",
@@ -29,6 +30,8 @@ def score_table(summary: dict[str, Any]) -> Table | None:
     rows = scores.get("by_time", [])
     is_short = 0 < len({row["step"] for row in rows}) <= _LISTED_TIMES
     rows = rows if is_short else scores["overall"]
+    if is_short and len(rows) > _LISTED_ROWS:
+        rows = [row for row in rows if row["region"] == "all"]
     labels = [key for key in ("variable", "region") if len({row[key] for row in rows}) > 1]
     labels = ["stage", "time" if is_short else "times", *labels]
     measures = [key for key in _HEADINGS if any(row[key] is not None for row in rows)]

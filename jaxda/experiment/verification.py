@@ -89,7 +89,7 @@ class Verification:
         assert table is not None
         table = table[(table["reason"] == "") & table["step"].isin(steps)]
         scored, times = np.unique(table["step"], return_inverse=True)
-        locations = table[list(space.axes)].to_numpy() - space.corner
+        locations = space.locations(table)
         rows, variables = np.searchsorted(steps, table["step"]), table["variable"].to_numpy()
         estimate, background, free_run = (
             space.interpolate(each, rows, locations, variables) - table["value"].to_numpy()

@@ -73,11 +73,11 @@ def departures(background: Any, analysis: Any, *, units: str | None = None) -> F
     edges = np.linspace(-reach, reach, int(np.clip(2 * len(both[0]) ** 0.5, 11, 80)))
     for name, values, color in zip(("background", "analysis"), both, COLORS[1::-1], strict=True):
         if len(values):
-            label = f"minus {name}: mean {values.mean():.3g}, std {values.std():.3g}"
+            label = f"minus {name}:\nmean {values.mean():.3g}, std {values.std():.3g}"
             counts = np.histogram(np.clip(values, -reach, reach), edges)[0]
             axes.stairs(counts, edges, fill=True, alpha=0.5, color=color, label=label)
     axes.set(xlabel=with_units("departure, with outliers in the end bins", units), ylabel="reports")
-    _finish(axes)
+    _finish(axes, outside=True)
     return figure
 
 

@@ -1,0 +1,108 @@
+"""A config's derivatives, put through the library's checks."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxda import diagnostics, models
+from jaxda.cycling.driver import assimilate
+from jaxda.diagnostics import Check
+from jaxda.experiment import runtime
+from jaxda.experiment.assembly import Experiment, assemble
+from jaxda.experiment.chunks import first_carry, outputs
+from jaxda.experiment.dynamics import run_freely
+from jaxda.experiment.schema import Config
+from jaxda.io.names import PathLike
+from jaxda.linalg.trees import PyTree
+from jaxda.observations.container import Observations
+from jaxda.variational.base import Variational
+
+_MAX_STEPS = 50  # beyond which chaos, not a fault, spoils a finite difference
+
+
+def check_derivatives(
+    config: PathLike,
+    overrides: Sequence[str] = (),
+    adjoint: Callable[..., PyTree] | None = None,
+    steps: int | None = None,
+) -> Iterator[tuple[str, Check]]:
+    """Each check with what it is about, as it finishes. They start from the background."""
+    settings = Config.load(config, overrides)
+    with runtime.configured(settings):
+        experiment = assemble(settings)
+        model, state = experiment.context.model, experiment.prior.mean
+        observations = _first_observations(experiment)
+        Q, key = experiment.model_error, jax.random.key(0)
+        jax.eval_shape(
+            lambda key: assimilate(
+                experiment.method,
+                model,
+                observations,
+                experiment.prior,
+                model_error=Q,
+                key=key,
+                save=outputs(experiment),
+            ),
+            key,
+        )
+        detail = f"{len(experiment.schedule.ends):,} cycles of {experiment.context.size:,} variables"
+        yield "config", Check("set-up", True, 0.0, detail)
+
+        if model is not None:
+            steps = steps or int(np.clip(experiment.schedule.ends[0], 1, _MAX_STEPS))
+            yield from _of_model(model, state, steps, adjoint)
+        elif adjoint is not None:
+            raise ValueError("--adjoint needs a config with a `model`")
+        for source, kind in zip(experiment.sources, observations.types, strict=True):
+            now = kind.at(np.array(0))
+            arguments = () if now.context is None else (now.context,)
+            observe = jax.jit(lambda x, now=now, rest=arguments: now.operator(x, *rest))
+            yield from _of_function(f"operator of {source.name}", observe, state)
+        if isinstance(experiment.method, Variational):
+            cost = experiment.method.cost(model, observations, experiment.prior, model_error=Q)
+            # Away from the first guess, where Jb has no slope to get wrong.
+            zero = cost.zero
+            control = 0.1 * np.random.default_rng(0).normal(size=zero.shape).astype(zero.dtype)
+            yield "cost of the first cycle", diagnostics.taylor_test(cost, control)
+
+
+def _first_observations(experiment: Experiment) -> Observations:
+    _, steps, _ = experiment.schedule.chunk(0)
+    truth = None
+    if experiment.truth is not None:
+        model, noise = experiment.truth.model, experiment.truth.noise
+        truth = run_freely(model, first_carry(experiment).truth, 0, steps, noise)
+    return experiment.observations(steps, [each.reports(steps, truth) for each in experiment.sources])
+
+
+def _of_model(model: Any, state: PyTree, steps: int, adjoint: Any) -> Iterator[tuple[str, Check]]:
+    subject = f"model over {steps} step{'s' * (steps > 1)}"
+    advance = eqx.filter_jit(lambda x: models.advance(model, x, steps))
+    if not isinstance(model, models.External) or (model.tangent and model.adjoint):
+        yield from _of_function(subject, advance, state)
+    elif model.tangent:
+        yield subject, diagnostics.tangent_linear_test(advance, state)
+    elif model.adjoint:
+        yield subject, _of_gradient(advance, state)
+    if adjoint is not None:
+        yield subject, diagnostics.compare_adjoint(model, adjoint, state, steps)
+
+
+def _of_function(subject: str, function: Any, state: PyTree) -> Iterator[tuple[str, Check]]:
+    try:
+        yield subject, diagnostics.dot_product_test(function, state)
+        yield subject, diagnostics.tangent_linear_test(function, state)
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+        yield subject, _of_gradient(function, state)
+
+
+def _of_gradient(function: Any, state: PyTree) -> Check:
+    """For a function that has an adjoint but no tangent."""
+    return diagnostics.taylor_test(
+        lambda x: sum((leaf**2).sum() for leaf in jax.tree.leaves(function(x))), state
+    )
