@@ -48,7 +48,9 @@ def check_derivatives(
             ),
             key,
         )
-        detail = f"{len(experiment.schedule.ends):,} cycles of {experiment.context.size:,} variables"
+        detail = (
+            f"{len(experiment.schedule.ends):,} cycles of {experiment.context.size:,} variables"
+        )
         yield "config", Check("set-up", True, 0.0, detail)
 
         if model is not None:
@@ -75,7 +77,9 @@ def _first_observations(experiment: Experiment) -> Observations:
     if experiment.truth is not None:
         model, noise = experiment.truth.model, experiment.truth.noise
         truth = run_freely(model, first_carry(experiment).truth, 0, steps, noise)
-    return experiment.observations(steps, [each.reports(steps, truth) for each in experiment.sources])
+    return experiment.observations(
+        steps, [each.reports(steps, truth) for each in experiment.sources]
+    )
 
 
 def _of_model(model: Any, state: PyTree, steps: int, adjoint: Any) -> Iterator[tuple[str, Check]]:

@@ -11,9 +11,11 @@ import pandas as pd
 from jaxda.cycling import Restart, Status
 from jaxda.cycling.driver import assimilate
 from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
+from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.experiment.assembly import Experiment
 from jaxda.experiment.document import flattened
 from jaxda.experiment.dynamics import at, require_finite, run_freely
+from jaxda.experiment.methods import setting_of
 from jaxda.experiment.runtime import to_host
 from jaxda.linalg.trees import PyTree
 from jaxda.observations import GaussianPlusFlat
@@ -129,14 +131,14 @@ def outputs(experiment: Experiment) -> set[str]:
         save |= {"forecast_equivalent", "analysis_equivalent"}
     if any(isinstance(network.error, GaussianPlusFlat) for network in networks):
         save.add("gross_error_probability")
-    if isinstance(method, Variational):
+    if isinstance(method, Variational | HybridFourDVar):
         save.add("history")
     # A filter has its variance anyway. That of a streamfunction does not give that of a height.
-    is_filter = type(method).__module__.startswith("jaxda.filters")
+    is_filter = type(method).__module__.startswith("jaxda.filters") or hasattr(method, "members")
     if experiment.config.output.variance or (is_filter and experiment.verification):
         if experiment.context.space.is_direct:
             save.add("variance")
-        elif hasattr(method, "members"):
+        elif setting_of(method, "members"):
             save.add("ensemble")
         elif experiment.config.output.variance:
             save.add("samples")

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gc
 import sys
 import traceback
 import warnings
@@ -46,6 +47,7 @@ _debugging = {"traceback": False}
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 on success, 1 after an error, 2 for wrong usage, and 130 after Ctrl-C."""
+    gc.freeze()  # the collector need not walk the imported modules again, or at the exit
     runtime.use_compilation_cache()
     try:
         with warnings.catch_warnings():

@@ -70,19 +70,26 @@ def lookup(table: Mapping[str, Any], name: Any, where: str) -> Any:
     )
 
 
-def keywords(constructor: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """The named parameters, of which `**options` stands for those of the base classes."""
-    if not callable(constructor):
-        return {}
-    found: dict[str, inspect.Parameter] = {}
-    classes = constructor.__mro__[:-1] if inspect.isclass(constructor) else ()
-    for function in [vars(kind).get("__init__") for kind in classes] or [constructor]:
-        if function is not None:
-            parameters = list(inspect.signature(function).parameters.values())[bool(classes) :]
-            found |= {p.name: p for p in parameters if p.kind in _KEYWORD and p.name not in found}
-            if all(p.kind is not p.VAR_KEYWORD for p in parameters):
-                break
-    return found
+def keywords(constructor: Any) -> dict[str, inspect.Parameter]:
+    return {p.name: p for p in _parameters(constructor) if p.kind in _KEYWORD}
+
+
+def _parameters(constructor: Any) -> list[inspect.Parameter]:
+    if inspect.isclass(constructor):
+        return list(inspect.signature(constructor.__init__).parameters.values())[1:]
+    return list(inspect.signature(constructor).parameters.values()) if callable(constructor) else []
+
+
+def passing_on(constructor: Any, other: Any) -> Callable[..., Any]:
+    """The constructor, with the keys of the `other` to which it hands its **options."""
+
+    def construct(**arguments: Any) -> Any:
+        return constructor(**arguments)
+
+    merged = (keywords(constructor) | keywords(other) | keywords(constructor)).values()
+    construct.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in merged])  # type: ignore[attr-defined]
+    construct.__name__ = constructor.__name__
+    return construct
 
 
 def call(
@@ -98,14 +105,15 @@ def call(
     parameters = keywords(constructor)
     arguments = {key: value for key, value in given.items() if key in parameters}
     known = [key for key in parameters if key not in arguments]
+    is_open = any(p.kind is p.VAR_KEYWORD for p in _parameters(constructor))
     for key in settings:
-        if key not in known:
+        if key not in known and not is_open:
             raise ConfigError(f"`{where}`: {unknown_key(key, known)}")
     for key, value in settings.items():
         if value is not None:
             with about(f"{where}.{key}"):
                 convert = (converters or {}).get(key)
-                kind = parameters[key].annotation
+                kind = parameters[key].annotation if key in parameters else None
                 arguments[key] = convert(value, f"{where}.{key}") if convert else _as(kind, value)
     for key in known:
         if key not in arguments and parameters[key].default is inspect.Parameter.empty:

@@ -67,7 +67,7 @@ def build_covariance(
         "factors": each,
         "blocks": by_variable,
         "covariance": lambda item, where: build_covariance(context, item, where, variable),
-        "localization": lambda item, where: _localization(context, item, where),
+        "localization": lambda item, where: build_localization(context, item, where),
         **dict.fromkeys(("matrix", "spectrum", "weights"), array),
         "transform": lambda item, where: (
             components.imported(item, where) if isinstance(item, str) else array(item)
@@ -103,7 +103,7 @@ def _std(context: Context, setting: Any, where: str, variable: int) -> Any:
     return space.scale * (array(setting) if is_array else space.difference(setting, variable))
 
 
-def _localization(context: Context, settings: Any, where: str) -> Covariance:
+def build_localization(context: Context, settings: Any, where: str) -> Covariance:
     correlation = components.build(CORRELATIONS, settings, where, {"length": context.space.length})
     return covariances.Homogeneous(context.space.state_grid, correlation)
 

@@ -28,6 +28,7 @@ MODELS: components.Table = {
     "logistic": models.Logistic,
     "external": models.External,
 }
+_FEW_STRETCHES = 32
 _INTEGRATORS = {"euler": models.EULER, "heun": models.HEUN, "rk3": models.RK3, "rk4": models.RK4}
 
 
@@ -91,7 +92,13 @@ def run_freely(
     if model is None:
         return jax.tree.map(lambda x: np.asarray(x)[None], state)
     bounds = np.column_stack([np.r_[start, steps[:-1]], steps]).astype(np.int32)
-    return to_host(_run_freely(model, state, bounds, noise))
+    if len(bounds) > _FEW_STRETCHES:
+        return to_host(_run_freely(model, state, bounds, noise))
+    # One at a time, so that a spin-up, a free run and a forecast share their compilation.
+    states = [to_host(state)]
+    for bound in bounds:
+        states.append(at(to_host(_run_freely(model, states[-1], bound[None], noise)), 0))
+    return jax.tree.map(lambda *xs: np.stack(xs), *states[1:])
 
 
 @eqx.filter_jit
@@ -133,6 +140,7 @@ def _weather(model: Any, rng: np.random.Generator) -> Array:
 STARTS: dict[type, tuple[Callable[[Any, np.random.Generator], Any], int]] = {
     models.Lorenz63: (lambda model, rng: rng.normal([0, 0, 25]), 1000),
     models.Lorenz96: (lambda model, rng: rng.normal(size=model.size), 1000),
+    models.KuramotoSivashinsky: (_wave, 1000),
     models.Barotropic: (_weather, 96),
     models.Advection: (_wave, 0),
     models.Linear: (lambda model, rng: rng.normal(size=len(model.matrix)), 0),

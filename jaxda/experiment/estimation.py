@@ -20,6 +20,7 @@ from jaxda.experiment.dynamics import at
 from jaxda.experiment.runner import Progress
 from jaxda.experiment.schema import Config
 from jaxda.experiment.space import grid_of
+from jaxda.filters.ensemble import EnsembleFilter
 from jaxda.grids import Grid
 from jaxda.io.names import PathLike
 from jaxda.linalg.trees import PyTree
@@ -143,8 +144,8 @@ def _from_run(experiment: Experiment, samples: Samples, progress: Progress) -> t
     """The samples that it can give, and innovations, both from after the burn-in."""
     context, schedule = experiment.context, experiment.schedule
     members = getattr(experiment.method, "members", 0)
-    if samples.ensemble and not members:
-        raise ValueError("--ensemble needs a config whose method has `members`")
+    if samples.ensemble and not isinstance(experiment.method, EnsembleFilter):
+        raise ValueError("--ensemble needs a config whose method is an ensemble Kalman filter")
     lead = 0
     if samples.lead:
         text = samples.lead
@@ -157,7 +158,9 @@ def _from_run(experiment: Experiment, samples: Samples, progress: Progress) -> t
             "their spacing, or lengthen the run"
         )
     wanted = "forecast_ensemble" if samples.ensemble else "estimate"
-    room = max(int(_MAX_VALUES / context.size / (members if samples.ensemble else 1)), 100 * bool(lead), 1)
+    room = max(
+        int(_MAX_VALUES / context.size / (members if samples.ensemble else 1)), 100 * bool(lead), 1
+    )
     states: collections.deque[PyTree] = collections.deque(maxlen=room)
     carry, tables = first_carry(experiment), []
     share = -(-_MAX_INNOVATIONS * schedule.per_chunk // len(late))
@@ -173,11 +176,15 @@ def _from_run(experiment: Experiment, samples: Samples, progress: Progress) -> t
                 tables.append(table.sample(min(len(table), share), random_state=0))
     stacked = jax.tree.map(lambda *xs: np.stack(xs), *states)
     if samples.ensemble:
-        return jax.tree.map(lambda x: _pooled((x - x.mean(1, keepdims=True)).swapaxes(0, 1)), stacked), tables
+        return jax.tree.map(
+            lambda x: _pooled((x - x.mean(1, keepdims=True)).swapaxes(0, 1)), stacked
+        ), tables
     if not lead:
         return None, tables
     assert context.model is not None
-    return covariances.nmc_differences(context.model, stacked, late[-len(states) :], lead=lead), tables
+    return covariances.nmc_differences(
+        context.model, stacked, late[-len(states) :], lead=lead
+    ), tables
 
 
 def _rescaled(experiment: Experiment, B: Covariance, tables: list[pd.DataFrame]) -> Any:

@@ -13,7 +13,7 @@ from jaxda.cycling import Method
 from jaxda.experiment import components
 from jaxda.experiment.components import Converter, imported
 from jaxda.experiment.context import Context
-from jaxda.experiment.covariances import build_covariance
+from jaxda.experiment.covariances import build_covariance, build_localization
 from jaxda.experiment.dynamics import varied
 from jaxda.models import Barotropic
 from jaxda.variational import ChangeOfVariable, Coarse, DigitalFilter, Posterior
@@ -24,7 +24,9 @@ METHODS: components.Table = {
     "oi": jaxda.OptimalInterpolation,
     "successive-corrections": jaxda.SuccessiveCorrections,
     "4dvar": jaxda.FourDVar,
-    "weak-4dvar": jaxda.WeakFourDVar,
+    "weak-4dvar": components.passing_on(jaxda.WeakFourDVar, jaxda.FourDVar),
+    "ensemble-4dvar": components.passing_on(jaxda.EnsembleFourDVar, jaxda.FourDVar),
+    "hybrid-4dvar": components.passing_on(jaxda.HybridFourDVar, jaxda.FourDVar),
     "kalman": jaxda.KalmanFilter,
     "ekf": jaxda.KalmanFilter,
     "kalman-smoother": jaxda.KalmanSmoother,
@@ -112,6 +114,12 @@ def _converters(context: Context) -> dict[str, Converter]:
         is_factor = isinstance(settings, int | float) and not isinstance(settings, bool)
         return settings if is_factor else nested(INFLATIONS)(settings, where)
 
+    def localization(settings: Any, where: str) -> Any:
+        """A filter's taper, or the correlation that hybrid 4D-Var may take."""
+        if isinstance(settings, dict) and "name" in settings:
+            return build_localization(context, settings, where)
+        return of(jaxda.Localization)(settings, where)
+
     def change_of_variable(settings: Any, where: str) -> ChangeOfVariable:
         is_log = settings == "log"
         return (
@@ -127,7 +135,8 @@ def _converters(context: Context) -> dict[str, Converter]:
         "optimizer": nested(_OPTIMIZERS),
         "coarse": functools.partial(_coarse, context),
         "inflation": inflation,
-        "localization": of(jaxda.Localization),
+        "localization": localization,
+        **dict.fromkeys(("filter", "ensemble"), nested(METHODS)),
         "posterior": of(Posterior),
         "covariance": functools.partial(build_covariance, context),
         "terms": terms,
@@ -161,12 +170,32 @@ def _coarse(context: Context, settings: Any, where: str) -> Any:
     return Coarse(model, **maps)
 
 
+def _parts(method: Any) -> list[Any]:
+    """The method, and those that it is made of."""
+    return [method, *(part for part in vars(method).values() if isinstance(part, Method))]
+
+
+def setting_of(method: Any, *names: str, default: Any = None) -> Any:
+    """The first of the named settings that the method, or a part of it, has."""
+    found = (
+        getattr(part, name) for part in _parts(method) for name in names if hasattr(part, name)
+    )
+    return next(found, default)
+
+
+def member_count(method: Any) -> int:
+    return setting_of(method, "members", "particles", default=1)
+
+
 def working_values(method: Any, size: int, slots: int) -> float:
     """About how many floating values a cycle holds at once. Dense methods check their own."""
-    members = getattr(method, "members", None) or getattr(method, "particles", 1)
-    minimizer = getattr(method, "minimizer", None)
-    states = 8 + getattr(method, "window", 0) + 2 * getattr(minimizer, "memory", 0)
+    minimizer = setting_of(method, "minimizer")
+    states = (
+        8 + setting_of(method, "window", "lag", default=0) + 2 * getattr(minimizer, "memory", 0)
+    )
     history = getattr(minimizer, "max_iterations", 0) + (
         getattr(minimizer, "outer", 0) * getattr(minimizer, "inner", 0)
     )
-    return float(members) * (states * size + 4 * slots + 8 * history)
+    members = member_count(method)
+    rotation = 4 * members * setting_of(method, "rotate", default=False)
+    return float(members) * (states * size + 4 * slots + 8 * history + rotation)

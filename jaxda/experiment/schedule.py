@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxda.cycling import Method, Window
 from jaxda.experiment.context import Context
+from jaxda.experiment.methods import member_count, setting_of
 
 _MAX_CYCLES = 1000
 _MAX_VALUES = 2e6  # of states and reports that a chunk hands to the host
@@ -64,9 +65,9 @@ def plan(context: Context, method: Any, steps: np.ndarray, slots: int, verified:
         ends = first.shift * np.arange(1, max(-(-steps[-1] // first.shift), 1) + 1)
         offsets = np.union1d(-(-steps[steps > 0] % first.shift), [0])
         effort = first.length / first.shift
-    members = getattr(method, "members", None) or getattr(method, "particles", 1)
+    members = member_count(method)
     gap = max(int(np.median(np.diff(ends, prepend=0))), 1)
-    effort *= members * (50 if hasattr(method, "minimizer") else 1) * gap
+    effort *= members * (50 if setting_of(method, "minimizer") else 1) * gap
     kept = members if config.output.variance or not context.space.is_direct else 1
     values = (len(offsets) + kept) * (context.size + context.space.mask.size + slots)
     most = int(max(1, min(_MAX_CYCLES, _MAX_VALUES / values, _MAX_WORK / (effort * context.size))))

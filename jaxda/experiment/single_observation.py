@@ -36,7 +36,9 @@ def plot_single_observation(
             names = [str(name) for name in blocks] if len(blocks) * grid.size == B.size else []
             names = names or [f"layer {i}" for i in range(B.size // grid.size)]
             state, corner = np.zeros(B.size), np.zeros(grid.dimensions)
-            figure = _figure(B, state, lambda x: x.reshape(len(names), -1), names, grid, corner, at, variable)
+            figure = _figure(
+                B, state, lambda x: x.reshape(len(names), -1), names, grid, corner, at, variable
+            )
     else:
         config = Config.load(source, overrides)
         with runtime.configured(config):

@@ -43,7 +43,9 @@ class Sweep:
             raise ValueError("--seeds sets the number of seeds, and --set seed=... the first")
         if (total := math.prod(map(len, choices.values())) * self.seeds) > MAX_RUNS:
             raise ValueError(f"a sweep may have {MAX_RUNS:,} runs, and this has {total:,}")
-        settings = [dict(zip(choices, x, strict=True)) for x in itertools.product(*choices.values())]
+        settings = [
+            dict(zip(choices, x, strict=True)) for x in itertools.product(*choices.values())
+        ]
         earlier = sorted(self.out.glob("run-" + "[0-9]" * 4))
         if (earlier or (self.out / "sweep.csv").exists()) and not (overwrite or resume):
             raise FileExistsError(
@@ -76,7 +78,9 @@ class Sweep:
         with runtime.configured(config), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # each run notes its own
             if assemble(config).verification is None:
-                raise ValueError("a sweep compares scores, so it needs a `verification` or a `twin`")
+                raise ValueError(
+                    "a sweep compares scores, so it needs a `verification` or a `twin`"
+                )
         return config.seed
 
     def _one(self, setting: dict[str, str], seed: int, index: int) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from jaxda.io.dates import parse_time
 from jaxda.io.field import Field
 from jaxda.io.gridded import read_field
 from jaxda.io.reports import Reports, read_observations
+from jaxda.io.results import to_xarray
 from jaxda.io.table import read_table
 from jaxda.io.units import convert, convert_difference, parse_duration, parse_length, unit_hint
 from jaxda.io.writers import atomic, csv_writer, netcdf_writer, write_csv, write_netcdf
@@ -24,6 +25,7 @@ __all__ = [
     "read_field",
     "read_observations",
     "read_table",
+    "to_xarray",
     "unit_hint",
     "write_covariance",
     "write_csv",

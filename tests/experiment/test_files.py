@@ -1,0 +1,223 @@
+"""Runs from files, against analyses done by hand."""
+
+import json
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+from jaxda import io
+from jaxda.experiment import run
+
+HEADER = "station,time,lat,lon,t\n"
+NOON = "2020-01-01T12:00Z"
+
+
+def analysis(name="t2m"):
+    return xr.load_dataset("out/analysis.nc")[name]
+
+
+def departures():
+    return pd.read_csv("out/departures.csv", dtype={"station": str, "reason": str}).fillna(
+        {"reason": ""}
+    )
+
+
+def reports(*rows, header=HEADER):
+    Path("reports.csv").write_text(header + "\n".join(rows) + "\n")
+
+
+def by_hand(first=285.0, last=286.0, gains=(0.8, 0.8)):
+    expected = 280 + np.arange(12.0).reshape(1, 3, 4)
+    expected[0, 0, 0] += gains[0] * (first - 280)
+    expected[0, 2, 3] += gains[1] * (last - 291)
+    return expected
+
+
+def test_the_analysis_is_the_blue_in_the_layout_of_the_background(stations, write):
+    Path("withheld.csv").write_text(f"{HEADER}1,{NOON},52,-1.5,283\n2,{NOON},51,0,290\n")
+    summary = run(write(stations, verification="withheld.csv"), "out")
+    found = analysis()
+    assert found.dims == ("time", "lat", "lon") and found.units == "K"
+    assert list(found.lon) == [358, 359, 0, 1] and found.time == np.datetime64("2020-01-01T12")
+    np.testing.assert_allclose(found, by_hand())
+    table = departures()
+    assert list(table.station) == ["007", "008"] and table.used.all()
+    np.testing.assert_allclose(table[["background", "analysis"]], [[280, 284], [291, 287]])
+    (score,) = summary["scores"]["overall"]
+    assert score["rmse"] == pytest.approx(np.hypot(0.5, 4) / 2**0.5)
+    assert score["background_rmse"] == pytest.approx(np.hypot(2.5, 4) / 2**0.5)
+
+    assert json.loads(Path("out/summary.json").read_text()) == summary
+    assert summary["format_version"] == 1 == io.read_table("out/scores.csv").format_version.max()
+    assert set(table.format_version) == {1}
+    assert xr.load_dataset("out/analysis.nc").jaxda_format_version == 1
+
+
+def test_every_report_has_a_row_and_a_reason(stations, write):
+    rows = {
+        f"a,{NOON},52,-2,285": "",
+        f"b,{NOON},52,-2,285": "duplicate",
+        f"c,{NOON},51,0,": "missing value",
+        f"d,{NOON},60,0,285": "outside grid",
+        "e,2020-01-02T12:00Z,51,0,285": "outside period",
+        f"f,{NOON},51,0,400": "out of bounds",
+        f"g,{NOON},51.99,-2,284": "thinned",
+        f"h,{NOON},51,-1,310": "background check",
+        f"i,{NOON},,0,285": "missing position",
+        f"j,{NOON},95,0,285": "impossible position",
+        "k,2020-01-01T11:50Z,50,1,286": "",
+    }
+    reports(*rows)
+    stations["observations"] |= {"bounds": [200, 330], "thinning": "20km", "background_check": True}
+    summary = run(write(stations), "out")
+    table = departures()
+    assert list(table.reason) == list(rows.values()) and list(table.line) == list(range(2, 13))
+    assert list(table.used) == [not reason for reason in rows.values()]
+    assert table.background[7] == 285 and np.isnan(table.background[3])
+    assert summary["observations"]["rejected"] == dict.fromkeys(filter(None, rows.values()), 1)
+    np.testing.assert_allclose(analysis(), by_hand())
+
+
+def test_units_are_converted_and_a_mistake_stops_the_run(stations, write):
+    reports(f"a,{NOON},52,-2,11.85", f"b,{NOON},50,1,12.85")
+    with pytest.raises(ValueError, match="look like degrees Celsius"):
+        run(write(stations), "out")
+    assert not Path("out").exists()
+    overrides = ["observations.units=degC", "observations.error.std=1.8 degF"]
+    run(write(stations), "out", overrides=overrides)
+    np.testing.assert_allclose(analysis(), by_hand())
+
+
+def test_types_have_their_own_files_and_errors(stations, write):
+    reports(f"a,{NOON},52,-2,285")
+    Path("ships.csv").write_text(f"time,lat,lon,T,sigma\n{NOON},50,1,286,2\n{NOON},51,0,1,-1\n")
+    ships = {"file": "ships.csv", "value": "T", "error": {"column": "sigma"}}
+    types = [stations["observations"], ships]
+    summary = run(write(stations, observations=types, method="3dvar"), "out")
+    np.testing.assert_allclose(analysis(), by_hand(gains=(0.8, 0.5)))
+    assert list(departures().type) == ["reports", "ships", "ships"]
+    costs = summary["convergence"]["mean_per_cycle"]
+    assert (costs["Jo:reports"], costs["Jo:ships"]) == pytest.approx((1 / 2, 1.25**2 / 2))
+
+
+def test_masked_points_stay_masked_and_spoil_no_neighbor(stations, write):
+    field = xr.load_dataarray("first.nc")
+    field[0, 1] = np.nan
+    field.to_netcdf("first.nc")
+    reports(f"a,{NOON},52,-1.8,285", f"b,{NOON},50,1,286", f"c,{NOON},52,-1.1,285")
+    run(write(stations), "out")
+    expected = by_hand()
+    expected[0, 0, 1] = np.nan
+    np.testing.assert_allclose(analysis(), expected)
+    assert list(departures().reason) == ["", "", "masked"]
+
+
+def test_a_member_dimension_is_the_first_ensemble(stations, write):
+    members = 280 + np.random.default_rng(0).normal(size=(5, 3, 4))
+    xr.load_dataarray("first.nc").expand_dims(member=5).copy(data=members).to_netcdf("first.nc")
+    stations["output"]["variance"] = True
+    run(write(stations, method="etkf"), "out", overrides=["background.member=all"])
+    X, seen = members.reshape(5, -1), [0, 11]
+    P = np.cov(X.T)
+    K = P[:, seen] @ np.linalg.inv(P[np.ix_(seen, seen)] + np.eye(2))
+    mean = X.mean(0) + K @ ([285, 286] - X.mean(0)[seen])
+    np.testing.assert_allclose(analysis().values.ravel(), mean)
+    np.testing.assert_allclose(analysis("t2m_variance").values.ravel(), np.diag(P - K @ P[seen]))
+
+
+def test_reports_of_other_levels_are_not_assimilated(stations, write):
+    field = xr.load_dataarray("first.nc").expand_dims(level=[850, 500])
+    field.level.attrs["units"] = "hPa"
+    field.to_netcdf("first.nc")
+    rows = f"a,{NOON},52,-2,285,500", f"b,{NOON},50,1,286,850"
+    reports(*rows, header=HEADER.replace("\n", ",level\n"))
+    with pytest.raises(ValueError, match="850.*500"):
+        run(write(stations), "out")
+    run(write(stations), "out", overrides=["background.level=500"])
+    np.testing.assert_allclose(analysis(), by_hand(gains=(0.8, 0)))
+    assert list(departures().reason) == ["", "other level"]
+
+
+def test_ambiguous_winds_choose_the_solution_near_the_background(stations, write):
+    field = xr.load_dataarray("first.nc") * 0
+    xr.Dataset({"v": field + 1, "u": field + 9}).drop_attrs().to_netcdf("first.nc")
+    reports(f"{NOON},52,-2,-10,-2", f"{NOON},50,1,,3", header="time,lat,lon,u,v\n")
+    stations["background"]["variable"] = ["v", "u"]
+    stations["observations"] |= {"value": ["u", "v"], "error": {"name": "ambiguous-wind", "std": 1}}
+    run(write(stations, method="3dvar"), "out")
+    assert (analysis("u")[0, 0, 0], analysis("v")[0, 0, 0]) == pytest.approx((9.8, 1.8), abs=1e-4)
+    assert list(departures().reason) == ["", "", "missing value", "other component rejected"]
+
+
+def test_a_users_model_and_operator_with_a_network_that_moves(stations, write):
+    Path("mine.py").write_text(
+        "def warm(x, k, rate=0.0):\n    return x + rate\n\n"
+        "def doubled(x, locations, grid):\n    return 2 * grid.interpolate(x, locations)\n"
+    )
+    times = "11:00", "12:50", "14:10", "15:29"
+    places = (51, 0), (52, -2), (52, -1), (52, 0)
+    rows = [f"s,2020-01-01T{t}Z,{a},{b},580" for t, (a, b) in zip(times, places, strict=True)]
+    reports(*rows, "late,2031-01-01T12:00Z,51,0,580")
+    stations["observations"]["operator"] = "mine:doubled"
+    model = {"name": "mine.py:warm", "dt": "1h", "rate": 1.0}
+    forecast = {"length": "5h", "every": "2h"}
+    run(write(stations, model=model, forecast=forecast, end="2020-01-02"), "out")
+
+    table = departures()
+    assert list(table.step.fillna(-1)) == [-1, 1, 2, 3, -1]
+    np.testing.assert_allclose(table.background[1:4], [562, 566, 570])
+    expected = 283 + np.arange(12.0).reshape(3, 4)
+    expected[0, :3] += 8 / 17 * (580 - table.background[1:4])
+    np.testing.assert_allclose(analysis()[-1], expected)
+    ahead = xr.load_dataarray("out/forecast.nc")
+    assert list(ahead.time.dt.hour) == [17, 19, 20]
+    np.testing.assert_allclose(ahead[-1], expected + 5)
+
+
+def test_a_stray_date_does_not_stretch_the_run(stations, write):
+    Path("mine.py").write_text("def stay(x, k):\n    return x\n")
+    reports(
+        *(f"{i},2020-01-01T13:00Z,51,0,{280 + i / 9}" for i in range(30)),
+        "x,2071-01-01T00:00Z,51,0,285",
+    )
+    summary = run(write(stations, model={"name": "mine:stay", "dt": "1h"}), "out")
+    assert summary["cycles"] == 1 and summary["observations"]["rejected"] == {"outside period": 1}
+    assert "set `end`" in summary["warnings"][0]
+
+
+def test_the_resolved_config_repeats_the_run_from_elsewhere(stations, write, monkeypatch):
+    run(write(stations), "out", overrides=["observations.error.std=2e0"])
+    Path("far/away").mkdir(parents=True)
+    Path("far/away/again.yaml").write_text(Path("out/config.yaml").read_text())
+    monkeypatch.chdir("far")
+    run("away/again.yaml", "out")
+    np.testing.assert_allclose(analysis(), by_hand(gains=(0.5, 0.5)))
+    assert Path("out/config.yaml").read_text() == Path("../out/config.yaml").read_text()
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(stations, write):
+    evil = "<img src=x onerror=alert(1)>"
+    reports(f"=1+1,{NOON},52,-2,285", f"{evil},{NOON},50,1,")
+    stations["observations"]["name"] = "</td><script>$\\broken$"
+    run(write(stations, description=evil, output={}, method="3dvar"), "out")
+    tags, texts = [], []
+
+    class Parser(HTMLParser):
+        def handle_starttag(self, tag, attributes):
+            tags.append((tag, dict(attributes)))
+
+        def handle_data(self, text):
+            texts.append(text)
+
+    page = Path("out/report.html").read_text()
+    Parser().feed(page)
+    images = [attributes["src"] for tag, attributes in tags if tag == "img"]
+    assert len(images) == 4 and all(src.startswith("data:image/png;base64,") for src in images)
+    assert not {"script", "link", "a"} & {tag for tag, _ in tags} and not re.search("https?:", page)
+    assert texts.count(evil) == 2 and "missing value" in texts
+    assert ",'=1+1," in Path("out/departures.csv").read_text()

@@ -1,0 +1,177 @@
+"""Twins, against a Kalman filter in NumPy."""
+
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxda
+from jaxda.cycling import Method
+from jaxda.experiment import document, run, runtime
+from jaxda.experiment.assembly import assemble
+from jaxda.experiment.check import check_derivatives
+from jaxda.experiment.methods import METHODS
+from jaxda.experiment.schema import Config
+
+
+def state(path, name="state"):
+    return xr.load_dataset(path)[name].values
+
+
+def kalman(twin, Q=0.0):
+    """The analyses and their variances, from the files that the twin saved."""
+    A, table = np.array(twin["model"]["matrix"]), pd.read_csv("out/twin/observations.csv")
+    x, P, found = state("out/twin/background.nc")[0], 1.5**2 * np.eye(4), []
+    for _, now in table.groupby("time"):
+        for _ in range(2):
+            x, P = A @ x, A @ P @ A.T + Q * np.eye(4)
+        K = P @ np.linalg.inv(P + 0.25 * np.eye(4))
+        x, P = x + K @ (now.value.to_numpy() - x), P - K @ P
+        found.append((x, np.diag(P)))
+    return np.array(found).swapaxes(0, 1)
+
+
+def test_a_twin_in_chunks_is_the_kalman_filter_and_its_scores_are_right(twin, write):
+    twin["output"] |= {"variance": True, "chunk": 2}
+    changes = {"model_error": {"std": 0.3}, "forecast": 3, "verification": {"burn_in": 2}}
+    summary = run(write(twin, **changes), "out")
+    mean, variance = kalman(twin, 0.09)
+    np.testing.assert_allclose(state("out/analysis.nc"), mean)
+    np.testing.assert_allclose(state("out/analysis.nc", "state_variance"), variance)
+    A, truth = np.array(twin["model"]["matrix"]), state("out/twin/truth.nc")
+    np.testing.assert_allclose(truth[1:4], truth[:3] @ (A @ A).T)
+    np.testing.assert_allclose(state("out/forecast.nc"), [A @ A @ mean[-1], A @ A @ A @ mean[-1]])
+
+    free = [np.linalg.matrix_power(A, k) @ state("out/twin/background.nc")[0] for k in (2, 4, 6, 8)]
+    score = summary["scores"]["overall"][0]
+    for name, squares in (
+        ("rmse", (mean - truth[:4]) ** 2),
+        ("free_run_rmse", (free - truth[:4]) ** 2),
+        ("spread", variance),
+    ):
+        assert score[name] == pytest.approx(np.sqrt(squares.mean(axis=1))[1:].mean())
+
+    again = run("out/twin/config.yaml", "again")
+    np.testing.assert_allclose(state("again/analysis.nc"), mean)
+    assert again["scores"]["rmse"] == pytest.approx(score["rmse"])
+
+
+def test_4dvar_writes_the_ends_of_overlapping_windows(twin, write):
+    # The last window reaches back to step 0, but takes only the observations of its last shift.
+    minimizer = {"name": "gauss-newton", "rtol": 1e-10, "coarse": {"offset": 0}}
+    method = {"name": "4dvar", "window": 8, "shift": 4, "minimizer": minimizer}
+    twin["output"]["chunk"] = 1
+    summary = run(write(twin, method=method), "out")
+    found = xr.load_dataarray("out/analysis.nc")
+    assert list(found.time) == [4, 8] and summary["observations"]["used"] == 16
+    assert found.shape == (2, 4) and summary["convergence"]["stops"] == {"converged": 2}
+    np.testing.assert_allclose(found[0], kalman(twin)[0][1], atol=1e-8)
+
+
+def test_weak_4dvar_takes_the_model_error(twin, write):
+    method = {"name": "weak-4dvar", "window": 8, "minimizer": {"rtol": 1e-10}}
+    run(write(twin, method=method, model_error={"variance": 0.09}), "out")
+    np.testing.assert_allclose(state("out/analysis.nc")[0], kalman(twin, 0.09)[0][-1], atol=1e-8)
+
+
+def test_a_smoother_is_not_cut_into_chunks(twin, write):
+    twin["output"]["chunk"] = 1
+    run(write(twin, method="kalman-smoother"), "out")
+    back = np.linalg.inv(np.linalg.matrix_power(twin["model"]["matrix"], 6))
+    np.testing.assert_allclose(state("out/analysis.nc")[0], back @ kalman(twin)[0][-1])
+
+
+def test_noise_has_its_std_and_memory_does_not_grow_with_the_cycles(twin, write):
+    twin["model"] = {"name": "advection", "size": 500}
+    twin["observations"] |= {"network": {"stride": 50}, "every": 1}
+    twin |= {"method": "oi", "output": {"chunk": 50, "skip": ["report"]}}
+    peaks = []
+    for duration in (50, 100, 1000):
+        tracemalloc.start()
+        run(write(twin, twin={"duration": duration}), "out", overwrite=True)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] - peaks[1] < 0.5 * 900 * 500 * 8  # half of the added analyses alone
+    values = pd.read_csv("out/twin/observations.csv").value.to_numpy().reshape(1000, 10)
+    noise = values - state("out/twin/truth.nc")[:, ::50]
+    assert noise.std() == pytest.approx(0.5, rel=0.03) and abs(noise.mean()) < 0.02
+
+
+def test_float32_is_kept_throughout(twin, write):
+    run(write(twin, precision="float32"), "out")
+    assert state("out/analysis.nc").dtype == np.float32
+    np.testing.assert_allclose(state("out/analysis.nc"), kalman(twin)[0], atol=1e-5)
+
+
+def test_a_blown_up_run_names_its_cycle_and_leaves_no_result(twin, write):
+    Path("mine.py").write_text(
+        "import jax.numpy as jnp\ndef step(x, k):\n    return jnp.where(k == 5, jnp.nan, x)\n"
+    )
+    twin["twin"] |= {"state": [1, 2, 3, 4], "model": twin["model"]}
+    twin["output"]["chunk"] = 2
+    with pytest.raises(FloatingPointError, match=r"cycle 2 \(time 6.0\)"):
+        run(write(twin, model="mine:step"), "out")
+    assert sorted(path.name for path in Path("out").iterdir()) == ["config.yaml", "restart"]
+
+
+def assembled(config, *overrides):
+    config = Config.load(config, overrides)
+    with runtime.configured(config):
+        return assemble(config)
+
+
+def test_every_method_of_the_library_has_a_name():
+    public = [getattr(jaxda, name) for name in jaxda.__all__]
+    methods = {
+        kind.__name__ for kind in public if isinstance(kind, type) and issubclass(kind, Method)
+    }
+    assert methods == {constructor.__name__ for constructor in METHODS.values()}
+
+
+LETKF = "{name: letkf, members: 3, localization: {half_width: 1}}"
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "method={name: successive-corrections, radii: [2, 1], weighting: barnes}",
+        "method={name: 3dvar, minimizer: newton, posterior: {rank: 4}, change_of_variable: log}",
+        "method={name: 3dvar, minimizer: {name: optax, optimizer: {name: adam, learning_rate: 1}}}",
+        "method={name: 4dvar, window: 4, terms: {Jc: {name: digital-filter, covariance: {std: 1}}}}",
+        "method={name: ensemble-4dvar, window: 4, members: 3, stages: 2}",
+        f"method={{name: hybrid-4dvar, window: 4, ensemble: {LETKF}}}",
+        f"method={{name: ensemble-smoother, lag: 1, filter: {LETKF}}}",
+        "method={name: enkf, members: 3, inflation: [1.1, {name: additive, covariance: {std: 1}}]}",
+        "method={name: rrsqrt, rank: 2}",
+        "background.covariance={name: sum, terms: [{name: matern, std: 1, length: 1}, {std: 1}]}",
+        "background.covariance={name: spectral, spectrum: [1, 1, 1]}",
+        "observations.error={std: 1, correlation: {name: soar, length: 1}, nugget: 0.5}",
+    ],
+)
+def test_the_library_is_reachable(twin, write, setting):
+    assert next(check_derivatives(write(twin), [setting]))[1]
+
+
+def test_a_new_name_drops_the_old_keys_but_not_a_mistake(twin, write):
+    config = write(twin, method={"name": "etkf", "members": 3, "inflation": 1.25})
+    with pytest.warns(UserWarning, match="`method.members` is left out"):
+        assert assembled(config, "method.name=KalmanFilter").method.inflation == 1.25
+    with pytest.raises(ValueError, match="unknown key 'members'"):
+        assembled(config, "method.name=kalman", "method.members=3")
+
+
+@pytest.mark.parametrize("name", document.bundled())
+def test_bundled_configs_are_described_and_well_formed(name):
+    config = Config.load(name)
+    assert config.description and name.startswith(config.model["name"])
+    if name.startswith("lorenz"):
+        assert "# Source" in (text := document.locate(name).read_text()) and "# Expected" in text
+
+
+def test_a_bundled_experiment_has_its_published_score():
+    summary = run("lorenz96-enkf", overrides=["output.skip=[report, twin, departures]"])
+    assert summary["scores"]["rmse"] == pytest.approx(0.22, rel=0.1)
+    assert Path("results/lorenz96-enkf/analysis.nc").exists()

@@ -1,0 +1,68 @@
+"""What is drawn is the data, in its place."""
+
+import numpy as np
+import pytest
+
+from jaxda import grids, plots
+from jaxda.plots.canvas import png
+
+
+def drawn(axes):
+    """The centers of a mesh's cells, and its values."""
+    mesh = axes.collections[0]
+    corners = mesh.get_coordinates()
+    return (corners[1:, 1:] + corners[:-1, :-1]) / 2, mesh.get_array()
+
+
+@pytest.mark.parametrize("longitudes", [np.arange(0, 360, 30), [170, 175, -180, -175, -170]])
+def test_maps_and_stations_agree_across_the_date_line(longitudes):
+    grid = grids.LatLon([30, 20, 10], longitudes)
+    wave = np.sin(np.radians(grid.points[:, 1])).reshape(grid.shape)
+    figure = plots.analysis(0 * wave, wave, grid, stations=[[20, 187]], units="$K")
+    centers, values = drawn(figure.axes[1])
+    np.testing.assert_allclose(values, np.sin(np.radians(centers[..., 0])), atol=1e-12)
+    ((x, y),) = figure.axes[1].collections[1].get_offsets()
+    west, east = figure.axes[1].get_xlim()
+    assert (x % 360, y) == pytest.approx((187, 20)) and west < x < east
+    assert png(figure).startswith(b"\x89PNG")
+
+
+def test_errors_on_a_ring_share_a_scale_about_zero():
+    truth = np.arange(12.0).reshape(3, 4)
+    figure = plots.errors(truth, truth + 2, truth - 1, grids.Ring(4), times=[5, 6, 7])
+    assert [axes.collections[0].get_clim() for axes in figure.axes[1:3]] == [(-2, 2)] * 2
+    centers, values = drawn(figure.axes[2])
+    assert list(centers[:, 0, 1]) == [5, 6, 7] and (values == -1).all()
+    with pytest.raises(ValueError, match="shape"):
+        plots.fields({"x": truth.T}, grids.Ring(4))
+
+
+def test_a_curvilinear_grid_with_masked_points():
+    rows, columns = np.indices((4, 5))
+    grid = grids.Curvilinear(50 + rows + 0.3 * columns, columns - 0.3 * rows)
+    figure = plots.fields({"t": np.where(rows == columns, np.nan, rows)}, grid)
+    assert figure.axes[0].collections[0].get_clim() == (0, 3) and png(figure)
+
+
+def test_curves_leave_out_gaps():
+    (axes,) = plots.curves([1, 2, 3], {"error": [3, np.nan, 1], "none": [np.nan] * 3}).axes
+    assert [line.get_xydata().tolist() for line in axes.lines] == [[[1, 3], [3, 1]]]
+
+
+def test_a_histogram_loses_no_outlier():
+    values = np.r_[np.random.default_rng(0).normal(size=2000), 1e6, np.nan]
+    (axes,) = plots.departures(values, values / 2).axes
+    assert [patch.get_data().values.sum() for patch in axes.patches] == [2001, 2001]
+    assert axes.get_xlim()[1] < 10
+
+
+def test_outer_loops_stand_after_their_inner_iterations():
+    inner = np.array([[9, 6, 5, np.nan], [5, 4, np.nan, np.nan]])
+    history = {"J": [9, 5, 4], "gradient_norm": [3, 1, 0.1]}
+    cost, _ = plots.convergence(history | {"inner_J": inner, "inner_gradient_norm": inner}).axes
+    assert cost.lines[-1].get_xydata().tolist() == [[0, 9], [2, 5], [3, 4]]
+
+
+def test_rejections_are_bars_of_their_counts():
+    (axes,) = plots.rejections({"duplicate": 7, "$\\bad$": 2}).axes
+    assert [bar.get_width() for bar in axes.patches] == [2, 7] and png(axes.figure)
