@@ -3,12 +3,15 @@
 from jaxda.models.augmented import Augmented
 from jaxda.models.barotropic import Barotropic
 from jaxda.models.external import External
+from jaxda.models.hybrid import Hybrid, LocalMLP
 from jaxda.models.integrators import EULER, HEUN, ODE, RK3, RK4, Continuous, RungeKutta
 from jaxda.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from jaxda.models.lorenz import Lorenz63, Lorenz96
+from jaxda.models.lotka_volterra import LotkaVolterra
 from jaxda.models.ring import RingModel
 from jaxda.models.rollout import adjoint, advance, tangent_linear
 from jaxda.models.simple import Advection, Linear, Logistic
+from jaxda.models.two_scale import TwoScaleLorenz96
 
 __all__ = [
     "EULER",
@@ -21,13 +24,17 @@ __all__ = [
     "Barotropic",
     "Continuous",
     "External",
+    "Hybrid",
     "KuramotoSivashinsky",
     "Linear",
+    "LocalMLP",
     "Logistic",
     "Lorenz63",
     "Lorenz96",
+    "LotkaVolterra",
     "RingModel",
     "RungeKutta",
+    "TwoScaleLorenz96",
     "adjoint",
     "advance",
     "tangent_linear",

@@ -1,0 +1,156 @@
+"""The trainable leaves of a pytree, as free numbers that no update can make invalid."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda import covariances, models
+from jaxda.cycling.method import Method
+from jaxda.filters.inflation import Inflation
+from jaxda.grids.localization import Localization
+from jaxda.linalg.functions import sqrtm
+from jaxda.linalg.trees import PyTree, matmul
+from jaxda.observations.distributions import Distribution, GaussianPlusFlat
+
+Selector = Callable[[Any], Any]
+
+# Constructors check these, but an update passes by the constructors.
+_POSITIVE: dict[Any, tuple[str, ...]] = {
+    covariances.Covariance: ("std",),
+    covariances.Correlation: ("length",),
+    covariances.Spectral: ("spectrum",),
+    covariances.Sum: ("weights",),
+    Distribution: ("std", "threshold", "half_width", "probability"),
+    Localization: ("half_width", "vertical_half_width"),
+    Method: ("inflation", "jitter", "background_weight"),
+    Inflation: ("weight", "initial", "std", "least", "greatest"),
+    models.Continuous: ("dt",),
+    models.Advection: ("dt", "diffusivity"),
+    models.Barotropic: ("dt", "deformation_radius", "hyperdiffusion"),
+    models.KuramotoSivashinsky: ("dt", "length", "viscosity"),
+    models.LocalMLP: ("scale", "output_scale"),
+    models.LotkaVolterra: ("alpha", "beta", "gamma", "delta"),
+    models.TwoScaleLorenz96: ("amplitude_ratio", "time_ratio"),
+}
+
+
+class Constraint(eqx.Module):
+    """A map from a free array u to a valid value, which is `first` at u = 0.
+
+    "free" is first + u. "positive" is first exp(u), so zeros stay zero; under a finite `limit` the
+    odds are multiplied instead. "covariance" is L M M^T L^T, with L a root of `first` and M a lower
+    triangle with exp(u) on its diagonal. Steps in the last two are relative, whatever the units.
+    """
+
+    first: Array
+    kind: str = eqx.field(static=True)
+    limit: float = eqx.field(static=True, default=np.inf)
+
+    def __call__(self, free: Array) -> Array:
+        if self.kind == "free":
+            return self.first + free
+        if self.kind == "positive":
+            value = self.first * jnp.exp(free)
+            return (
+                value if self.limit == np.inf else value / (1 + (value - self.first) / self.limit)
+            )
+        return jnp.vectorize(_covariance, signature="(n,n),(n,n)->(n,n)")(self.first, free)
+
+
+def _covariance(first: Array, free: Array) -> Array:
+    std = jnp.sqrt(jnp.diag(first))
+    scale = jnp.where(std > 0, std, 1)
+    triangle = jnp.tril(free, -1) + jnp.diag(jnp.exp(jnp.diag(free)))
+    root = std[:, None] * matmul(sqrtm(first / scale / scale[:, None]), triangle)
+    return matmul(root, root.T)
+
+
+def constraints(tree: PyTree, parts: list[str], positive: list[str]) -> dict[str, Constraint]:
+    """One for each floating array within the named parts, by name."""
+    found = {}
+    for name, leaf, owner, field in _leaves(tree):
+        # In equinox's layers a plain float is a setting, such as a rate of dropout.
+        is_number = isinstance(leaf, float) and not type(owner).__module__.startswith("equinox")
+        if not (within(name, parts) and (eqx.is_inexact_array(leaf) or is_number)):
+            continue
+        first = jnp.asarray(leaf, jnp.result_type(leaf))
+        is_known = any(isinstance(owner, kind) and field in _POSITIVE[kind] for kind in _POSITIVE)
+        is_matrix = isinstance(owner, covariances.Dense) and field == "matrix"
+        if is_matrix or (is_known and field == "spectrum" and first.ndim == 3):
+            found[name] = Constraint(first, "covariance")
+        elif is_known or within(name, positive):
+            if (np.asarray(first) < 0).any() or not np.asarray(first).any():
+                raise ValueError(f"{name} is to stay positive, so it must start above zero")
+            found[name] = Constraint(first, "positive", _limit(owner, field))
+        else:
+            found[name] = Constraint(first, "free")
+    if empty := [part for part in parts if not any(within(name, [part]) for name in found)]:
+        raise ValueError(
+            f"{empty[0] or 'the system'} holds no floating arrays to train: numbers that a plain "
+            "function closes over are out of reach, so make them fields of an equinox.Module"
+        )
+    return found
+
+
+def _limit(owner: Any, field: str) -> float:
+    if isinstance(owner, Localization) and field == "half_width":
+        if owner.cutoff <= 2 * float(owner.half_width):
+            raise ValueError(
+                "a half_width that is trained needs room to grow: give the Localization a cutoff= "
+                "of twice the largest half_width to allow"
+            )
+        return owner.cutoff / 2
+    return 1.0 if isinstance(owner, GaussianPlusFlat) and field == "probability" else np.inf
+
+
+def selected(tree: PyTree, selector: Selector | None, argument: str) -> list[str]:
+    """The names of the parts that a function such as `lambda s: (s.model, s.prior)` picks."""
+    if selector is None:
+        return []
+    marker = object()
+    try:
+        marked = eqx.tree_at(selector, tree, replace_fn=lambda _: marker, is_leaf=_is_none)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise ValueError(
+            f"{argument} must pick parts of the system, as in lambda s: (s.model.network, "
+            f"s.model_error), but: {error}"
+        ) from error
+    names = [name for name, leaf, _, _ in _leaves(marked) if leaf is marker]
+    if not names:
+        raise ValueError(f"{argument} picks nothing")
+    return names
+
+
+def name_of(path: Any, prefix: str = "") -> str:
+    """Such as model.network.weights.0."""
+    return ".".join(filter(None, [prefix, jax.tree_util.keystr(path, simple=True, separator=".")]))
+
+
+def within(name: str, parts: list[str]) -> bool:
+    return any(not part or name == part or name.startswith(part + ".") for part in parts)
+
+
+def with_values(tree: PyTree, values: dict[str, Any], prefix: str = "") -> PyTree:
+    """The tree with the named leaves replaced."""
+    return jax.tree.map_with_path(lambda path, x: values.get(name_of(path, prefix), x), tree)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _leaves(tree: PyTree, prefix: str = "") -> Iterator[tuple[str, Any, Any, str]]:
+    """Each leaf's name and value, and the nearest module above it, with the field that holds it."""
+    owner = tree if isinstance(tree, eqx.Module) else None
+    for path, node in jax.tree.leaves_with_path(
+        tree, is_leaf=lambda x: isinstance(x, eqx.Module) and x is not tree
+    ):
+        if isinstance(node, eqx.Module):
+            yield from _leaves(node, name_of(path, prefix))
+        else:
+            yield name_of(path, prefix), node, owner, name_of(path[:1])

@@ -1,0 +1,99 @@
+"""The arguments of `assimilate` as one pytree, and windows cut from it."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.covariances import Covariance
+from jaxda.cycling.driver import assimilate, make_problem
+from jaxda.cycling.method import Method
+from jaxda.cycling.problem import Gaussian
+from jaxda.cycling.result import Result
+from jaxda.linalg.settings import count
+from jaxda.linalg.trees import PyTree, as_module, replace
+from jaxda.models.rollout import Model
+from jaxda.observations.container import Observations
+
+
+class System(eqx.Module):
+    """The arguments of `assimilate` in one pytree, any leaf of which can be trained.
+
+    `origin` is the true step of this system's step 0: nonzero in a `window`.
+    """
+
+    method: Method
+    model: Model | None
+    observations: Observations
+    prior: Gaussian
+    model_error: Covariance | None
+    origin: Array | None
+
+    def __init__(
+        self,
+        method: Method,
+        model: Model | None,
+        observations: Observations,
+        prior: Gaussian,
+        *,
+        model_error: Covariance | None = None,
+    ) -> None:
+        make_problem(model, observations, prior, model_error)
+        self.method, self.model = method, None if model is None else as_module(model)
+        self.observations, self.prior, self.model_error = observations, prior, model_error
+        self.origin = None
+
+    @property
+    def dynamics(self) -> Model | None:
+        """The model, called with the true step."""
+        if self.model is None or self.origin is None:
+            return self.model
+        return _Shifted(self.model, self.origin)
+
+    def assimilate(self, **options: Any) -> Result:
+        """`jaxda.assimilate`, with its options."""
+        arguments = self.method, self.dynamics, self.observations, self.prior
+        return assimilate(*arguments, model_error=self.model_error, **options)
+
+    def window(self, start: Array | int, length: int, state: PyTree) -> Self:
+        """The system of the steps (start, start + length], with `state` as the prior's mean.
+
+        The prior keeps its covariance, and any members are moved along with the mean. `start` may
+        be traced. So that all windows have one shape, each has a row every `spacing(steps)` steps,
+        with NaN where the record has none, and `start` must be a multiple of that spacing.
+        """
+        if getattr(self.method, "trajectory", None) is not None:
+            raise ValueError("a filter that follows a fixed trajectory cannot be cut into windows")
+        steps, stride = self.observations.steps, spacing(self.observations.steps)
+        offsets = stride * np.arange(1, count("window", length, least=stride) // stride + 1)
+        if isinstance(start, int | np.integer) and start % stride:
+            raise ValueError(f"a window must start at a multiple of {stride} steps, not at {start}")
+        wanted, known = start + offsets, jnp.asarray(steps, jnp.int32)
+        rows = jnp.minimum(jnp.searchsorted(known, wanted), len(steps) - 1)
+        part = self.observations.take(rows, offsets)
+        values = jnp.where((known[rows] == wanted)[:, None], part.values, jnp.nan)
+        members = self.prior.members
+        if members is not None:
+            members = jax.tree.map(lambda x, new: x - x.mean(axis=0) + new, members, state)
+        return replace(
+            self,
+            observations=replace(part, values=values),
+            prior=replace(self.prior, mean=state, members=members),
+            origin=jnp.asarray(start + (0 if self.origin is None else self.origin), jnp.int32),
+        )
+
+
+def spacing(steps: np.ndarray) -> int:
+    """The largest number that divides every step."""
+    return max(int(np.gcd.reduce(steps)), 1)
+
+
+class _Shifted(eqx.Module):
+    model: Model
+    origin: Array
+
+    def __call__(self, state: PyTree, k: Array) -> PyTree:
+        return self.model(state, k + self.origin)

@@ -1,0 +1,118 @@
+"""Physics corrected by a neural network."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.linalg.settings import choice, count, number, positive
+from jaxda.linalg.trees import Layout, PyTree, add_scaled, as_module, cast, matmul
+from jaxda.models.integrators import ODE, Continuous
+from jaxda.models.rollout import Model
+
+
+class Hybrid(eqx.Module):
+    """A model plus a network, state -> correction, which is shaped like the state or flat.
+
+    corrects: "tendency" integrates dx/dt = f(x, t) + network(x) by the scheme of a `Continuous`
+              model. "step" is x -> physics(x, k) + network(x), for any model.
+
+    The network runs in the state's dtype, whatever its own. Its activation functions are kept out
+    of the leaves, so that the model passes through plain `jax.jit` and `jax.grad`.
+    """
+
+    physics: Model
+    network: Callable[[PyTree], PyTree]
+    corrects: str = eqx.field(static=True)
+
+    def __init__(
+        self, physics: Model, network: Callable[[PyTree], PyTree], *, corrects: str = "tendency"
+    ) -> None:
+        if not (callable(physics) and callable(network)):
+            raise TypeError("Hybrid takes a model (state, k) -> state, then a network of the state")
+        self.corrects = choice("corrects", corrects, ("tendency", "step"))
+        if corrects == "tendency" and not isinstance(physics, Continuous):
+            raise TypeError(
+                f"a {type(physics).__name__} has no tendency to correct: build it with "
+                'jaxda.models.ODE, or give corrects="step"'
+            )
+        self.physics = as_module(physics)
+        self.network = jax.tree.map(lambda x: as_module(x) if callable(x) else x, network)
+
+    @property
+    def dt(self) -> Array:
+        """The time step of the physics, if it has one."""
+        return self.physics.dt  # type: ignore[attr-defined]
+
+    def correction(self, state: PyTree) -> PyTree:
+        """The network's output, shaped like the state."""
+        layout = Layout(state)
+        output = cast(self.network, layout.dtype)(state)
+        given, wanted = (jax.tree.map(jnp.shape, tree) for tree in (output, state))
+        if given == wanted:
+            return output
+        if given != (layout.size,):
+            raise ValueError(
+                f"the network must return the state's shape {wanted}, or {layout.size} values in a "
+                f"flat array, not {given}"
+            )
+        return layout.unflatten(output)
+
+    def __call__(self, state: PyTree, k: Array) -> PyTree:
+        if self.corrects == "step":
+            return add_scaled(self.physics(state, k), 1, self.correction(state))
+        assert isinstance(self.physics, Continuous)
+        return ODE(self._tendency, dt=self.dt, integrator=self.physics.integrator)(state, k)
+
+    def _tendency(self, state: PyTree, time: Array) -> PyTree:
+        assert isinstance(self.physics, Continuous)
+        return add_scaled(self.physics.tendency(state, time), 1, self.correction(state))
+
+
+class LocalMLP(eqx.Module):
+    """One small network at every point of a ring, of the 2 `radius` + 1 values around that point.
+
+    It has `depth` hidden layers of `width` tanh units, and acts along the last axis, of any size.
+    Inputs are (x - center) / scale, and the output is multiplied by `output_scale`: give the
+    typical sizes. The last layer starts at zero, so that a new `Hybrid` equals its physics.
+    """
+
+    weights: tuple[Array, ...]
+    biases: tuple[Array, ...]
+    center: Array
+    scale: Array
+    output_scale: Array
+
+    def __init__(
+        self,
+        *,
+        key: Array,
+        radius: int = 2,
+        width: int = 16,
+        depth: int = 2,
+        center: ArrayLike = 0.0,
+        scale: ArrayLike = 1.0,
+        output_scale: ArrayLike = 1.0,
+    ) -> None:
+        sizes = [2 * count("radius", radius, least=0) + 1]
+        sizes += [count("width", width)] * count("depth", depth, least=0)
+        hidden = (
+            jax.random.normal(jax.random.fold_in(key, i), shape) / shape[0] ** 0.5
+            for i, shape in enumerate(zip(sizes, sizes[1:], strict=False))  # noqa: RUF007
+        )
+        self.weights = (*hidden, jnp.zeros((sizes[-1], 1)))
+        self.biases = tuple(jnp.zeros(weight.shape[1]) for weight in self.weights)
+        self.center, self.scale = number("center", center), positive("scale", scale)
+        self.output_scale = positive("output_scale", output_scale)
+
+    def __call__(self, state: Array) -> Array:
+        if not eqx.is_array(state) or not state.ndim:
+            raise ValueError("a LocalMLP takes one array, with the ring as its last axis")
+        radius, x = len(self.weights[0]) // 2, (state - self.center) / self.scale
+        x = jnp.stack([jnp.roll(x, -i, axis=-1) for i in range(-radius, radius + 1)], axis=-1)
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            x = jnp.tanh(matmul(x, weight) + bias)
+        return self.output_scale * (matmul(x, self.weights[-1]) + self.biases[-1])[..., 0]

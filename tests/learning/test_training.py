@@ -1,0 +1,223 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxda
+from jaxda.covariances import Dense, Diagonal
+from jaxda.learning import System, load, save, train
+from jaxda.models import Hybrid, LocalMLP, Lorenz96
+
+ADAM, SGD = optax.adam(0.05), optax.sgd(1.0)
+
+
+class Forced(eqx.Module):
+    amplitude: jax.Array
+
+    def __call__(self, x, k):
+        return 0.5 * x + self.amplitude * jnp.sin(k.astype(x.dtype))
+
+
+def forced(error=0.1):
+    """A forcing of 2 sin(k), which averages to nothing in windows that all begin at k = 0."""
+    rng, x = np.random.default_rng(0), np.zeros(400)
+    for k in range(399):
+        x[k + 1] = 0.5 * x[k] + 2 * np.sin(k) + 0.3 * rng.normal()
+    steps = np.flatnonzero(rng.random(400) < 0.8)
+    values = x[steps] + 0.1 * rng.normal(size=len(steps))
+    observations = jaxda.Observations(values, steps, error=Diagonal(std=error))
+    prior = jaxda.Gaussian(np.zeros(1), Diagonal(std=0.1))
+    model = Forced(jnp.float32(0.5))
+    return System(jaxda.KalmanFilter(), model, observations, prior, model_error=Diagonal(std=1.0))
+
+
+def fit(system=None, **options):
+    defaults = {"optimizer": ADAM, "window": 20, "validation": 0.2, "every": 20, "updates": 150}
+    return train(
+        system or forced(), trainable=lambda s: (s.model, s.model_error), **defaults | options
+    )
+
+
+def test_windows_learn_a_forcing_in_time_and_its_noise():
+    reports = []
+    found = fit(progress=reports.append)
+    assert found.system.model.amplitude == pytest.approx(2, abs=0.06)
+    assert found.system.model.amplitude.dtype == np.float32
+    assert found.system.model_error.std == pytest.approx(0.3, abs=0.04)
+    assert found.system.observations.error.std == 0.1
+    assert reports == found.history and [r.updates for r in reports] == [*range(20, 150, 20), 150]
+    assert reports[-1].validation < reports[0].validation
+
+
+def test_held_out_values_do_not_reach_the_parameters():
+    system = forced()
+    values = system.observations.values.at[system.observations.steps > 320].add(5)
+    runs = fit(system), fit(eqx.tree_at(lambda s: s.observations.values, system, values))
+    np.testing.assert_array_equal(runs[0].losses, runs[1].losses)
+    assert runs[1].history[-1].validation > 2 * runs[0].history[-1].validation
+
+
+def test_a_resumed_training_equals_an_unbroken_one(tmp_path):
+    def interrupt(progress):
+        if progress.updates == 80:
+            raise KeyboardInterrupt
+
+    options = {"file": tmp_path / "run.npz", "resume": True}
+    fit(updates=33, **options)
+    with pytest.raises(KeyboardInterrupt):
+        fit(progress=interrupt, **options)
+    whole = fit()
+    for resumed in (fit(**options), fit(**options)):
+        np.testing.assert_array_equal(resumed.losses, whole.losses)
+        assert resumed.history == whole.history and eqx.tree_equal(resumed.system, whole.system)
+    assert eqx.tree_equal(load(options["file"], forced()), whole.system)
+    assert (
+        load(options["file"], Forced(0.0), part="model").amplitude == whole.system.model.amplitude
+    )
+
+    for change, message in [
+        ({"window": 10}, "window was 20, and is now 10"),
+        ({"optimizer": SGD}, "another optimizer"),
+        ({"system": forced(error=0.2)}, "data and the fixed parameters"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fit(**options, **change)
+    with pytest.raises(ValueError, match='part="model"'):
+        load(options["file"], Forced(0.0))
+
+
+def test_batches_across_devices_give_the_same_training():
+    script = (
+        "import jax; jax.config.update('jax_enable_x64', True)\n"
+        "from test_training import fit\n"
+        "print(*fit(updates=5, validation=None, devices=4).losses)"
+    )
+    folders = os.pathsep.join(map(str, [Path(__file__).parent, Path(jaxda.__file__).parents[1]]))
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": folders}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    whole = fit(updates=5, window=20, validation=None)
+    np.testing.assert_allclose(np.array(done.stdout.split(), float), whole.losses, rtol=1e-6)
+
+
+def test_parameters_stay_valid_however_hard_they_are_pushed():
+    local = jaxda.Localization(jaxda.grids.Ring(9), half_width=1.0, cutoff=6)
+    first = {"R": Diagonal(std=[1.0, 0.0]), "Q": Dense(np.eye(2)), "local": local, "own": 1.0}
+
+    def loss(p, key):
+        pushed = p["Q"].matrix.trace() - 3 * p["Q"].matrix[0, 1] - p["local"].half_width
+        return pushed + p["R"].std.sum() + p["own"]
+
+    options = {"positive": lambda p: p["own"], "optimizer": ADAM, "updates": 60}
+    found = train(first, trainable=lambda p: p, loss=loss, **options).system
+    assert 0 < found["own"] < 0.3 and 0 < found["R"].std[0] < 0.3 and found["R"].std[1] == 0
+    assert 2.5 < found["local"].half_width < 3
+    assert np.linalg.eigvalsh(found["Q"].matrix)[0] > 0 and found["Q"].matrix[0, 1] > 1
+
+
+def test_lbfgs_finds_the_sample_covariance():
+    samples = np.random.default_rng(0).normal(size=(50, 2)) @ [[1e3, 1e-3], [0, 2e-3]]
+    S = samples.T @ samples / 50
+
+    def loss(C, key):
+        return jnp.trace(jnp.linalg.solve(C.matrix, S)) + C.log_determinant()
+
+    first = Dense(np.diag([1e5, 1e-5]))
+    found = train(first, trainable=lambda C: C, loss=loss, optimizer=optax.lbfgs(), updates=30)
+    np.testing.assert_allclose(found.system.matrix, S, rtol=1e-6)
+
+
+def cliff(x, key):
+    return jnp.where(x["x"] < 2.5, -x["x"], jnp.nan)
+
+
+@pytest.mark.parametrize("updates", [3, 10])
+def test_a_loss_that_is_not_finite_stops_with_the_last_good_parameters(updates, tmp_path):
+    options = {"trainable": lambda p: p["x"], "loss": cliff, "optimizer": SGD, "updates": updates}
+    with pytest.warns(jaxda.AssimilationWarning, match="last good parameters"):
+        found = train({"x": 0.0}, file=tmp_path / "x.npz", **options)
+    assert found.stopped and found.system == load(tmp_path / "x.npz", {"x": 0.0}) == {"x": 2}
+    with pytest.raises(FloatingPointError, match="first parameters"):
+        train({"x": 3.0}, **options)
+
+
+def test_a_batch_whose_gradient_is_not_finite_is_skipped():
+    def loss(p, key):
+        return -p["x"] + 0 * jnp.sqrt(0 * p["x"] + jax.random.bernoulli(key, 0.7))
+
+    with pytest.warns(jaxda.AssimilationWarning, match="batches were skipped"):
+        found = train(
+            {"x": 0.0},
+            trainable=lambda p: p["x"],
+            loss=loss,
+            optimizer=SGD,
+            updates=20,
+            max_skips=9,
+        )
+    skipped = found.history[-1].skipped
+    assert 0 < skipped == np.isnan(found.losses).sum() and found.system["x"] == 20 - skipped
+
+
+def test_the_parameters_that_validate_best_are_kept():
+    options = {"optimizer": SGD, "updates": 6, "every": 1, "validation": lambda p: abs(p["x"] - 4)}
+    found = train({"x": 0.0}, trainable=lambda p: p["x"], loss=lambda p, _: -p["x"], **options)
+    assert found.system["x"] == 4
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"trainable": lambda s: s.modle}, "must pick parts"),
+        ({"trainable": lambda s: s.observations.operator}, "no floating arrays"),
+        ({"window": 400}, "no window of 400"),
+        ({"validation": 20}, "share of the record"),
+        ({"devices": 1}, "needs window="),
+        ({"resume": True}, "needs the file"),
+    ],
+)
+def test_bad_settings_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        train(forced(), **{"trainable": lambda s: s.model} | options)
+
+
+def hybrid(seed=0, corrects="tendency", **options):
+    network = LocalMLP(key=jax.random.key(seed), **{"width": 2, "depth": 1} | options)
+    return Hybrid(Lorenz96(8), network, corrects=corrects)
+
+
+def test_files_restore_a_model_and_name_a_mismatch(tmp_path):
+    path = tmp_path / "model.npz"
+    save(path, hybrid(seed=1))
+    assert eqx.tree_equal(*jax.tree.map(np.asarray, (load(path, hybrid()), hybrid(seed=1))))
+    for other, message in [
+        (
+            hybrid(radius=1),
+            r"network.weights.0 is an array of shape \(5, 2\) in the file.*\(3, 2\)",
+        ),
+        (hybrid(depth=2), "network.weights.2 is absent in the file"),
+        (hybrid(corrects="step"), "corrects is 'tendency' in the file, but 'step' here"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            load(path, other)
+    mlps = [eqx.nn.MLP(2, 2, 2, 1, f, key=jax.random.key(0)) for f in (jnp.tanh, jax.nn.relu)]
+    save(path, mlps[0])
+    with pytest.raises(ValueError, match="activation is tanh in the file, but relu here"):
+        load(path, mlps[1])
+    path.write_bytes(path.read_bytes()[:300])
+    with pytest.raises(ValueError, match="damaged"):
+        load(path, mlps[0])
+
+
+def test_version_1_opens_and_a_later_one_is_refused(tmp_path):
+    found = load(Path(__file__).with_name("parameters-1.npz"), {"Q": Diagonal(std=[1.0, 1.0])})
+    assert found["Q"].std.tolist() == [0.25, 4.0]
+    np.savez(tmp_path / "new.npz", jaxda_parameters='{"version": 2}')
+    with pytest.raises(ValueError, match="upgrade jaxda"):
+        load(tmp_path / "new.npz", found)
