@@ -89,7 +89,7 @@ class EnsembleFilter(Method):
         kinds = self.neighbor_lists(problem, observations)
         near = find_neighborhoods(self.localization, problem, observations, kinds)
         # The cutoff has done its work. As a static field, it would compile each new one afresh.
-        localization = replace(self.localization, cutoff=math.inf)
+        localization = replace(self.localization, cutoff=math.inf, _is_cutoff_given=True)
         return replace(self, inflation=inflation, localization=localization, _near=near)
 
     def initialize(self, problem: Problem) -> Ensemble:

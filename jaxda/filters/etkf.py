@@ -75,7 +75,7 @@ def _local_update(
 
     def independent(nearby: tuple[Array, ...], taper: Array, X: Array) -> Array:
         (Y, d), root = nearby, safe_sqrt(taper)
-        return local_update(Y * root[:, None], d * root, X)
+        return local_update(Y * root[..., None], d * root, X)
 
     def correlated(nearby: tuple[Array, ...], taper: Array, X: Array) -> Array:
         def whiten(Y: Array, d: Array, slots: Array, root: Array) -> tuple[Array, Array]:
@@ -85,7 +85,7 @@ def _local_update(
             both = solve_triangular(L, jnp.column_stack([Y, d]) * root[:, None], lower=True)
             return both[:, :-1], both[:, -1]
 
-        return local_update(*jax.vmap(whiten, -1, -1)(*nearby, safe_sqrt(taper)), X)
+        return local_update(*jax.vmap(whiten)(*nearby, safe_sqrt(taper)), X)
 
     fields = Fields.split(X, localization, problem.layout)
     where = fields, seen.near, localization, problem

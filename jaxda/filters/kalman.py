@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxda.cycling.method import Info, Method
@@ -85,7 +84,7 @@ class _Kalman(Method):
 
         def linearize(at: Array) -> tuple[Array, Array]:
             basis = jnp.eye(len(at), dtype=at.dtype)
-            return jax.vmap(lambda v: jax.jvp(function, (at,), (v,)), out_axes=(None, 1))(basis)
+            return jax.vmap(lambda v: jax.jvp(function, (at,), (v,)), 1, (None, 1))(basis)
 
         if reference is not None:
             value, J = linearize(reference)
@@ -100,7 +99,7 @@ class _Kalman(Method):
 
     def _forecast(self, state: Moments, k: Array, problem: Problem) -> tuple[Moments, Array]:
         x, M, scatter, reference = self._expand(lambda x: problem.step(x, k), state)
-        P = matmul(M, state.covariance, M.T)
+        P = matmul(matmul(M, state.covariance), M.T)
         if scatter is not None:
             P += scatter
         if problem.model_error is not None:
@@ -113,13 +112,13 @@ class _Kalman(Method):
         misfit, H, scatter, _ = self._expand(
             lambda x: batch.whiten(batch.predict(x) - batch.values), forecast
         )
-        d, HP = -misfit, matmul(H, P)
-        K, solved, log_determinant = _gain(H, HP, P, scatter)
+        d, PHt = -misfit, matmul(P, H.T)
+        K, solved, log_determinant = _gain(H, PHt, scatter)
         increment = matmul(K, d)
-        # Joseph's form is a sum of squares, so it stays positive whatever the error in K.
-        kept = jnp.eye(len(x), dtype=x.dtype) - matmul(K, H)
-        updated = matmul(kept, P, kept.T) + matmul(K, K.T)
-        expected = 1 + jnp.sum(HP * H, axis=1)
+        # Joseph's form, (I - K H) P (I - K H)^T + K K^T, is positive whatever the error in K.
+        half = P - matmul(K, PHt.T)
+        updated = half - matmul(matmul(half, H.T) - K, K.T)
+        expected = 1 + jnp.sum(PHt.T * H, axis=1)
         if scatter is not None:
             updated, expected = updated + matmul(K, scatter, K.T), expected + jnp.diag(scatter)
         updated = (updated + updated.T) / 2
@@ -146,7 +145,7 @@ class _Kalman(Method):
             history=lambda: (
                 x + increment,
                 updated,
-                kept,
+                jnp.eye(len(x), dtype=x.dtype) - matmul(K, H),
                 matmul(H.T, solved(d)),
                 matmul(H.T, solved(H)),
             ),
@@ -155,18 +154,23 @@ class _Kalman(Method):
 
 
 def _gain(
-    H: Array, HP: Array, P: Array, scatter: Array | None
+    H: Array, PHt: Array, scatter: Array | None
 ) -> tuple[Array, Callable[[Array], Array], Array]:
     """K, v -> S^-1 v and log det S, for S = I + H P H^T + scatter, in the smaller space."""
     m, n = H.shape
     if m > n and scatter is None:
-        A = jnp.eye(n, dtype=P.dtype) + matmul(HP.T, H)
-        K = jnp.linalg.solve(A, HP.T)
+        A = jnp.eye(n, dtype=H.dtype) + matmul(PHt, H)
+        K = jnp.linalg.solve(A, PHt)
         return K, lambda v: v - matmul(H, K, v), jnp.linalg.slogdet(A)[1]
-    identity = jnp.eye(m, dtype=P.dtype)
-    L = jnp.linalg.cholesky(matmul(HP, H.T) + (identity if scatter is None else identity + scatter))
-    W = solve_triangular(L, identity, lower=True)
-    return matmul(W.T, W, HP).T, lambda v: matmul(W.T, W, v), 2 * jnp.sum(jnp.log(jnp.diag(L)))
+    identity = jnp.eye(m, dtype=H.dtype)
+    S = matmul(H, PHt) + (identity if scatter is None else identity + scatter)
+    L = jnp.linalg.cholesky(S)
+    W = jax.lax.linalg.triangular_solve(L, identity, lower=True)
+    return (
+        matmul(matmul(PHt, W.T), W),
+        lambda v: matmul(W.T, W, v),
+        2 * jnp.sum(jnp.log(jnp.diag(L))),
+    )
 
 
 class KalmanFilter(_Kalman):

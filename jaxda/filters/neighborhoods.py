@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -14,10 +15,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxda.cycling.method import Status
 from jaxda.cycling.problem import AXIS, Problem
+from jaxda.cycling.result import AssimilationWarning
 from jaxda.filters.base import require_memory
 from jaxda.grids import Grid
 from jaxda.grids.localization import Localization
-from jaxda.linalg.settings import Constant
+from jaxda.linalg.settings import Constant, is_concrete
 from jaxda.linalg.trees import Layout
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
@@ -37,7 +39,7 @@ class Lists(NamedTuple):
 class Neighborhoods(eqx.Module):
     """Neighbor lists. Every array has a leading axis of times, of length 1 for a fixed network.
 
-    of_points:  observations near each grid point, (devices, chunks, K, chunk), as indices into
+    of_points:  observations near each grid point, (devices, chunks, chunk, K), as indices into
     needed:     the observations that each device needs, (devices, M); None on one device.
     reach:      grid points near each observation, (m, K).
     of_reports: observations near each observation, (m, K).
@@ -101,7 +103,12 @@ def find_neighborhoods(
             problem,
             "split the run, and continue it with start=result.final_state",
         )
-    search = (grid, locations, localization.cutoff, limit, kinds)
+    unplaced = ~np.isfinite(locations.array[..., : grid.dimensions]).all(axis=-1)
+    is_known = unplaced.any() and is_concrete(observations.values)
+    if is_known and (lost := np.sum(unplaced & ~np.isnan(np.asarray(observations.values)))):
+        message = f"{lost} observed values have no location, and are not used: give them one"
+        warnings.warn(message, AssimilationWarning, stacklevel=5)
+    search = (grid, locations, localization.radius(), limit, kinds)
     return _find(*search, problem.layout.dtype, problem.mesh, jax.config.jax_enable_x64)
 
 
@@ -156,7 +163,7 @@ def _find(
     of_points, needed = search("of_points"), None
     if of_points is not None:
         shape = (len(places), *_chunking(grid.size, devices), -1)
-        of_points = Lists(*(x.reshape(shape).swapaxes(-1, -2) for x in of_points))
+        of_points = Lists(*(x.reshape(shape) for x in of_points))
         if mesh is not None:
             needed = _renumber(of_points.indices, slots)
     heights = networks[..., -1] if networks.shape[-1] > grid.dimensions else np.nan * placed
@@ -234,10 +241,10 @@ def map_points(
     """The new `fields.slices`, chunk by chunk, with grid points across the devices.
 
     `observed` holds arrays (m,) or (N, m). For each height in a chunk of b points it calls
-    update(those arrays nearby, (K, b) or (K, N, b); the taper, (K, b); the slices, (rows, N, b)).
+    update(those arrays nearby, (b, K) or (b, K, N); the taper, (b, K); the slices, (b, rows, N)).
     """
     assert near.of_points is not None
-    devices, chunks, _, chunk = near.of_points.indices.shape
+    devices, chunks, chunk, _ = near.of_points.indices.shape
     N, rows, points = fields.slices.shape
     levels, groups, places = _by_height(fields.heights)
 
@@ -247,7 +254,7 @@ def map_points(
         @jax.checkpoint
         def one_chunk(inputs: tuple[Lists, Array]) -> Array:
             (indices, distances), X = inputs
-            nearby = tuple(jnp.moveaxis(_take(table, indices), 1, -1) for table in tables)
+            nearby = tuple(_take(table, indices) for table in tables)
             if taper.vertical_half_width is None:
                 return update(nearby, taper.taper(distances), X)
 
@@ -255,12 +262,12 @@ def map_points(
                 weights = taper.taper(distances, _take(heights, indices) - level[0])
                 return update(nearby, weights, level[1])
 
-            by_level = jax.lax.map(one_level, (levels.astype(X.dtype), X[groups]))
-            return by_level.reshape(-1, N, chunk)[places]
+            by_level = jax.lax.map(one_level, (levels.astype(X.dtype), X[:, groups].swapaxes(0, 1)))
+            return by_level.swapaxes(0, 1).reshape(chunk, -1, N)[:, places]
 
-        X = X.reshape(N, rows, chunks, chunk).transpose(2, 1, 0, 3)
+        X = X.T.reshape(chunks, chunk, rows, N)
         X = jax.lax.map(one_chunk, (Lists(*(x[0] for x in lists)), X))
-        return X.transpose(2, 1, 0, 3).reshape(N, rows, chunks * chunk)
+        return X.reshape(chunks * chunk, rows, N).T
 
     X = jnp.pad(fields.slices, ((0, 0), (0, 0), (0, devices * chunks * chunk - points)))
     observed = (*observed, near.heights)

@@ -12,7 +12,7 @@ from jaxda.filters.base import require_memory
 from jaxda.filters.ensemble import Departures
 from jaxda.filters.neighborhoods import Fields, map_points
 from jaxda.grids.localization import Localization
-from jaxda.linalg.trees import einsum, matmul
+from jaxda.linalg.trees import matmul
 
 
 def require_dense(name: str, slots: int, problem: Problem, remedy: str) -> None:
@@ -44,8 +44,8 @@ def add_increments(
     Z = jax.vmap(lambda z: jax.vjp(seen.batch.whiten, z)[1](z)[0])(Z)
 
     def update(nearby: tuple[Array, ...], taper: Array, X: Array) -> Array:
-        covariance = taper * einsum("rib,kib->rkb", X, nearby[0])
-        return X + einsum("rkb,kib->rib", covariance, nearby[1])
+        covariance = taper[:, None] * matmul(X, nearby[0].mT)
+        return X + matmul(covariance, nearby[1])
 
     fields = Fields.split(X, localization, problem.layout)
     slices = map_points(update, (Y, Z), fields, seen.near, localization, problem)

@@ -44,6 +44,7 @@ class Localization(eqx.Module):
     half_width: Array
     vertical_half_width: Array | None
     cutoff: float = eqx.field(static=True)
+    _is_cutoff_given: bool = eqx.field(static=True)
     max_observations: int | None = eqx.field(static=True)
     _levels: tuple[Any, tuple[Constant, ...]] | None = eqx.field(static=True)
 
@@ -68,6 +69,7 @@ class Localization(eqx.Module):
                 "you will try, to fix the neighbor search"
             )
         self.cutoff = 2 * float(self.half_width) if cutoff is None else float(cutoff)
+        self._is_cutoff_given = cutoff is not None
         if not self.cutoff > 0:
             raise ValueError(f"cutoff must be positive, not {cutoff}")
         self.max_observations = (
@@ -80,6 +82,12 @@ class Localization(eqx.Module):
             self.vertical_half_width = _width("vertical_half_width", vertical_half_width)
             leaves, structure = jax.tree.flatten(levels, is_leaf=is_list_of_numbers)
             self._levels = structure, tuple(Constant(np.asarray(x, float)) for x in leaves)
+
+    def radius(self) -> float:
+        """How far to search. The default follows a `half_width` that has since been replaced."""
+        if self._is_cutoff_given or not is_concrete(self.half_width):
+            return self.cutoff
+        return 2 * float(self.half_width)
 
     def taper(self, distance: ArrayLike, height_difference: ArrayLike | None = None) -> Array:
         """The weight, elementwise."""

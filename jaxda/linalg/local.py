@@ -1,6 +1,6 @@
-"""Many small square-root updates at once, with the batch on the last axis.
+"""Many small square-root updates at once.
 
-Each is that of `transform`, for Y (m, N, batch), d (m, batch) and X (rows, N, batch). Factoring a
+Each is that of `transform`, for Y (batch, m, N), d (batch, m) and X (batch, rows, N). Factoring a
 matrix for each would be most of the cost. Instead (I + C)^-1 and (I + C)^(-1/2) are expanded in
 Chebyshev polynomials of the Gram matrix C, and applied to the few vectors that need them. The
 degree follows from a bound on C's eigenvalues; where it would be too high, an SVD takes over.
@@ -21,25 +21,25 @@ _MOST_TERMS = 256
 
 @jax.custom_jvp
 def local_update(Y: Array, d: Array, X: Array) -> Array:
-    """T X, plus w^T X added to each member: (rows, N, batch)."""
-    is_wide = Y.shape[1] <= Y.shape[0]
-    C = einsum("kib,kjb->ijb", Y, Y) if is_wide else einsum("ikb,jkb->ijb", Y, Y)
-    bound = jnp.sqrt(jnp.max(jnp.sum(C**2, axis=(0, 1)), initial=1e-2))
+    """T X, plus w^T X added to each member: (batch, rows, N)."""
+    is_wide = Y.shape[2] <= Y.shape[1]
+    C = einsum("bki,bkj->bij" if is_wide else "bik,bjk->bij", Y, Y)
+    bound = jnp.sqrt(jnp.max(einsum("bij,bij->b", C, C), initial=1e-2))
     # Both functions are singular at -1, which sets the rate at which their coefficients fall.
     rate = 2 * jnp.arcsinh(jax.lax.rsqrt(bound))
     tolerance = max(1e-11, jnp.finfo(Y.dtype).eps)
     terms = jnp.ceil(jnp.log((1 + bound) / tolerance) / rate)
-    is_hard = ~(terms <= min(_MOST_TERMS, 8 * _MOST_TERMS // len(X)))
+    is_hard = ~(terms <= min(_MOST_TERMS, 8 * _MOST_TERMS // X.shape[1]))
     terms = jnp.where(is_hard, 0, terms).astype(jnp.int32)
 
     if is_wide:
         solved, analysis = _expand(C, X, bound, terms, jax.lax.rsqrt)
-        increment = jnp.sum(solved * jnp.sum(Y * d[:, None], axis=0), axis=1, keepdims=True)
+        increment = matmul(solved, matmul(d[:, None], Y).mT)
     else:
-        seen = jnp.sum(Y * X[:, None], axis=2)
+        seen = matmul(X, Y.mT)
         solved, shrunk = _expand(C, seen, bound, terms, lambda a: 1 / (a + jnp.sqrt(a)))
-        analysis = X - jnp.sum(Y * shrunk[:, :, None], axis=1)
-        increment = jnp.sum(solved * d, axis=1, keepdims=True)
+        analysis = X - matmul(shrunk, Y)
+        increment = matmul(solved, d[..., None])
     return otherwise(is_hard, lambda: _each(by_singular_values, Y, d, X), analysis + increment)
 
 
@@ -54,7 +54,7 @@ def _each(method: Callable[[Array, Array], Transform], Y: Array, d: Array, X: Ar
         found = method(Y.T, d)
         return (found.apply(Y.T, X.T) + matmul(found.weights, X.T)).T
 
-    return jax.vmap(update, -1, -1)(Y, d, X)
+    return jax.vmap(update)(Y, d, X)
 
 
 def _expand(
@@ -69,7 +69,7 @@ def _expand(
 
     def add(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         before, now, first, second = carry
-        doubled = 4 / bound * jnp.sum(C * now[:, :, None], axis=1) - 2 * now
+        doubled = 4 / bound * matmul(now, C) - 2 * now
         after = jnp.where(k == 0, doubled / 2, doubled - before)
         return now, after, first + coefficients[k, 0] * now, second + coefficients[k, 1] * now
 
