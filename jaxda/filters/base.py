@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.cycling.method import Info, Status
-from jaxda.cycling.problem import Problem
 from jaxda.linalg.settings import positive
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import PyTree
@@ -73,9 +72,9 @@ def scalar(name: str, value: Any, *, or_zero: bool = False) -> Array:
     return array
 
 
-def require_memory(what: str, numbers: float, problem: Problem, remedy: str) -> None:
+def require_memory(what: str, numbers: float, dtype: jnp.dtype, remedy: str) -> None:
     """Refuse to hold so many floating-point numbers, if the device cannot."""
-    needed, present = numbers * problem.layout.dtype.itemsize, _memory()
+    needed, present = numbers * dtype.itemsize, _memory()
     if needed > present:
         raise ValueError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, but the device has "

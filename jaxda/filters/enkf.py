@@ -12,19 +12,19 @@ from jaxda.filters import schur
 from jaxda.filters.ensemble import Departures, EnsembleFilter, mix_members, random_key
 from jaxda.linalg.transform import Fit, is_wide, transform
 from jaxda.linalg.trees import matmul
-from jaxda.observations.container import Observations
+
+_DENSE_SLOTS = 2000
 
 
 class EnKF(EnsembleFilter):
     """x_i <- x_i + K (y + e_i - H(x_i)), with centered perturbations e_i ~ N(0, R).
 
-    The options are those of `ETKF`. Localization is by the Schur product, and forms one matrix
-    over the observations of a time, none over the state.
+    The options are those of `ETKF`. Localization is by the Schur product, and forms no matrix over
+    the state. Beyond 2,000 slots it forms none over the observations either; the likelihood and
+    chi-square are then those of the untapered covariance.
     """
 
-    def neighbor_lists(self, problem: Problem, observations: Observations) -> tuple[str, ...]:
-        slots = observations.values.shape[1]
-        schur.require_dense("a localized EnKF", slots, problem, "use the LETKF or the EnSRF")
+    def neighbor_lists(self) -> tuple[str, ...]:
         return ("of_points", "of_reports")
 
     def perturbations(self, key: Array, like: Array) -> Array:
@@ -37,6 +37,9 @@ class EnKF(EnsembleFilter):
         noise = self.perturbations(random_key(problem, seen.step, 1), Y)
         # Each member's own departure, over sqrt(N - 1) since X is not.
         D = jnp.where(seen.batch.observed, d + noise, 0) / scale - Y
+        if self.localization is not None and len(d) > _DENSE_SLOTS:
+            Z, fit = schur.solve(D, seen, self.localization), transform(Y, d).fit(Y, d)
+            return schur.add_increments(X, Z, seen, self.localization, problem), fit
         if self.localization is not None:
             L = jnp.linalg.cholesky(schur.departure_covariance(seen, self.localization))
             Z = cho_solve((L, True), D.T).T

@@ -76,7 +76,7 @@ class EnsembleFilter(Method):
     def update(self, X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
         """The analysis members minus the forecast mean, from anomalies X (N, copies, n)."""
 
-    def neighbor_lists(self, problem: Problem, observations: Observations) -> tuple[str, ...]:
+    def neighbor_lists(self) -> tuple[str, ...]:
         """The fields of `Neighborhoods` that a localized update reads."""
         return ("of_points",)
 
@@ -86,7 +86,7 @@ class EnsembleFilter(Method):
         )
         if self.localization is None:
             return replace(self, inflation=inflation)
-        kinds = self.neighbor_lists(problem, observations)
+        kinds = self.neighbor_lists()
         near = find_neighborhoods(self.localization, problem, observations, kinds)
         # The cutoff has done its work. As a static field, it would compile each new one afresh.
         localization = replace(self.localization, cutoff=math.inf, _is_cutoff_given=True)

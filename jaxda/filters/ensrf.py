@@ -11,6 +11,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters import schur
+from jaxda.filters.base import require_memory
 from jaxda.filters.ensemble import Departures, EnsembleFilter, has_independent_errors, mix_members
 from jaxda.filters.etkf import global_update
 from jaxda.filters.neighborhoods import Fields
@@ -58,14 +59,14 @@ class EnSRF(EnsembleFilter):
                 "covariance, or serial=False"
             )
         serial = can_be_serial if self.serial is None else self.serial
+        if self.localization is not None and not serial:
+            m, remedy = observations.values.shape[1], "use serial=True, or the LETKF"
+            what = f"a localized batch of {m:,} observations"
+            require_memory(what, 6 * m * m, problem.layout.dtype, remedy)
         return EnsembleFilter.prepare(replace(self, serial=serial), problem, observations)
 
-    def neighbor_lists(self, problem: Problem, observations: Observations) -> tuple[str, ...]:
-        if self.serial:
-            return ("reach", "of_reports")
-        slots = observations.values.shape[1]
-        schur.require_dense("a localized batch", slots, problem, "use serial=True, or the LETKF")
-        return ("of_points", "of_reports")
+    def neighbor_lists(self) -> tuple[str, ...]:
+        return ("reach" if self.serial else "of_points", "of_reports")
 
     def update(self, X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
         if self.localization is None:

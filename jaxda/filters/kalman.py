@@ -57,7 +57,7 @@ class _Kalman(Method):
         require_memory(
             f"a Kalman filter of {n:,} variables and {m:,} observations",
             numbers,
-            problem,
+            problem.layout.dtype,
             "use RRSQRT, or an ensemble filter such as the LETKF",
         )
         if self.trajectory is not None:
@@ -203,7 +203,7 @@ class KalmanSmoother(_Kalman):
         require_memory(
             f"a Kalman smoother of {n:,} variables at {times:,} times",
             5 * n * n * times,
-            problem,
+            problem.layout.dtype,
             "use EnsembleSmoother or 4D-Var",
         )
         return super().prepare(problem, observations)

@@ -63,10 +63,7 @@ class Neighborhoods(eqx.Module):
 
     def usable(self, batch: Batch) -> Batch:
         """Without the values that have no location."""
-        if self.placed is None:
-            return batch
-        values = jnp.where(batch.observed & self.placed, batch.values, jnp.nan)
-        return Batch(values, batch.types, batch.layout)
+        return batch if self.placed is None else batch.only(self.placed)
 
     def status(self, localization: Localization) -> Array:
         is_cut = (self.truncated > 0) | (2 * localization.half_width > self.covered * (1 + 1e-6))
@@ -95,13 +92,6 @@ def find_neighborhoods(
         raise ValueError(
             "max_observations serves the LETKF alone, since a Schur product cut short is no "
             "covariance: leave it out, or use the LETKF"
-        )
-    if locations.array.ndim == 3:
-        require_memory(
-            f"finding neighbors for a network that moves, at {len(observations):,} times,",
-            16 * len(observations) * grid.size,
-            problem,
-            "split the run, and continue it with start=result.final_state",
         )
     unplaced = ~np.isfinite(locations.array[..., : grid.dimensions]).all(axis=-1)
     is_known = unplaced.any() and is_concrete(observations.values)
@@ -133,10 +123,13 @@ def _find(
     def search(kind: str) -> Lists | None:
         if kind not in kinds:
             return None
+        ends = [
+            (grid.points if kind == "of_points" else here, grid.points if kind == "reach" else here)
+            for here in places
+        ]
+        _require_room(grid, *ends[0], cutoff, limit, len(places))
         found = []
-        for time, here in enumerate(places):
-            points = grid.points if kind == "of_points" else here
-            others = grid.points if kind == "reach" else here
+        for time, (points, others) in enumerate(ends):
             near = grid.neighbors(points, others, cutoff, limit)
             known = placed[time].sum()
             pairs = known * (known if kind == "of_reports" else grid.size)
@@ -172,6 +165,18 @@ def _find(
     placed = placed if moves or not placed.all() else None
     rest = (*lists, heights.astype(dtype), placed, truncated, covered.astype(dtype))
     return Neighborhoods(*by_device, *jax.tree.map(put, rest))
+
+
+def _require_room(
+    grid: Grid, points: np.ndarray, others: np.ndarray, cutoff: float, limit: int | None, times: int
+) -> None:
+    """Refuse a search whose lists, judged by a few of them, would not fit."""
+    sample = points[:: -(-len(points) // 16)]
+    pairs = times * len(points) * grid.neighbors(sample, others, cutoff, limit).indices.shape[1]
+    remedy = "lower the half_width or the cutoff, or give max_observations"
+    if times > 1:
+        remedy += "; or split the run, since a network that moves has lists for each time"
+    require_memory("finding the local observations", 5 * pairs, np.dtype(float), remedy)
 
 
 def _rounded(size: int, most: int) -> int:

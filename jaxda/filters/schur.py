@@ -8,15 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.cycling.problem import Problem
-from jaxda.filters.base import require_memory
 from jaxda.filters.ensemble import Departures
 from jaxda.filters.neighborhoods import Fields, map_points
 from jaxda.grids.localization import Localization
-from jaxda.linalg.trees import matmul
-
-
-def require_dense(name: str, slots: int, problem: Problem, remedy: str) -> None:
-    require_memory(f"{name} of {slots:,} observations a time", 6 * slots**2, problem, remedy)
+from jaxda.linalg.trees import einsum, matmul
 
 
 def report_taper(seen: Departures, localization: Localization) -> tuple[Array, Array]:
@@ -35,13 +30,31 @@ def departure_covariance(seen: Departures, localization: Localization) -> Array:
     return jnp.eye(m, dtype=Y.dtype) + whiten(whiten(rho * matmul(Y.T, Y)).T)
 
 
+def solve(D: Array, seen: Departures, localization: Localization) -> Array:
+    """S^-1 D_i for each row of D (N, m), by conjugate gradients, without forming S."""
+    indices, weights = report_taper(seen, localization)
+    Y = jax.vmap(seen.batch.color)(seen.Y).T
+    entries = weights * einsum("jki,ji->jk", Y[indices], Y)
+
+    def S(Z: Array) -> Array:
+        product = einsum("jk,jki->ij", entries, _whiten_transposed(Z, seen).T[indices])
+        return Z + jax.vmap(seen.batch.whiten)(product)
+
+    tolerance = 8 * jnp.finfo(D.dtype).eps
+    return jax.scipy.sparse.linalg.cg(S, D, tol=tolerance, maxiter=10 * len(indices))[0]
+
+
+def _whiten_transposed(Z: Array, seen: Departures) -> Array:
+    return jax.vmap(lambda z: jax.vjp(seen.batch.whiten, z)[1](z)[0])(Z)
+
+
 def add_increments(
     X: Array, Z: Array, seen: Departures, localization: Localization, problem: Problem
 ) -> Array:
     """X_i + (rho * X^T Y) R^(-T/2) Z_i for each member i, with Y not whitened and Z (N, m)."""
     assert seen.near is not None
     Y = jax.vmap(seen.batch.color)(seen.Y)
-    Z = jax.vmap(lambda z: jax.vjp(seen.batch.whiten, z)[1](z)[0])(Z)
+    Z = _whiten_transposed(Z, seen)
 
     def update(nearby: tuple[Array, ...], taper: Array, X: Array) -> Array:
         covariance = taper[:, None] * matmul(X, nearby[0].mT)

@@ -90,7 +90,7 @@ class SquareRootFilter(_Factored):
         require_memory(
             f"a square-root filter of {n:,} variables and {m:,} observations",
             8 * n * n + 4 * n * m,
-            problem,
+            problem.layout.dtype,
             "use RRSQRT, or an ensemble filter such as the LETKF",
         )
         return replace(self, _noise=_noise_factor(problem, None))
@@ -150,7 +150,7 @@ class RRSQRT(_Factored):
             raise ValueError(f"rank {p} is more than the state's {n} variables: use at most {n}")
         q = min(n, self.error_rank or p)
         what = f"RRSQRT of rank {p:,} on {n:,} variables"
-        require_memory(what, 4 * (p + q) * n + 3 * p * m, problem, "lower the rank")
+        require_memory(what, 4 * (p + q) * n + 3 * p * m, problem.layout.dtype, "lower the rank")
         return replace(self, rank=p, _noise=_noise_factor(problem, q))
 
     def initialize(self, problem: Problem) -> Factored:
@@ -175,7 +175,12 @@ class RRSQRT(_Factored):
         with jax.ensure_compile_time_eval():
             like = problem.layout.unflatten(jnp.zeros(n, problem.layout.dtype))
             while True:
-                require_memory("explaining that much variance", 4 * rank * n, problem, "give rank=")
+                require_memory(
+                    "explaining that much variance",
+                    4 * rank * n,
+                    problem.layout.dtype,
+                    "give rank=",
+                )
                 shares = np.cumsum(_shares(problem.covariance, like, min(rank, n)), dtype=float)
                 enough = shares >= self.explained_variance - slack
                 if enough.any() or rank >= n:

@@ -66,7 +66,7 @@ class Scene:
         prior = jaxda.Gaussian(self.like, Diagonal(std=1.0), members=members)
         method = make(members=N, localization=self.localization, **options)
         result = jaxda.assimilate(method, None, observations, prior, key=KEY, save="ensemble")
-        return np.hstack([np.reshape(x, (N, -1)) for x in result.saved["ensemble"].values()])
+        return jax.numpy.hstack([x.reshape(N, -1) for x in result.saved["ensemble"].values()])
 
 
 SPHERE = LatLon(np.linspace(-80, 80, 5), np.arange(0, 360, 60))
@@ -105,6 +105,22 @@ def test_batch_filters_use_the_schur_product():
     assert_allclose(scene.analyze(jaxda.EnKF).mean(axis=0), mean, **EXACT)
     with pytest.raises(ValueError, match="independent observation errors"):
         scene.analyze(jaxda.EnSRF, serial=True)
+
+
+def test_the_enkf_without_a_matrix_has_the_same_members_and_gradient(monkeypatch):
+    scene = Scene(Ring(20), 2.0, is_correlated=True, is_vertical=False)
+
+    def members_and_slope():
+        def members(width):
+            scene.localization = jaxda.Localization(Ring(20), half_width=width, cutoff=5.0)
+            return scene.analyze(jaxda.EnKF)
+
+        return jax.jit(lambda: (members(2.0), jax.grad(lambda c: (members(c) ** 2).sum())(2.0)))()
+
+    dense = members_and_slope()
+    monkeypatch.setattr("jaxda.filters.enkf._DENSE_SLOTS", 0)
+    for found, expected in zip(members_and_slope(), dense, strict=True):
+        assert_allclose(found, expected, **EXACT)
 
 
 def test_the_serial_filter_tapers_each_gain():
@@ -207,5 +223,14 @@ def test_what_cannot_be_localized_is_refused():
         run(jaxda.LETKF(members=4, localization=jaxda.Localization(Ring(30), half_width=1.0)))
     with pytest.raises(ValueError, match="reshape or transpose"):
         run(jaxda.LETKF(members=4, localization=jaxda.Localization(Box((4, 5)), half_width=1.0)))
+    with pytest.raises(ValueError, match="GB.*lower the half_width"):
+        size = 200_000
+        everywhere = jaxda.Localization(Ring(size), half_width=np.inf)
+        jaxda.assimilate(
+            jaxda.LETKF(members=4, localization=everywhere),
+            None,
+            jaxda.Observations(np.zeros((1, size)), [0], error=error, locations=np.arange(size)),
+            jaxda.Gaussian(np.zeros(size), error),
+        )
     with pytest.raises(TypeError, match="concrete cutoff="):
         jax.jit(lambda width: jaxda.Localization(Ring(4), half_width=width))(1.0)

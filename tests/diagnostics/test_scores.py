@@ -1,0 +1,68 @@
+"""Scores and departure statistics, against their definitions."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+import jaxda
+from jaxda import diagnostics
+from jaxda.covariances import Dense, Diagonal
+
+
+def test_errors_are_weighted_and_skip_an_unknown_truth():
+    estimate = {"a": np.array([[1.0, 2.0], [0.0, 5.0]]), "b": np.array([-3.0, 1.0])}
+    truth = {"a": np.array([[0.0, 0.0], [0.0, np.nan]]), "b": np.zeros(2)}
+    assert_allclose(diagnostics.rmse(estimate, truth), np.sqrt([14 / 3, 1 / 2]))
+    weights = {"a": np.array([1.0, 0.0]), "b": 3.0}
+    assert_allclose(diagnostics.bias(estimate, truth, weights=weights), [-2, 3 / 4])
+    with pytest.raises(ValueError, match=r"truth\[result.steps\]"):
+        diagnostics.rmse(np.zeros((4, 2)), np.zeros((5, 2)))
+
+
+def test_crps_follows_its_definitions():
+    rng = np.random.default_rng(0)
+    members, truth = rng.normal(size=(2, 5, 3)), rng.normal(size=(2, 3))
+    distance = np.abs(members - truth[:, None]).mean(axis=(1, 2))
+    pairs = np.abs(members[:, None] - members[:, :, None]).sum(axis=(1, 2)).mean(axis=1)
+    assert_allclose(diagnostics.crps(members, truth), distance - pairs / 50)
+    assert_allclose(diagnostics.crps(members, truth, fair=True), distance - pairs / 40)
+    forecast = stats.norm(1, 2)
+    below = integrate.quad(lambda x: forecast.cdf(x) ** 2, -30, 0.3)[0]
+    above = integrate.quad(lambda x: forecast.sf(x) ** 2, 0.3, 30)[0]
+    score = diagnostics.gaussian_crps(np.ones(2), np.array([4.0, 0.0]), np.full(2, 0.3))
+    assert_allclose(score, [below + above, 0.7])
+
+
+def test_ranks_are_counted_and_ties_shared():
+    members = np.tile([1.0, 2.0, 3.0], (4, 1))
+    counts = diagnostics.rank_histogram(members, np.array([0.0, 2.0, 9.0, np.nan]))
+    assert_allclose(counts, [1, 0.5, 0.5, 1])
+
+
+def test_a_calibrated_ensemble_has_a_spread_ratio_of_one():
+    truth, *members = np.random.default_rng(0).normal(size=(5, 400, 50))
+    moments = np.mean(members, axis=0), np.var(members, axis=0, ddof=1)
+    assert_allclose(diagnostics.spread_ratio(*moments, truth, members=4), 1, atol=0.02)
+
+
+def test_departures_of_an_optimal_filter_recover_its_covariances():
+    # With no memory, every forecast has the variance of Q.
+    R, times = np.array([[0.5, 0.2], [0.2, 1.0]]), 20_000
+    rng = np.random.default_rng(0)
+    values = rng.multivariate_normal([0, 0], R + 2 * np.eye(2), times)
+    values[5] = np.nan
+    observations = jaxda.Observations(values, np.arange(1, times + 1), error=Dense(R))
+    arguments = jaxda.KalmanFilter(), lambda x, k: 0 * x, observations
+    prior, Q = jaxda.Gaussian(np.zeros(2), Diagonal(std=1.0)), Diagonal(variance=2.0)
+    result = jaxda.assimilate(*arguments, prior, model_error=Q, save=diagnostics.Departures.SAVE)
+    departures = diagnostics.Departures(result, observations)
+    A = np.linalg.inv(np.eye(2) / 2 + np.linalg.inv(R))
+    assert_allclose(departures.desroziers(axis=0), [np.diag(R), [2, 2], np.diag(A)], rtol=0.04)
+    assert_allclose(departures.error_covariance(), R, atol=0.03)
+    assert_allclose(diagnostics.chi_square(result), 1, atol=0.02)
+    early = jax.jit(lambda departures: departures[:10].statistics())(departures)
+    assert early.count == 18
+    assert_allclose(early.forecast_mean, np.nanmean(values[:10]))
+    assert_allclose(early.forecast_rms, np.sqrt(np.nanmean(values[:10] ** 2)))
