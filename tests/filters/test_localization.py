@@ -218,7 +218,7 @@ def test_what_cannot_be_localized_is_refused():
     with pytest.raises(ValueError, match="pass locations="):
         run(letkf(half_width=3.0), jaxda.Observations(values, [1], error=error))
     with pytest.raises(ValueError, match="and then a height"):
-        run(letkf(half_width=3.0, vertical_half_width=1.0, levels=[0.0, 1.0]))
+        run(letkf(half_width=3.0, vertical_half_width=1.0, levels=0.0))
     with pytest.raises(ValueError, match="no leaf of the state"):
         run(jaxda.LETKF(members=4, localization=jaxda.Localization(Ring(30), half_width=1.0)))
     with pytest.raises(ValueError, match="reshape or transpose"):
