@@ -17,6 +17,7 @@ from jaxda.experiment.components import ConfigError, about, drop_inherited
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import COVARIANCES, fitted_covariance
 from jaxda.experiment.dynamics import MODELS
+from jaxda.experiment.learned import with_learned
 from jaxda.experiment.methods import build_method, working_values
 from jaxda.experiment.network import ERRORS
 from jaxda.experiment.reports import OUTSIDE_PERIOD, last_step, read_reports, reject
@@ -25,6 +26,7 @@ from jaxda.experiment.schema import Config
 from jaxda.experiment.sources import FileSource, SimulatedSource, Source
 from jaxda.experiment.start import Truth, begin
 from jaxda.experiment.verification import Verification, build_verification
+from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
 
 _FOR_TWINS = {"every", "network"}
@@ -42,6 +44,7 @@ class Experiment:
     verification: Verification | None
     schedule: Schedule
     devices: list[Any]
+    errors: dict[str, Any] = dataclasses.field(default_factory=dict)  # trained ones, by source
 
     @property
     def config(self) -> Config:
@@ -51,6 +54,8 @@ class Experiment:
         """From a table of reports for each source."""
         pairs = zip(self.sources, tables, strict=True)
         types = {source.name: source.network.observations(steps, table) for source, table in pairs}
+        for name, error in self.errors.items():
+            types[name] = replace(types[name], types=(replace(types[name].types[0], error=error),))
         return Observations.combine(types) if len(types) > 1 else types.popitem()[1]
 
 
@@ -76,9 +81,8 @@ def assemble(config: Config) -> Experiment:
     if verification is not None:
         _check_overlap(verification, schedule)
     devices = runtime.devices(config)
-    return Experiment(
-        context, prior, truth, Q or None, method, sources, verification, schedule, devices
-    )
+    parts = context, prior, truth, Q or None, method, sources, verification, schedule, devices
+    return with_learned(Experiment(*parts))
 
 
 def _forget_inherited(config: Config) -> None:

@@ -19,7 +19,7 @@ import typer
 from typer import Argument, Option
 
 import jaxda
-from jaxda.experiment import document, runner, runtime, tables
+from jaxda.experiment import document, runner, runtime, tables, training
 from jaxda.experiment.components import imported
 
 app = typer.Typer(
@@ -174,6 +174,33 @@ def run(
         f"Finished in {seconds['total']:.1f} s on {summary['device']['platform']}, "
         f"{seconds['of_which_compilation']:.1f} s of it compiling. The results are in {out}"
     )
+
+
+@app.command()
+def train(
+    config: ConfigName,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="By default, results/NAME-training.")
+    ] = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+) -> None:
+    """Learn a model's correction, its parameters or the error statistics from the observations."""
+    out = out or training.training_folder(document.locate(config))
+    options: dict[str, Any] = {"overwrite": overwrite, "resume": resume}
+    try:
+        summary = training.train(
+            config, out, overrides=overrides or (), progress=lambda p: _say(str(p), True), **options
+        )
+    except KeyboardInterrupt:
+        _say("Interrupted. The training goes on from its last report with --resume.", True)
+        raise typer.Exit(130) from None
+    for name, value in summary["parameters"].items():
+        _say(f"{name}: {value:.6g}")
+    _say(f"Trained in {summary['seconds']:.1f} s. To use it: jaxda run {out / 'trained.yaml'}")
+    if summary["stopped"]:
+        raise typer.Exit(1)
 
 
 @app.command()

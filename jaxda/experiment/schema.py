@@ -123,10 +123,31 @@ class Output(Section):
     skip: list[Literal["analysis", "forecast", "departures", "scores", "twin", "report"]] = []
 
 
+class Parameters(Section):
+    file: str
+
+
+class Training(Section):
+    trainable: Annotated[
+        list[str], BeforeValidator(lambda v: v if isinstance(v, list) else [v]), Field(min_length=1)
+    ]
+    loss: Literal["likelihood", "forecast", "static"] = "likelihood"
+    lead: Quantity = None
+    burn_in: Annotated[int, Field(ge=0, strict=True)] = 0
+    window: Quantity = None
+    batch_size: Count = 8
+    updates: Count = 200
+    optimizer: Literal["adam", "lbfgs"] = "adam"
+    learning_rate: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 0.02
+    validation: Annotated[float, Field(ge=0, lt=1)] = 0
+    every: Count = 50
+
+
 class Config(Section):
     version: int = FORMAT_VERSION
     description: str | None = None
     model: Component | None = None
+    correction: Component | None = None
     model_error: Component | None = None
     twin: Twin | None = None
     background: Background
@@ -141,6 +162,8 @@ class Config(Section):
     forecast: Annotated[Forecast, _shorthand("length")] | None = None
     verification: Annotated[Verification, _shorthand("file")] = Field(default_factory=Verification)
     output: Output = Field(default_factory=Output)
+    parameters: Parameters | None = None
+    training: Training | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
     precision: Literal["float32", "float64"] = "float64"
     device: Literal["cpu", "gpu", "tpu"] | None = None

@@ -11,7 +11,7 @@ import numpy as np
 from jaxda import io
 from jaxda.covariances import Covariance
 from jaxda.cycling.problem import Gaussian
-from jaxda.experiment import dynamics
+from jaxda.experiment import dynamics, hidden
 from jaxda.experiment.clock import Clock, as_time
 from jaxda.experiment.components import ConfigError, about, array, imported
 from jaxda.experiment.context import Context, generator
@@ -143,6 +143,9 @@ def _check_model(context: Context, model: Any, where: str) -> None:
 def _spun_up(context: Context) -> tuple[Context, Truth]:
     config, twin, model = context.config, context.config.twin, context.model
     assert twin is not None
+    if hidden.has_hidden_variables(twin.model):
+        state, replay = hidden.slow_truth(context)
+        return dataclasses.replace(context, state=state), Truth(replay, None)
     if twin.model is not None:
         model, dt, _ = dynamics.varied(config, twin.model, "twin.model")
         if dt != context.clock.dt:
