@@ -20,8 +20,8 @@ def compress(Z: Array) -> Array:
 
 @jax.custom_jvp
 def _triangularize(Z: Array) -> tuple[Array, Array]:
-    V, X = jnp.linalg.qr(Z)
-    return V, X
+    V, X = jnp.linalg.qr(_row_major(Z))
+    return V, _row_major(X)
 
 
 @_triangularize.defjvp
@@ -43,7 +43,7 @@ def truncate(Z: Array, rank: int) -> Array:
 
 def _rotation(Z: Array) -> tuple[Array, Array]:
     # LAPACK may not return from a matrix that is not finite.
-    W, s, _ = jnp.linalg.svd(jnp.where(jnp.isfinite(Z), Z, 0), full_matrices=False)
+    W, s, _ = jnp.linalg.svd(_row_major(jnp.where(jnp.isfinite(Z), Z, 0)), full_matrices=False)
     return W.T, s
 
 
@@ -63,3 +63,8 @@ def _leading_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
     F = jnp.where(is_apart, 1 / jnp.where(is_apart, gap * total, 1), 0)
     coupling = matmul(dA[:rank], A.T) + matmul(A[:rank], dA.T)
     return A[:rank], dA[:rank] + matmul(F * coupling, A)
+
+
+def _row_major(A: Array) -> Array:
+    """Keep LAPACK's column-major layout from spreading to a model's FFT, which fails on it."""
+    return jax.lax.optimization_barrier(A.ravel()).reshape(A.shape)

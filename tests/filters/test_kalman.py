@@ -147,6 +147,17 @@ def test_rrsqrt_truncates_like_a_dense_filter(p, q):
     assert_allclose(result.saved["covariance"][-1], P, **EXACT)
 
 
+def test_factored_filters_run_a_spectral_model():
+    B = Homogeneous(jaxda.grids.Ring(16), SOAR(1.0), std=1.0)
+    observations = jaxda.Observations(np.eye(2, 16), [2, 4], error=Diagonal(std=1.0))
+    arguments = jaxda.models.Advection(16), observations, jaxda.Gaussian(np.zeros(16), B)
+    dense, *factored = (
+        jaxda.assimilate(method, *arguments, model_error=B).analysis
+        for method in (jaxda.KalmanFilter(), jaxda.SquareRootFilter(), jaxda.RRSQRT(rank=16))
+    )
+    assert_allclose(factored, [dense, dense], **EXACT)
+
+
 def test_rrsqrt_chooses_its_rank_by_explained_variance():
     observations = jaxda.Observations(np.full((1, 4), np.nan), [0], error=Diagonal(std=1.0))
     prior = jaxda.Gaussian(np.zeros(4), Diagonal(variance=np.array([1.0, 6.0, 0.5, 2.5])))
