@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 import jaxda
 from jaxda.covariances import SOAR, Dense, Diagonal, Homogeneous
 
-RING, SITES = jaxda.grids.Ring(12), np.array([0, 1, 2])  # no report reaches the far side
+RING, SITES = jaxda.grids.Ring(12), np.arange(3, dtype=np.int32)  # no report reaches the far side
 STEPS, EMPTY = np.array([0, 2, 3, 6, 7, 8]), 3  # the empty time has a window to itself
 SPLIT = 3
 TIGHT = {"window": 2, "minimizer": jaxda.LBFGS(rtol=1e-12)}
-NEWTON = {"window": 2, "minimizer": jaxda.GaussNewton(outer=30, inner=40, rtol=1e-12)}
+NEWTON = {"window": 2, "minimizer": jaxda.GaussNewton(outer=50, inner=40, rtol=1e-12)}
 
 
 def local(p):
@@ -35,7 +35,7 @@ METHODS = {
     "FourDVar": lambda p: jaxda.FourDVar(**TIGHT),
     "FourDVar overlapping": lambda p: jaxda.FourDVar(**NEWTON | {"window": 3, "shift": 2}),
     "WeakFourDVar": lambda p: jaxda.WeakFourDVar(**TIGHT),
-    "WeakFourDVar states": lambda p: jaxda.WeakFourDVar(controls="states", **TIGHT),
+    "WeakFourDVar states": lambda p: jaxda.WeakFourDVar(controls="states", **NEWTON),
     "WeakFourDVar forcing": lambda p: jaxda.WeakFourDVar(controls="forcing", **TIGHT),
     "EnsembleFourDVar": lambda p: jaxda.EnsembleFourDVar(**ensemble(p), **TIGHT),
     "HybridFourDVar": lambda p: jaxda.HybridFourDVar(

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import erf
 from jax.typing import ArrayLike
@@ -70,7 +71,7 @@ class GaussianPlusFlat(Distribution):
     ) -> None:
         self.std, self.half_width = positive("std", std), positive("half_width", half_width)
         self.probability = positive("probability", probability)
-        if is_concrete(self.probability) and max(self.probability.ravel().tolist()) >= 1:
+        if is_concrete(self.probability) and np.asarray(self.probability).max() >= 1:
             raise ValueError("the probability of gross error must be below 1: for 5%, give 0.05")
 
     def residual(self, z: Array, values: Array) -> Array:

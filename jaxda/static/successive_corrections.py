@@ -5,6 +5,7 @@ from typing import Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -45,7 +46,7 @@ class SuccessiveCorrections(Method):
         background_weight: ArrayLike = 0.0,
         max_observations: int = 80,
     ) -> None:
-        self.grid, self.radii = grid, tuple(positive("radii", radii).ravel().tolist())
+        self.grid, self.radii = grid, tuple(np.ravel(np.asarray(positive("radii", radii))).tolist())
         count("the number of radii", len(self.radii))
         self.weighting = choice("weighting", weighting, tuple(_REACH))
         self.background_weight = positive("background_weight", background_weight, or_zero=True)

@@ -37,7 +37,9 @@ def measure():
 
 def test_the_state_spreads_over_the_devices():
     environment = {"JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": str(Path(__file__).parents[2])}
-    found = json.loads(subprocess.check_output([sys.executable, __file__], env=os.environ | environment))
+    found = json.loads(
+        subprocess.check_output([sys.executable, __file__], env=os.environ | environment)
+    )
     assert found["difference"] < 1e-11
     assert found["memory"][1] < 0.35 * found["memory"][0]
 
