@@ -4,7 +4,6 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -63,11 +62,10 @@ def assemble(config: Config) -> Experiment:
     """Call it, and use what it gives, within `runtime.configured`."""
     _forget_inherited(config)
     context, prior, truth = begin(config)
-    members = None if prior.members is None else len(jax.tree.leaves(prior.members)[0])
-    method = build_method(context, members)
     Q = config.model_error and fitted_covariance(context, config.model_error, "model_error")
     sources = _sources(context)
     slots = sum(source.network.slots for source in sources)
+    method = build_method(context, prior, [source.network for source in sources])
     context.require_memory(working_values(method, context.size, slots), "`method`")
 
     verification = build_verification(context)

@@ -15,6 +15,8 @@ MAX_VALUES = 100_000  # with every alias expanded
 
 IMPORT_PATH = re.compile(r"(?P<module>.+\.py|[A-Za-z_][\w.]*):(?P<name>[A-Za-z_][\w.]*)")
 
+_SHORTHANDS = {"forecast": "length", "verification": "file", "background_check": "threshold"}
+
 # YAML 1.2's plain values. Version 1.1 reads 1e-3 as text, NO as false, 12:30 as 750 and 010 as 8.
 _PLAIN = {
     "null": r"~|null|Null|NULL|",
@@ -167,9 +169,7 @@ def override(settings: dict[str, Any], assignments: Sequence[str], folder: Path)
             old = section.get(index) if isinstance(section, dict) else section[index]
             if depth < len(keys) - 1:
                 if not isinstance(old, dict | list):
-                    # A word stands for {name: word}.
-                    is_name = isinstance(old, str) and not old[:1].isdigit()
-                    section[index] = {"name": old} if is_name else {}
+                    section[index] = {} if old is None else expanded(key, old)
                 section = section[index]
                 continue
             if key == "name" and old != value:
@@ -179,6 +179,13 @@ def override(settings: dict[str, Any], assignments: Sequence[str], folder: Path)
                 del section[index]
         assigned |= {".".join(keys[: depth + 1]) for depth in range(len(keys))}
     return inherited - assigned
+
+
+def expanded(key: str, value: Any) -> dict[str, Any]:
+    """The section that a bare value stands for."""
+    if key == "error":
+        return {"column" if isinstance(value, str) and not value[:1].isdigit() else "std": value}
+    return {_SHORTHANDS.get(key, "name"): value}
 
 
 def _index(section: Any, key: str, where: str) -> Any:
@@ -196,7 +203,7 @@ def _anchored(node: Any, folders: list[Path], key: str = "") -> Any:
         return [_anchored(item, folders, key) for item in node]
     if not isinstance(node, str):
         return node
-    if key == "file":
+    if key in ("file", "verification"):
         return str(_found(node, folders))
     if key != "description" and (match := IMPORT_PATH.fullmatch(node)):
         module = match["module"]

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -15,6 +16,10 @@ from jaxda.experiment.components import Converter, imported
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import build_covariance, build_localization
 from jaxda.experiment.dynamics import varied
+from jaxda.covariances import Covariance, Diagonal, Homogeneous
+from jaxda.cycling.problem import Gaussian
+from jaxda.experiment.network import Network
+from jaxda.grids import Box
 from jaxda.models import Barotropic
 from jaxda.variational import ChangeOfVariable, Coarse, DigitalFilter, Posterior
 
@@ -60,13 +65,19 @@ _BUDGETS = {
     "small": {"name": "lbfgs", "rtol": 1e-4, "max_iterations": 300},
     "large": {"name": "lbfgs", "rtol": 1e-2, "max_iterations": 40},
 }
+_FEW_REPORTS = 200
+_RADIUS_PER_LENGTH = 6  # where a SOAR correlation has fallen to 0.02
 
 
-def build_method(context: Context, members: int | None) -> Method:
+def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> Method:
     """The method, with the defaults that it was given written into the config."""
     settings = context.config.method
     components.drop_inherited(METHODS, settings, "method", context.config.inherited)
-    known = components.keywords(components.lookup(METHODS, settings.get("name"), "method.name"))
+    constructor = components.lookup(METHODS, settings.get("name"), "method.name")
+    known = components.keywords(constructor)
+    if constructor is jaxda.OptimalInterpolation and _needs_boxes(prior.covariance, networks):
+        radius = _RADIUS_PER_LENGTH * float(prior.covariance.correlation.length)  # type: ignore[attr-defined]
+        settings.setdefault("radius", radius if isinstance(context.space.grid, Box) else f"{radius:g}km")
     if "window" in known and "minimizer" in known:
         budget = _BUDGETS["small" if context.size <= _SMALL_STATE else "large"]
         given = settings.get("minimizer") or {}
@@ -76,14 +87,22 @@ def build_method(context: Context, members: int | None) -> Method:
         settings["minimizer"].setdefault("name", "lbfgs")
         inherited = context.config.inherited
         components.drop_inherited(MINIMIZERS, settings["minimizer"], "method.minimizer", inherited)
-    for key in {"members", "particles"} & set(known) if members else ():
-        settings.setdefault(key, members)
+    for key in {"members", "particles"} & set(known) if prior.members is not None else ():
+        settings.setdefault(key, len(jax.tree.leaves(prior.members)[0]))
     method = components.build(
         METHODS, settings, "method", _converters(context), grid=context.space.state_grid
     )
     if not isinstance(method, Method):
         raise components.ConfigError(f"`method.name` gave {method!r:.60}, which is no Method")
     return method
+
+
+def _needs_boxes(B: Covariance, networks: list[Network]) -> bool:
+    """Whether data selection is possible, and much cheaper than applying B once a report."""
+    context = networks[0].context
+    is_plain = all(n.operator is None and isinstance(n.error, Diagonal) for n in networks)
+    is_large = context.size > _SMALL_STATE and sum(n.slots for n in networks) > _FEW_REPORTS
+    return isinstance(B, Homogeneous) and context.space.is_direct and is_plain and is_large
 
 
 def _converters(context: Context) -> dict[str, Converter]:

@@ -15,6 +15,7 @@ from jaxda.experiment import components
 from jaxda.experiment.components import about, array
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import CORRELATIONS
+from jaxda.experiment.document import expanded
 from jaxda.experiment.schema import ObservationType
 from jaxda.grids import Stencil
 from jaxda.linalg.settings import positive
@@ -76,7 +77,7 @@ def error_settings(section: ObservationType) -> dict[str, Any]:
     error = section.error
     if isinstance(error, dict | None):
         return dict(error or {})
-    return {"column" if isinstance(error, str) and not error[:1].isdigit() else "std": error}
+    return expanded("error", error)
 
 
 @dataclasses.dataclass(eq=False)

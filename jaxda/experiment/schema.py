@@ -15,10 +15,10 @@ FORMAT_VERSION = 1
 
 
 def _shorthand(key: str) -> BeforeValidator:
-    return BeforeValidator(lambda v: v if isinstance(v, dict | None) else {key: v})
+    return BeforeValidator(lambda v: v if isinstance(v, dict | None) else document.expanded(key, v))
 
 
-Component = Annotated[dict[str, Any], _shorthand("name")]
+Component = Annotated[dict[str, Any], _shorthand("component")]
 Quantity = Any  # a number, or text with units: what it needs depends on the model and the grid
 Count = Annotated[int, Field(ge=1, strict=True)]
 
@@ -77,7 +77,7 @@ class ObservationType(Section):
     variable: str | list[str] | None = None
     operator: Component | None = None
     error: Any = None
-    background_check: Annotated[dict[str, Any], _shorthand("threshold")] | None = None
+    background_check: Annotated[dict[str, Any], _shorthand("background_check")] | None = None
     # For a file:
     bounds: tuple[float, float] | None = None
     duplicates: bool = True
@@ -159,8 +159,8 @@ class Config(Section):
     method: Component
     start: Any = None
     end: Any = None
-    forecast: Annotated[Forecast, _shorthand("length")] | None = None
-    verification: Annotated[Verification, _shorthand("file")] = Field(default_factory=Verification)
+    forecast: Annotated[Forecast, _shorthand("forecast")] | None = None
+    verification: Annotated[Verification, _shorthand("verification")] = Field(default_factory=Verification)
     output: Output = Field(default_factory=Output)
     parameters: Parameters | None = None
     training: Training | None = None

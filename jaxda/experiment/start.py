@@ -50,6 +50,8 @@ def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
             members, state = state, jax.tree.map(lambda x: x.mean(axis=0), state)
     elif twin is None:
         raise ConfigError("`background.file` is required, unless there is a `twin` section")
+    elif background.options:
+        raise ConfigError(f"`background.{next(iter(background.options))}` needs a `file`")
     else:
         state = _first_truth(config, model)
         space = Space.of(_blank_fields(config, model, state), model)

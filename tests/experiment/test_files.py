@@ -191,7 +191,9 @@ def test_a_stray_date_does_not_stretch_the_run(stations, write):
 
 
 def test_the_resolved_config_repeats_the_run_from_elsewhere(stations, write, monkeypatch):
-    run(write(stations), "out", overrides=["observations.error.std=2e0"])
+    stations["observations"]["error"] = 1
+    config = write(stations, verification="reports.csv")
+    run(config, "out", overrides=["observations.error.std=2e0", "verification.units=K"])
     Path("far/away").mkdir(parents=True)
     Path("far/away/again.yaml").write_text(Path("out/config.yaml").read_text())
     monkeypatch.chdir("far")
