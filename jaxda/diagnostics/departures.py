@@ -15,7 +15,7 @@ from jaxda.observations.container import Observations
 class DepartureStatistics(NamedTuple):
     """The number of values used, and the mean and RMS of y - H(forecast) and y - H(analysis)."""
 
-    count: Array
+    used: Array
     forecast_mean: Array
     forecast_rms: Array
     analysis_mean: Array

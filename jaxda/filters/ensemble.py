@@ -123,14 +123,14 @@ class EnsembleFilter(Method):
         if self.rotate:
             anomalies = _rotated(anomalies, random_key(problem, cycle.end, 0), problem)
         stack, analysis, memory = select(
-            evidence.count > 0,
+            evidence.observed > 0,
             (means + shifts + anomalies, (means + shifts)[0], memory),
             (stack, means[0], state.memory),
         )
         members = problem.shard(stack[:, 0], 0)
 
         factors = [one for one in memory if one is not None]
-        diagnostics = {"inflation": math.prod(factors)} if factors else {}
+        diagnostics = {"inflation": jnp.stack(factors).prod()} if factors else {}
         status: Array | int = 0
         if near is not None and self.localization is not None:
             diagnostics["truncated"], status = near.truncated, near.status(self.localization)

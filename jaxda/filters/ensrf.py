@@ -14,7 +14,7 @@ from jaxda.filters import schur
 from jaxda.filters.base import require_memory
 from jaxda.filters.ensemble import Departures, EnsembleFilter, has_independent_errors, mix_members
 from jaxda.filters.etkf import global_update
-from jaxda.filters.neighborhoods import Fields
+from jaxda.filters.pointwise import Fields
 from jaxda.grids.localization import Localization
 from jaxda.linalg.functions import inverse_sqrtm
 from jaxda.linalg.settings import choice
@@ -129,7 +129,7 @@ def _local_serial(
     reports = (jnp.arange(len(seen.d)), *schur.report_taper(seen, localization))
     _, (y, z, d, variance) = jax.lax.scan(among_reports, (seen.Y - seen.d / scale).T, reports)
     heights = fields.heights.astype(X.dtype)
-    reports = (seen.near.reach, seen.near.heights, y, z)
-    (slices, rest), _ = jax.lax.scan(on_grid, (fields.slices.T, fields.rest), reports)
+    steps = (seen.near.reach, seen.near.heights, y, z)
+    (slices, rest), _ = jax.lax.scan(on_grid, (fields.slices.T, fields.rest), steps)
     X = fields._replace(slices=slices.T, rest=rest).join(localization, problem.layout)
     return X, Fit(jnp.sum(d**2 / variance), jnp.sum(jnp.log(variance)))

@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters.ensemble import Departures, EnsembleFilter, by_column, mix_members
-from jaxda.filters.neighborhoods import Fields, map_points
+from jaxda.filters.pointwise import Fields, map_points
 from jaxda.grids.localization import Localization
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.local import local_update
@@ -85,7 +85,9 @@ def _local_update(
             both = solve_triangular(L, jnp.column_stack([Y, d]) * root[:, None], lower=True)
             return both[:, :-1], both[:, -1]
 
-        return local_update(*jax.vmap(whiten)(*nearby, safe_sqrt(taper)), X)
+        Y, d, slots = nearby
+        Y, d = jax.vmap(whiten)(Y, d, slots, safe_sqrt(taper))
+        return local_update(Y, d, X)
 
     fields = Fields.split(X, localization, problem.layout)
     where = fields, seen.near, localization, problem

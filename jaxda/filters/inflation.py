@@ -21,13 +21,13 @@ class Evidence(NamedTuple):
 
     anomalies: of the forecast, (N, n).
     departure, variance: the whitened departure, and the ensemble's variance there, (m,).
-    count: of the observed values.
+    observed: the number of observed values.
     """
 
     anomalies: Array
     departure: Array
     variance: Array
-    count: Array
+    observed: Array
 
 
 class Inflation(eqx.Module):
@@ -130,7 +130,7 @@ class AdaptiveInflation(Inflation):
     def apply(
         self, anomalies: Array, memory: Array, evidence: Evidence, key: Array | None
     ) -> tuple[Array, Array]:
-        p, s = jnp.maximum(evidence.count, 1).astype(memory.dtype), jnp.sum(evidence.variance)
+        p, s = jnp.maximum(evidence.observed, 1).astype(memory.dtype), jnp.sum(evidence.variance)
         surplus = jnp.sum(evidence.departure**2) - p - s
         change = self.std**2 * s * surplus / ((self.std * s) ** 2 + 2 * (s + p) ** 2 / p)
         factor = jnp.sqrt(jnp.clip(memory**2 * (1 + change), self.least**2, self.greatest**2))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters.ensemble import Departures
-from jaxda.filters.neighborhoods import Fields, map_points
+from jaxda.filters.pointwise import Fields, map_points
 from jaxda.grids.localization import Localization
 from jaxda.linalg.trees import einsum, matmul
 

@@ -27,7 +27,7 @@ def local_update(Y: Array, d: Array, X: Array) -> Array:
     bound = jnp.sqrt(jnp.max(einsum("bij,bij->b", C, C), initial=1e-2))
     # Both functions are singular at -1, which sets the rate at which their coefficients fall.
     rate = 2 * jnp.arcsinh(jax.lax.rsqrt(bound))
-    tolerance = max(1e-11, jnp.finfo(Y.dtype).eps)
+    tolerance = max(1e-11, float(jnp.finfo(Y.dtype).eps))
     terms = jnp.ceil(jnp.log((1 + bound) / tolerance) / rate)
     is_hard = ~(terms <= min(_MOST_TERMS, 8 * _MOST_TERMS // X.shape[1]))
     terms = jnp.where(is_hard, 0, terms).astype(jnp.int32)

@@ -63,6 +63,6 @@ def test_departures_of_an_optimal_filter_recover_its_covariances():
     assert_allclose(departures.error_covariance(), R, atol=0.03)
     assert_allclose(diagnostics.chi_square(result), 1, atol=0.02)
     early = jax.jit(lambda departures: departures[:10].statistics())(departures)
-    assert early.count == 18
+    assert early.used == 18
     assert_allclose(early.forecast_mean, np.nanmean(values[:10]))
     assert_allclose(early.forecast_rms, np.sqrt(np.nanmean(values[:10] ** 2)))
