@@ -63,7 +63,7 @@ def model_error() -> None:
         method = jaxda.WeakFourDVar(window=8, controls="forcing", minimizer=MINIMIZER)
         return 6.0, method, scale, Diagonal(std=std)
 
-    tuned("Strong, F = 6", strong, window=[4, 8], scale=[0.02, 0.05, 0.1, 0.2])
+    tuned("Strong, F = 6", strong, window=[4, 8], scale=[0.05, 0.1, 0.2, 0.4])
     tuned("Weak, F = 6", weak, scale=[0.01, 0.02, 0.04], std=[0.1, 0.2])
     saved = tuned("Constant forcing, F = 6", forced, scale=[0.02, 0.04], std=[0.003, 0.01])
     print(f"| Its estimate of the missing 2 | {saved['model_error'][200:].mean() / 0.05:.2f} | |")

@@ -19,7 +19,7 @@ import jax
 from benchmarks import filter_cases, real_cases, scale_cases, variational_cases
 from benchmarks.race import Race, measure
 
-COARSE = "method.minimizer.coarse=21"
+COARSE = "method.minimizer.coarse={truncation: 21}"
 
 CASES: dict[str, Callable[[], Race | dict[str, Any]]] = {
     "4dvar-cycled": variational_cases.cycled,

@@ -10,14 +10,14 @@ import optax
 
 import jaxda
 from jaxda import filters
+from jaxda.covariances import Covariance, Diagonal, Homogeneous
 from jaxda.cycling import Method
+from jaxda.cycling.problem import Gaussian
 from jaxda.experiment import components
 from jaxda.experiment.components import Converter, imported
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import build_covariance, build_localization
 from jaxda.experiment.dynamics import varied
-from jaxda.covariances import Covariance, Diagonal, Homogeneous
-from jaxda.cycling.problem import Gaussian
 from jaxda.experiment.network import Network
 from jaxda.grids import Box
 from jaxda.models import Barotropic
@@ -77,7 +77,9 @@ def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> 
     known = components.keywords(constructor)
     if constructor is jaxda.OptimalInterpolation and _needs_boxes(prior.covariance, networks):
         radius = _RADIUS_PER_LENGTH * float(prior.covariance.correlation.length)  # type: ignore[attr-defined]
-        settings.setdefault("radius", radius if isinstance(context.space.grid, Box) else f"{radius:g}km")
+        settings.setdefault(
+            "radius", radius if isinstance(context.space.grid, Box) else f"{radius:g}km"
+        )
     if "window" in known and "minimizer" in known:
         budget = _BUDGETS["small" if context.size <= _SMALL_STATE else "large"]
         given = settings.get("minimizer") or {}

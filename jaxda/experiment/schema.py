@@ -160,7 +160,9 @@ class Config(Section):
     start: Any = None
     end: Any = None
     forecast: Annotated[Forecast, _shorthand("forecast")] | None = None
-    verification: Annotated[Verification, _shorthand("verification")] = Field(default_factory=Verification)
+    verification: Annotated[Verification, _shorthand("verification")] = Field(
+        default_factory=Verification
+    )
     output: Output = Field(default_factory=Output)
     parameters: Parameters | None = None
     training: Training | None = None
