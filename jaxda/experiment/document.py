@@ -66,6 +66,7 @@ def parse(text: str, source: Any) -> Any:
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        hint += "; it has no-break spaces, which YAML takes for letters" * ("\xa0" in text)
         raise ValueError(f"{source}{line}: {error.problem}{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise ValueError(f"{source}: {str(error).splitlines()[0]}") from None

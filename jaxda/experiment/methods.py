@@ -64,6 +64,7 @@ _SMALL_STATE = 1000
 _BUDGETS = {
     "small": {"name": "lbfgs", "rtol": 1e-4, "max_iterations": 300},
     "large": {"name": "lbfgs", "rtol": 1e-2, "max_iterations": 40},
+    "coarse": {"name": "gauss-newton", "rtol": 1e-3, "inner": 8},
 }
 _FEW_REPORTS = 200
 _RADIUS_PER_LENGTH = 6  # where a SOAR correlation has fallen to 0.02
@@ -84,6 +85,9 @@ def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> 
         budget = _BUDGETS["small" if context.size <= _SMALL_STATE else "large"]
         given = settings.get("minimizer") or {}
         if isinstance(given, dict) and "name" not in given:
+            if levels := given.get("coarse"):
+                outer = len(levels) if isinstance(levels, list) else 2
+                budget = _BUDGETS["coarse"] | {"outer": outer}
             settings["minimizer"] = budget | given
     if isinstance(settings.get("minimizer"), dict):
         settings["minimizer"].setdefault("name", "lbfgs")
@@ -172,6 +176,8 @@ def _coarse(context: Context, settings: Any, where: str) -> Any:
         # Equal settings share an object, and so a compiled loop.
         built = {repr(each): each and _coarse(context, each, where) for each in settings}
         return [built[repr(each)] for each in settings]
+    if isinstance(settings, int) and isinstance(context.model, Barotropic):
+        settings = {"truncation": settings}
     if not isinstance(settings, dict):
         raise ValueError("it must hold the model's settings that change, as in {truncation: 21}")
     maps = {

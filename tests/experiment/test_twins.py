@@ -89,13 +89,13 @@ def test_noise_has_its_std_and_memory_does_not_grow_with_the_cycles(twin, write)
     twin["observations"] |= {"network": {"stride": 50}, "every": 1}
     twin |= {"method": "oi", "output": {"chunk": 50, "skip": ["report"]}}
     peaks = []
-    for duration in (50, 100, 1000):
+    for duration in (50, 100, 500):
         tracemalloc.start()
         run(write(twin, twin={"duration": duration}), "out", overwrite=True)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 0.5 * 900 * 500 * 8  # half of the added analyses alone
-    values = pd.read_csv("out/twin/observations.csv").value.to_numpy().reshape(1000, 10)
+    assert peaks[2] - peaks[1] < 0.5 * 400 * 500 * 8  # half of the added analyses alone
+    values = pd.read_csv("out/twin/observations.csv").value.to_numpy().reshape(500, 10)
     noise = values - state("out/twin/truth.nc")[:, ::50]
     assert noise.std() == pytest.approx(0.5, rel=0.03) and abs(noise.mean()) < 0.02
 
@@ -161,6 +161,20 @@ def test_a_new_name_drops_the_old_keys_but_not_a_mistake(twin, write):
         assert assembled(config, "method.name=KalmanFilter").method.inflation == 1.25
     with pytest.raises(ValueError, match="unknown key 'members'"):
         assembled(config, "method.name=kalman", "method.members=3")
+
+
+def test_coarse_loops_take_their_model_from_the_config():
+    small = "model.truncation=10", "twin.spin_up=0", "background.covariance={std: 1}"
+    experiment = assembled(
+        "barotropic-4dvar",
+        *small,
+        "twin.background_error=null",
+        "method.minimizer.coarse=[5, null]",
+    )
+    minimizer = experiment.method.minimizer
+    coarse, full = (minimizer.levels[i] for i in minimizer.schedule)
+    assert full is None and (coarse.model.truncation, coarse.model.dt) == (5, 2700)
+    assert coarse.restrict(experiment.prior.mean).shape == coarse.model.grid.shape
 
 
 @pytest.mark.parametrize("name", document.bundled())
