@@ -58,7 +58,7 @@ def build_covariance(
             for name, block in blocks.items()
         }
 
-    converters = {
+    converters: dict[str, Any] = {
         "std": lambda setting, where: _std(context, setting, where, variable or 0),
         "variance": lambda setting, _: array(setting) * space.scale**2,
         "length": space.length,
@@ -108,11 +108,11 @@ def build_localization(context: Context, settings: Any, where: str) -> Covarianc
     return covariances.Homogeneous(context.space.state_grid, correlation)
 
 
-def _soar(grid: Grid, *, std: Any, length: float) -> Covariance:
+def _soar(grid: Grid, *, std: Any, length: Any) -> Covariance:
     return covariances.Homogeneous(grid, covariances.SOAR(length), std=std)
 
 
-def _gaussian(grid: Grid, *, std: Any, length: float) -> Covariance:
+def _gaussian(grid: Grid, *, std: Any, length: Any) -> Covariance:
     return covariances.Homogeneous(grid, covariances.GaussianCorrelation(length), std=std)
 
 

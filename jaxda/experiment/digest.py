@@ -45,8 +45,8 @@ class Digest:
     def add_cycles(self, results: dict[str, np.ndarray]) -> None:
         steps, status = results["steps"], results["status"]
         for flag in Status:
-            if (cycles := np.flatnonzero(status & flag)).size:
-                self.trouble.setdefault(flag, [0, int(steps[cycles[0]])])[0] += len(cycles)
+            if (flagged := np.flatnonzero(status & flag)).size:
+                self.trouble.setdefault(flag, [0, int(steps[flagged[0]])])[0] += len(flagged)
         cycles = {
             k.removeprefix("cycles."): v for k, v in results.items() if k.startswith("cycles.")
         }

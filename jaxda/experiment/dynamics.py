@@ -62,7 +62,7 @@ def build_model(config: Config, settings: dict[str, Any] | None, where: str = "m
         for key, values in (("size", lambda n: 20 * n), ("truncation", lambda n: 12 * n**3)):
             if isinstance(settings.get(key), int | float):
                 require_memory(config, values(float(settings[key])), f"`{where}.{key}`")
-        converters = {
+        converters: dict[str, Any] = {
             "deformation_radius": lambda setting, _: io.parse_length(setting),
             "integrator": functools.partial(components.lookup, _INTEGRATORS),
             **dict.fromkeys(("step", "tangent", "adjoint"), imported),
@@ -102,7 +102,7 @@ def run_freely(
 
 
 @eqx.filter_jit
-def _run_freely(model: Model, state: PyTree, bounds: Array, noise: Any) -> PyTree:
+def _run_freely(model: Model, state: PyTree, bounds: Any, noise: Any) -> PyTree:
     Q = noise and noise[0].prepare(state)
 
     def step(k: Array, x: PyTree) -> PyTree:
@@ -111,7 +111,7 @@ def _run_freely(model: Model, state: PyTree, bounds: Array, noise: Any) -> PyTre
             return x
         return Layout(x).unflatten(flatten(x) + Q.sample(jax.random.fold_in(noise[1], k), 1)[0])
 
-    def stretch(x: PyTree, bound: Array) -> tuple[PyTree, PyTree]:
+    def stretch(x: PyTree, bound: Any) -> tuple[PyTree, PyTree]:
         x = jax.lax.fori_loop(bound[0], bound[1], step, x)
         return x, x
 

@@ -60,7 +60,8 @@ class Samples:
             errors = field.values - field.values.mean(axis=0)
             return field, _pooled(errors)
         field = io.read_field(self.long or "", variable, **options)
-        short = io.read_field(self.short or "", variable, **options | {"units": field.units})
+        options["units"] = field.units
+        short = io.read_field(self.short or "", variable, **options)
         if field.time is None or short.time is None:
             raise ValueError("forecasts are paired by their valid times, but these have none")
         if grid_of(field) != grid_of(short) or field.values.shape[1:] != short.values.shape[1:]:
@@ -102,7 +103,7 @@ def estimate_covariance(
         if not samples.are_files:
             raise ValueError("--lead and --ensemble take their samples from the run of a CONFIG")
         read = [samples.read(name) for name in samples.variables or [None]]  # type: ignore[list-item]
-        errors = {field.name: _filled(values) for field, values in read}
+        errors: PyTree = {field.name: _filled(values) for field, values in read}
         with jax.enable_x64(True):
             B, said = estimated(errors if read[1:] else errors.popitem()[1], grid_of(read[0][0]))
             io.write_covariance(out, B)

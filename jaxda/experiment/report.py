@@ -129,8 +129,8 @@ def _fields(
         own = reports[reports["variable"] == field.name]
         places = space.locations(own)
         is_rejected = ~own["used"] & own["background"].notna()
-        options = {"units": field.units, "times": clock.times(steps[shown])}
-        marks = {"stations": places[own["used"]], "rejected": places[is_rejected]}
+        options: dict[str, Any] = {"units": field.units, "times": clock.times(steps[shown])}
+        marks: dict[str, Any] = {"stations": places[own["used"]], "rejected": places[is_rejected]}
         values = {
             name: last[name][shown, index].reshape(-1, *space.grid.shape)[
                 slice(None) if over_time else 0
@@ -138,11 +138,11 @@ def _fields(
             for name in ("truth", "background", "estimate", "variance")
             if name in last
         }
-        pair = values["background"], values["estimate"], space.grid
+        before, after = values["background"], values["estimate"]
         caption = f"{field.name} {when}. Dots are stations, and crosses rejected reports."
-        yield _figure(plots.analysis(*pair, **options, **marks), caption)
+        yield _figure(plots.analysis(before, after, space.grid, **options, **marks), caption)
         if "truth" in values:
-            image = png(plots.errors(values["truth"], *pair, **options))
+            image = png(plots.errors(values["truth"], before, after, space.grid, **options))
             if index == 0:
                 with atomic(folder.path / "errors.png") as temporary:
                     temporary.write_bytes(image)

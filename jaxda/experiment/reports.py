@@ -40,15 +40,16 @@ def read_reports(context: Context, section: ObservationType) -> pd.DataFrame:
 
 def _read(context: Context, section: ObservationType, value: Any, variable: int) -> pd.DataFrame:
     space, field, error = context.space, context.space.fields[variable], error_settings(section)
-    options = section.options | {"value": value, "error": error.get("column")}
+    options: dict[str, Any] = section.options | {"value": value, "error": error.get("column")}
     assert section.file is not None
     try:
         reports = io.read_observations(section.file, **options)
     except ValueError as problem:
         if value is not None or "set `value`" not in str(problem):
             raise
+        options["value"] = field.name
         try:
-            reports = io.read_observations(section.file, **options | {"value": field.name})
+            reports = io.read_observations(section.file, **options)
         except ValueError:
             raise problem from None
     if not len(reports):
@@ -149,7 +150,9 @@ def screen_reports(context: Context, section: ObservationType, table: pd.DataFra
     thinning = None if section.thinning is None else space.length(section.thinning)
     for _, part in table[table["reason"] == ""].groupby("variable"):
         # Reports of different times are no duplicates, but they do crowd the step that they share.
-        passes = [(part["time"], {"bounds": section.bounds, "duplicates": section.duplicates})]
+        passes: list[tuple[Any, dict[str, Any]]] = [
+            (part["time"], {"bounds": section.bounds, "duplicates": section.duplicates})
+        ]
         if thinning is not None:
             passes.append((part["step"], {"thinning": thinning, "duplicates": False}))
         for times, checks in passes:

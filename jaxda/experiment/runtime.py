@@ -147,11 +147,11 @@ def compilations() -> Iterator[list[tuple[float, float]]]:
     """When JAX was tracing, lowering or compiling within the block, as disjoint spans."""
     spans: list[tuple[float, float]] = []
 
-    def listen(event: str, start: float, end: float, **_: Any) -> None:
+    def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
         if event.startswith("/jax/core/compile/"):
-            while spans and spans[-1][0] >= start:  # those nested in this one
+            while spans and spans[-1][0] >= start_time:  # those nested in this one
                 spans.pop()
-            spans.append((start, end))
+            spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(listen)
     try:

@@ -210,7 +210,8 @@ def _message(error: pydantic.ValidationError, settings: Any) -> str:
     first = error.errors()[0]
     keys = []
     # pydantic's path also holds the branches of unions, and the index of a lone observation type.
-    for key in first["loc"]:
+    path: tuple[Any, ...] = first["loc"]
+    for key in path:
         if isinstance(settings, list) or (isinstance(settings, dict) and key in settings):
             if isinstance(settings, list) and not isinstance(key, int):
                 break

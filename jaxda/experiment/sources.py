@@ -188,7 +188,8 @@ class SimulatedSource(Source):
             return rng.random((count, grid.dimensions)) * grid.periods
         if not isinstance(grid, LatLon):
             return grid.points[rng.choice(grid.size, count, replace=count > grid.size)]
-        sines = rng.uniform(*np.sin(np.radians(np.sort(grid.latitudes[[0, -1]]))), count)
+        south, north = np.sin(np.radians(np.sort(grid.latitudes[[0, -1]])))
+        sines = rng.uniform(south, north, count)
         west, east = (-180, 180) if grid.is_periodic else grid.longitudes[[0, -1]]
         return np.round([np.degrees(np.arcsin(sines)), rng.uniform(west, east, count)], 4).T
 

@@ -255,10 +255,10 @@ def _first(field: io.Field, grid: Grid) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _streamfunction(model: Barotropic, height: Array, grid: LatLon) -> Array:
+def _streamfunction(model: Barotropic, height: Any, grid: Any) -> Array:
     return model.from_height(height, grid)[0]
 
 
 @eqx.filter_jit
-def _viewed(view: _Height, state: Array) -> Array:
+def _viewed(view: _Direct | _Height, state: Array) -> Array:
     return view(state)

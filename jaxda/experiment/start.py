@@ -94,7 +94,9 @@ def _only_time(config: Config) -> Any:
     section = config.observations[0]
     value = section.options.get("value") or config.background.variable
     with about("observations"):
-        options = section.options | {"value": value[0] if isinstance(value, list) else value}
+        options: dict[str, Any] = section.options | {
+            "value": value[0] if isinstance(value, list) else value
+        }
         times = io.read_observations(section.file or "", **options).time
     if times is None or np.isnat(times).all():
         return 0.0

@@ -183,7 +183,11 @@ def _of_fields(context: Context) -> Verification:
 def _of_reports(context: Context) -> Verification:
     """Read like the first file of observations, or else with just its `value` and `units`."""
     section, like = context.config.verification, context.config.observations[0]
-    own = {"file": section.file, "variable": section.variable or like.variable, "error": 1.0}
+    own: dict[str, Any] = {
+        "file": section.file,
+        "variable": section.variable or like.variable,
+        "error": 1.0,
+    }
     own |= {"time_tolerance": like.time_tolerance, "unit_check": like.unit_check, **section.options}
     few = {key: like.options.get(key) for key in ("value", "units")}
     if like.operator is not None and "value" not in section.options:
@@ -191,9 +195,9 @@ def _of_reports(context: Context) -> Verification:
     if "value" in section.options and section.options["value"] != few["value"]:
         own.setdefault("units", None)
     try:
-        table = read_reports(context, reader := ObservationType(**like.options | own))
+        table = read_reports(context, reader := ObservationType.model_validate(like.options | own))
     except ValueError:
-        table = read_reports(context, reader := ObservationType(**few | own))
+        table = read_reports(context, reader := ObservationType.model_validate(few | own))
     check_units(context, reader, table)
     if not (usable := table["reason"] == "").any():
         raise ValueError(nothing_usable(context, reader, table))

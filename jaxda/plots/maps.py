@@ -80,8 +80,7 @@ def _limits(values: np.ndarray, is_difference: bool) -> tuple[float, float]:
     if not values.size:
         return -1.0, 1.0
     if is_difference:
-        # A lone outlier would wash out the rest.
-        high = max(np.quantile(np.abs(values), 0.999), np.abs(values).max() / 1.5) or 1.0
+        high = np.abs(values).max() or 1.0
         return -high, high
     low, high = values.min(), values.max()
     return (low, high) if high > low else (low - 1, high + 1)
