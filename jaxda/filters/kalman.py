@@ -122,7 +122,11 @@ class _Kalman(Method):
         if scatter is not None:
             updated, expected = updated + matmul(K, scatter, K.T), expected + jnp.diag(scatter)
         updated = (updated + updated.T) / 2
-        inflated = updated * jnp.where(batch.observed.any(), self.inflation**2, 1)
+        # Without Q, round-off leaves negative eigenvalues that unstable dynamics can amplify.
+        # Raising the diagonal by as much makes them positive, and those the analysis damps.
+        margin = 4 * len(x) ** 0.5 * float(jnp.finfo(x.dtype).eps)
+        factor = self.inflation**2 * (1 + margin * jnp.eye(len(x), dtype=x.dtype))
+        inflated = updated * jnp.where(batch.observed.any(), factor, 1)
 
         def equivalent_variance() -> Array:
             _, G, extra, _ = self._expand(batch.predict, forecast)

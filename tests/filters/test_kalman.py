@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from problems import LinearSystem, random_covariance
+from problems import LinearSystem, lorenz96_twin, random_covariance
 
 import jaxda
 from jaxda.covariances import SOAR, Dense, Diagonal, Homogeneous
@@ -125,6 +125,15 @@ def test_the_square_root_filter_stays_positive_definite_in_float32():
     roots, precise = run(single), run(np.float64)
     assert (precise[:, 0] / precise[:, -1]).max() ** 2 > 1e10
     assert_allclose(roots, precise, rtol=0.05)
+
+
+def test_the_extended_filter_stays_positive_in_float32_without_model_error():
+    model, truth, observations = lorenz96_twin(3000)
+    prior = jaxda.Gaussian(np.asarray(truth[0], np.float32), Diagonal(std=0.3))
+    method = jaxda.KalmanFilter(inflation=1.06)
+    P = jaxda.assimilate(method, model, observations, prior, save="covariance").saved["covariance"]
+    assert P.dtype == np.float32
+    assert np.linalg.eigvalsh(np.asarray(P[::10], float)).min() > 0
 
 
 def leading(P, rank):
