@@ -99,7 +99,7 @@ class Result(eqx.Module):
         for flag, (trouble, remedy) in WARNINGS.items():
             if (cycles := np.flatnonzero(status & flag)).size:
                 where = f"{len(cycles)} of {len(status)} cycles, first in {self._name(cycles[0])}"
-                warnings.warn(f"{trouble} in {where}: {remedy}", AssimilationWarning, stacklevel=3)
+                warnings.warn(f"{trouble} in {where}: {remedy}", AssimilationWarning, stacklevel=4)
 
     def _name(self, cycle: int) -> str:
         return f"cycle {cycle} (step {self.cycle_steps[cycle]})"
