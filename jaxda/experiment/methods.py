@@ -185,6 +185,8 @@ def _coarse(context: Context, settings: Any, where: str) -> Any:
         for key in ("restrict", "prolong")
         if key in settings
     }
+    if "full_adjoint" in settings:
+        maps["full_adjoint"] = settings["full_adjoint"]
     changes = {key: value for key, value in settings.items() if key not in maps}
     changes |= changes.pop("model", {})
     if context.model is None:
@@ -193,7 +195,7 @@ def _coarse(context: Context, settings: Any, where: str) -> Any:
     if dt != context.clock.dt:
         raise ValueError("the coarse model must keep the model's time step")
     if isinstance(model, Barotropic) and isinstance(context.model, Barotropic):
-        maps = {"restrict": model.resample, "prolong": context.model.resample} | maps
+        maps = {"restrict": model.resample, "prolong": context.model.resample, "full_adjoint": True} | maps
     return Coarse(model, **maps)
 
 

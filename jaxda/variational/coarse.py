@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.linalg.settings import choice
 from jaxda.linalg.trees import Layout, PyTree, as_module, flatten, size_of
 from jaxda.models.rollout import Model, checked_step
 
@@ -21,11 +22,18 @@ class Coarse(eqx.Module):
     `model` has the full model's time step, on a coarser grid or with simpler physics. `restrict`
     turns a full state into its state, and `prolong` is a linear map back; both default to the
     identity. 3D-Var needs no model. Innovations are always those of the full model.
+
+    Left at that, the increment has only the coarse scales, and fits them to departures that the
+    fine scales caused. With `full_adjoint`, the inner loop counts the fine scales as persisting,
+    and finds only the weight of each observation; the full model's adjoint and tangent-linear then
+    turn those into an increment at all scales. The outer loops then tend to the
+    minimum of the full cost.
     """
 
     model: Model | None
     restrict: Callable[[PyTree], PyTree]
     prolong: Callable[[PyTree], PyTree]
+    full_adjoint: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -33,7 +41,9 @@ class Coarse(eqx.Module):
         *,
         restrict: Callable[[PyTree], PyTree] = _same,
         prolong: Callable[[PyTree], PyTree] = _same,
+        full_adjoint: bool = False,
     ) -> None:
+        self.full_adjoint = choice("full_adjoint", full_adjoint, (False, True))
         self.model = None if model is None else as_module(model)
         self.restrict, self.prolong = as_module(restrict), as_module(prolong)
 
@@ -51,12 +61,26 @@ class Coarse(eqx.Module):
             raise ValueError("4D-Var needs a model for its coarse inner loop: Coarse(model, ...)")
         return checked_step(self.model, state, k)
 
-    def attach(self, full: Array, small: PyTree) -> Array:
-        """The value of the flat state `full`, with the derivative of prolong(small)."""
-        zero = jax.tree.map(lambda x: x - jax.lax.stop_gradient(x), small)
-        increment = flatten(self.prolong(zero))
-        if increment.shape != full.shape:
-            raise ValueError(
-                f"prolong gives {increment.size} values, but the state has {full.size}"
-            )
-        return jax.lax.stop_gradient(full) + jnp.asarray(increment, full.dtype)
+    def attach(self, first: Array, full: Array, small: PyTree, layout: Layout) -> Array:
+        """The values of the flat states `full`, with the derivatives of prolong(small).
+
+        Both have a leading axis, and follow from the flat state `first`.
+        """
+
+        def prolonged(small: PyTree) -> Array:
+            increment = flatten(self.prolong(jax.tree.map(_change, small)))
+            if increment.shape != first.shape:
+                raise ValueError(
+                    f"prolong gives {increment.size} values, but the state has {first.size}"
+                )
+            return jnp.asarray(increment, first.dtype)
+
+        states = jax.lax.stop_gradient(full) + jax.vmap(prolonged)(small)
+        if self.full_adjoint:
+            states += _change(first) - prolonged(self.restricted(first, layout))
+        return states
+
+
+def _change(x: Array) -> Array:
+    """Zero, with the derivative of x."""
+    return x - jax.lax.stop_gradient(x)

@@ -1,5 +1,6 @@
 """Strong-constraint 4D-Var."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -93,7 +94,7 @@ class StrongCost(WindowCost):
         own, first, _ = self.unpack(control)
         full = self.states(jax.lax.stop_gradient(control))
         small = self.integrate(coarse.step, coarse.restricted(first, self.problem.layout))
-        attach = jax.vmap(coarse.attach)
+        attach = functools.partial(coarse.attach, first, layout=self.problem.layout)
         observed = attach(*jax.tree.map(lambda x: x[self.cycle.offsets], (full, small)))
         return self.outputs_at(own, observed, lambda: attach(full, small))
 

@@ -2,23 +2,23 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.linalg.krylov import Eigenpairs, Solution, conjugate_gradient, ritz_pairs
+from jaxda.linalg.krylov import Eigenpairs, Operator, Solution, conjugate_gradient
 from jaxda.linalg.settings import count
-from jaxda.linalg.trees import PyTree, add_scaled, dot, matmul, norm, replace, select
+from jaxda.linalg.trees import PyTree, norm, replace, select
+from jaxda.variational import inner_loops
 from jaxda.variational.coarse import Coarse
-from jaxda.variational.cost import Cost, Linearization, total
+from jaxda.variational.cost import Cost, total
 from jaxda.variational.minimizer import Minimizer, Record, Stop, attainable, noise, reference_norm
 
 _MAX_HALVINGS = 12
 _BASIS_BYTES = 2**28
-_RITZ_ACCURACY = 0.1
 
 
 class _Carry(NamedTuple):
@@ -26,6 +26,7 @@ class _Carry(NamedTuple):
     step: Array  # to try from there
     halvings: Array
     pairs: Eigenpairs  # what is known of the Hessian
+    weights: PyTree  # w, with v = G^T w, where coarse loops use the full adjoint
     record: Record
 
 
@@ -78,6 +79,11 @@ class GaussNewton(Minimizer):
             raise ValueError(
                 f"coarse must be a Coarse, or a Coarse or None for each of {outer} loops"
             )
+        lifts = [level is not None and level.full_adjoint for level in loops]
+        if any(lifts) and (ritz or dual or lifts != sorted(lifts, reverse=True)):
+            raise ValueError(
+                "loops with full_adjoint must come first, and take neither ritz nor dual"
+            )
         distinct = {id(level): level for level in loops}
         self.levels = tuple(distinct.values())
         self.schedule = tuple(list(distinct).index(id(level)) for level in loops)
@@ -85,6 +91,15 @@ class GaussNewton(Minimizer):
     @property
     def needs_tangent(self) -> bool:
         return True
+
+    @property
+    def _lifts(self) -> bool:
+        return any(level is not None and level.full_adjoint for level in self.levels)
+
+    def minimize(self, cost: Cost, start: Array | None = None) -> tuple[Array, Record]:
+        if self._lifts and start is not None:
+            raise ValueError("loops with full_adjoint begin at the background: drop start or stages")
+        return super().minimize(cost, start)
 
     def search(self, cost: Cost, start: Array, reference: Array) -> tuple[Array, Record]:
         loops = [
@@ -98,10 +113,11 @@ class GaussNewton(Minimizer):
         )
         rank = min(self.ritz, start.size)
         pairs = Eigenpairs(jnp.ones(rank, start.dtype), jnp.zeros((rank, start.size), start.dtype))
+        weights = inner_loops.no_weights(cost) if self._lifts else None
         last = jax.lax.while_loop(
             lambda carry: carry.record.stop == Stop.RUNNING,
             lambda carry: jax.lax.switch(schedule[carry.record.iterations + 1], loops, carry),
-            _Carry(start, jnp.zeros_like(start), jnp.int32(0), pairs, record),
+            _Carry(start, jnp.zeros_like(start), jnp.int32(0), pairs, weights, record),
         )
         return last.control, last.record
 
@@ -110,7 +126,8 @@ class GaussNewton(Minimizer):
     ) -> _Carry:
         # Linearize at the trial point, which also tells whether the last step was any good.
         control, record = carry.control + carry.step, carry.record
-        linear = cost.linearize(control, coarse)
+        lifts = coarse is not None and coarse.full_adjoint
+        linear = cost.linearize(control, None if lifts else coarse)
         J, gradient = total(linear.terms), linear.gradient()
         best = record.history["J"][record.iterations]
         accepted = (record.iterations < 0) | (
@@ -127,12 +144,16 @@ class GaussNewton(Minimizer):
         # Solve G^T W G step = -gradient. An infinite tolerance skips the inner loop.
         going = accepted & (record.stop == Stop.RUNNING)
         goal = attainable(self.rtol, J.dtype) * reference / 2
-        tolerance = jnp.where(going, goal, jnp.inf)
-        if self.dual:
-            step, solution = self._dual(cost, linear, control, tolerance)
-            pairs = carry.pairs
+        solve, pairs, weights = self._solver(jnp.where(going, goal, jnp.inf)), carry.pairs, None
+        if lifts:
+            rough = cost.linearize(control, coarse)
+            step, solution, weights = inner_loops.lifted(
+                solve, cost, linear, rough, control, carry.weights
+            )
+        elif self.dual:
+            step, solution = inner_loops.dual(solve, cost, linear, control)
         else:
-            step, solution, pairs = self._primal(linear, gradient, carry.pairs, tolerance)
+            step, solution, pairs = inner_loops.primal(solve, linear, gradient, pairs)
 
         row = jnp.where(going, record.iterations, self.outer)
         inner = {"inner_J": J + solution.quadratic, "inner_gradient_norm": solution.residual_norm}
@@ -143,80 +164,24 @@ class GaussNewton(Minimizer):
             evaluations=record.evaluations + solution.iterations + 1,
             cost_rose=record.cost_rose | ~accepted,
         )
-        kept = (carry.control, carry.step / 2, carry.pairs)
-        control, step, pairs = select(accepted, (control, step, pairs), kept)
-        return _Carry(control, step, halvings, pairs, record)
-
-    def _primal(
-        self, linear: Linearization, gradient: Array, known: Eigenpairs, tolerance: Array
-    ) -> tuple[Array, Solution, Eigenpairs]:
-        if not self.ritz:
-            solution = self._solve(linear.hessian, -gradient, tolerance)
-            return solution.x, solution, known
-
-        # With the known part of the Hessian P, solve P^(-1/2) A P^(-1/2) z = -P^(-1/2) gradient.
-        S = functools.partial(known.power, -0.5)
-        tolerance = tolerance / jnp.sqrt(jnp.maximum(known.values.max(), 1))
-        solution = self._solve(lambda z: S(linear.hessian(S(z))), -S(gradient), tolerance)
-        return S(solution.x), solution, _merged(known, ritz_pairs(solution, _RITZ_ACCURACY))
-
-    def _dual(
-        self, cost: Cost, linear: Linearization, control: Array, tolerance: Array
-    ) -> tuple[Array, Solution]:
-        """Restricted preconditioned CG (Gratton and Tshimanga 2009).
-
-        Let G, W and the slope leave out the terms that make |v|^2 / 2, and give G one more row,
-        v^T, with no curvature and a slope of 1. The step is then G^T w, where (I + W G G^T) w =
-        -slope. That operator is self-adjoint under the inner product a^T G G^T b, so each vector
-        travels with its image under G G^T.
-        """
-        identity = cost.identity_terms
-        if not identity:
-            raise ValueError(
-                "the dual inner loop needs a background term |v|^2 / 2 over the whole control, "
-                "which this form of the cost lacks: use dual=False"
-            )
-        zeros = jax.tree.map(jnp.zeros_like, linear.slope)
-
-        def observed(outputs: PyTree) -> PyTree:
-            return {name: output for name, output in outputs.items() if name not in identity}
-
-        def lift(w: PyTree) -> Array:
-            return linear.G_transpose(zeros | w[0]) + w[1] * control
-
-        def paired(w: PyTree) -> PyTree:
-            v = lift(w)
-            return w, (observed(linear.G(v)), dot(control, v))
-
-        def operator(pair: PyTree) -> PyTree:
-            w, (image, _) = pair
-            return paired((add_scaled(w[0], 1, observed(linear.W(zeros | image))), w[1]))
-
-        slope = observed(linear.slope), jnp.ones((), control.dtype)
-        right = paired(jax.tree.map(jnp.negative, slope))
-        solution = self._solve(operator, right, tolerance, dot=lambda a, b: dot(a[0], b[1]))
-        return lift(solution.x[0]), solution
-
-    def _solve(self, A: PyTree, b: PyTree, tolerance: Array, **inner_product: PyTree) -> Solution:
-        keep = self.reorthogonalize
-        if keep is None:
-            size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(b))
-            keep = bool(self.ritz) or size * self.inner <= _BASIS_BYTES
-        return conjugate_gradient(
-            A,
-            b,
-            tolerance=tolerance,
-            max_iterations=self.inner,
-            reorthogonalize=keep,
-            **inner_product,
+        new = _Carry(control, step, halvings, pairs, weights or carry.weights, record)
+        return select(
+            accepted, new, carry._replace(step=carry.step / 2, halvings=halvings, record=record)
         )
 
+    def _solver(self, tolerance: Array) -> inner_loops.Solver:
+        def solve(A: Operator, b: PyTree, tighter: Array | float = 1.0, **dot: Any) -> Solution:
+            keep = self.reorthogonalize
+            if keep is None:
+                size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(b))
+                keep = bool(self.ritz) or size * self.inner <= _BASIS_BYTES
+            return conjugate_gradient(
+                A,
+                b,
+                tolerance=tolerance / tighter,
+                max_iterations=self.inner,
+                reorthogonalize=keep,
+                **dot,
+            )
 
-def _merged(known: Eigenpairs, found: Eigenpairs) -> Eigenpairs:
-    """The leading pairs of P^(1/2) F P^(1/2), where F was found under the preconditioner P."""
-    rows = jnp.concatenate([known.vectors, jax.vmap(lambda u: known.power(0.5, u))(found.vectors)])
-    weights = jnp.concatenate([known.values, found.values]) - 1
-    Q, R = jnp.linalg.qr(rows.T)
-    excess, S = jnp.linalg.eigh(matmul(R * weights, R.T))
-    rank = len(known.values)
-    return Eigenpairs(1 + jnp.maximum(excess[-rank:], 0), matmul(Q, S[:, -rank:]).T)
+        return solve

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -68,8 +69,9 @@ class _StaticCost(AnalysisCost):
         return self._outputs(control, self._analysis(control))
 
     def coarse_outputs(self, control: Array, coarse: Coarse) -> Outputs:
-        x = self._analysis(control)
-        return self._outputs(control, coarse.attach(x, coarse.restricted(x, self.problem.layout)))
+        x, layout = self._analysis(control), self.problem.layout
+        small = jax.tree.map(lambda leaf: leaf[None], coarse.restricted(x, layout))
+        return self._outputs(control, coarse.attach(x, x[None], small, layout)[0])
 
     def run(self, control: Array) -> Run:
         x = self._analysis(control)
