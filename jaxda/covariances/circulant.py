@@ -13,6 +13,7 @@ from jaxda.grids import Box, LatLon
 from jaxda.grids.legendre import waves
 from jaxda.grids.modes import hartley
 from jaxda.grids.sphere import EARTH_RADIUS
+from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.trees import einsum, matmul
 
@@ -108,7 +109,7 @@ def unfolded(table: np.ndarray, dtype: DTypeLike) -> Array:
 
 
 def _decompose(A: Array) -> tuple[Array, Array, Array]:
-    a, U = jnp.linalg.eigh(A)
+    a, U = lapack.eigh(A)
     epsilon = jnp.finfo(A.dtype).eps
     return a, jnp.where(a <= epsilon * jnp.maximum(a[-1], epsilon), 0, jnp.sqrt(jnp.abs(a))), U
 

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.covariances.base import Covariance
+from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm, safe_sqrt, sqrtm
 from jaxda.linalg.settings import is_concrete, number, positive
 from jaxda.linalg.trees import PyTree, flatten, matmul
@@ -47,7 +48,7 @@ class Dense(Covariance):
         return matmul(inverse_sqrtm(correlation), vector / std).astype(vector.dtype)
 
     def log_determinant(self) -> Array:
-        return 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(self.matrix))))
+        return 2 * jnp.sum(jnp.log(jnp.diag(lapack.cholesky(self.matrix))))
 
     def diagonal(self) -> Array:
         return jnp.diag(self.matrix)

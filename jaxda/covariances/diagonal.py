@@ -9,7 +9,7 @@ from jax import Array
 from jaxda.covariances.base import Covariance
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.settings import is_list_of_numbers, positive
-from jaxda.linalg.trees import PyTree, flatten, size_of
+from jaxda.linalg.trees import PyTree, flatten, same_structure, size_of
 
 
 class Diagonal(Covariance):
@@ -67,9 +67,7 @@ def _broadcast(std: PyTree, like: PyTree) -> Array:
         return jnp.broadcast_to(std, (size,))
     given, wanted = (jax.tree.map(np.shape, tree) for tree in (std, like))
     pairs = list(zip(jax.tree.leaves(std), jax.tree.leaves(like), strict=False))
-    if jax.tree.structure(std) != jax.tree.structure(like) or any(
-        np.shape(a) not in ((), np.shape(b)) for a, b in pairs
-    ):
+    if not same_structure(std, like) or any(np.shape(a) not in ((), np.shape(b)) for a, b in pairs):
         raise ValueError(
             f"a Diagonal covariance of shape {given} does not fit a vector of shape {wanted}: "
             f"give a scalar, {size} values in a flat array, or the vector's own structure"

@@ -195,7 +195,11 @@ def _coarse(context: Context, settings: Any, where: str) -> Any:
     if dt != context.clock.dt:
         raise ValueError("the coarse model must keep the model's time step")
     if isinstance(model, Barotropic) and isinstance(context.model, Barotropic):
-        maps = {"restrict": model.resample, "prolong": context.model.resample, "full_adjoint": True} | maps
+        maps = {
+            "restrict": model.resample,
+            "prolong": context.model.resample,
+            "full_adjoint": True,
+        } | maps
     return Coarse(model, **maps)
 
 

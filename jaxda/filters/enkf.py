@@ -5,11 +5,11 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters import schur
 from jaxda.filters.ensemble import Departures, EnsembleFilter, mix_members, random_key
+from jaxda.linalg import lapack
 from jaxda.linalg.transform import Fit, is_wide, transform
 from jaxda.linalg.trees import matmul
 
@@ -41,8 +41,8 @@ class EnKF(EnsembleFilter):
             Z, fit = schur.solve(D, seen, self.localization), transform(Y, d).fit(Y, d)
             return schur.add_increments(X, Z, seen, self.localization, problem), fit
         if self.localization is not None:
-            L = jnp.linalg.cholesky(schur.departure_covariance(seen, self.localization))
-            Z = cho_solve((L, True), D.T).T
+            L = lapack.cholesky(schur.departure_covariance(seen, self.localization))
+            Z = lapack.cho_solve(L, D.T).T
             fit = Fit(scale * jnp.sum(d * Z.mean(axis=0)), 2 * jnp.sum(jnp.log(jnp.diag(L))))
             return schur.add_increments(X, Z, seen, self.localization, problem), fit
 

@@ -18,6 +18,7 @@ from jaxda.filters.base import gaussian_info
 from jaxda.filters.inflation import Evidence, Inflation, checked_inflation
 from jaxda.filters.neighborhoods import Neighborhoods, find_neighborhoods
 from jaxda.grids.localization import Localization
+from jaxda.linalg import lapack
 from jaxda.linalg.settings import choice, count
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import PyTree, matmul, replace, select
@@ -197,7 +198,7 @@ def mix_members(function: Any, X: Array, problem: Problem) -> Array:
 def _rotated(anomalies: Array, key: Array, problem: Problem) -> Array:
     """Mix the anomalies by a uniformly random orthogonal matrix that keeps their mean at zero."""
     N = len(anomalies)
-    Q, R = jnp.linalg.qr(jax.random.normal(key, (N - 1, N - 1), anomalies.dtype))
+    Q, R = lapack.qr(jax.random.normal(key, (N - 1, N - 1), anomalies.dtype))
     Q = Q * jnp.where(jnp.diag(R) < 0, -1, 1)
     # Columns that are orthonormal, and orthogonal to the vector of ones: a Householder reflection.
     v = (N**-0.5 - (np.arange(N) == 0)).astype(Q.dtype)

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters import schur
@@ -16,6 +15,7 @@ from jaxda.filters.ensemble import Departures, EnsembleFilter, has_independent_e
 from jaxda.filters.etkf import global_update
 from jaxda.filters.pointwise import Fields
 from jaxda.grids.localization import Localization
+from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm
 from jaxda.linalg.settings import choice
 from jaxda.linalg.transform import Fit, potter
@@ -91,9 +91,9 @@ def _local_batch(
     S = schur.departure_covariance(seen, localization)
     root, identity = inverse_sqrtm(S), jnp.eye(len(S), dtype=S.dtype)
     solved = matmul(root, root, seen.d)
-    shrunk = cho_solve((jnp.linalg.cholesky(identity + root), True), matmul(root, root, seen.Y.T))
+    shrunk = lapack.cho_solve(lapack.cholesky(identity + root), matmul(root, root, seen.Y.T))
     Z = solved / math.sqrt(len(X) - 1) - shrunk.T
-    fit = Fit(jnp.sum(seen.d * solved), 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(S)))))
+    fit = Fit(jnp.sum(seen.d * solved), 2 * jnp.sum(jnp.log(jnp.diag(lapack.cholesky(S)))))
     return schur.add_increments(X, Z, seen, localization, problem), fit
 
 

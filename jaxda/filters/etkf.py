@@ -5,12 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters.ensemble import Departures, EnsembleFilter, by_column, mix_members
 from jaxda.filters.pointwise import Fields, map_points
 from jaxda.grids.localization import Localization
+from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.local import local_update
 from jaxda.linalg.transform import Fit, by_eigenvalues, is_wide, transform
@@ -81,8 +81,8 @@ def _local_update(
         def whiten(Y: Array, d: Array, slots: Array, root: Array) -> tuple[Array, Array]:
             block = R[slots[:, None], slots]
             scale = jnp.where(jnp.eye(len(d), dtype=bool), 1, jnp.outer(root, root))
-            L = jnp.linalg.cholesky(block * scale)
-            both = solve_triangular(L, jnp.column_stack([Y, d]) * root[:, None], lower=True)
+            L = lapack.cholesky(block * scale)
+            both = lapack.solve_triangular(L, jnp.column_stack([Y, d]) * root[:, None], lower=True)
             return both[:, :-1], both[:, -1]
 
         Y, d, slots = nearby

@@ -13,6 +13,7 @@ from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters.base import gaussian_info, require_memory, scalar
+from jaxda.linalg import lapack
 from jaxda.linalg.settings import as_state, choice
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import Layout, PyTree, einsum, flatten, matmul, replace
@@ -164,11 +165,11 @@ def _gain(
     m, n = H.shape
     if m > n and scatter is None:
         A = jnp.eye(n, dtype=H.dtype) + matmul(PHt, H)
-        K = jnp.linalg.solve(A, PHt)
-        return K, lambda v: v - matmul(H, K, v), jnp.linalg.slogdet(A)[1]
+        K = lapack.solve(A, PHt)
+        return K, lambda v: v - matmul(H, K, v), lapack.slogdet(A)[1]
     identity = jnp.eye(m, dtype=H.dtype)
     S = matmul(H, PHt) + (identity if scatter is None else identity + scatter)
-    L = jnp.linalg.cholesky(S)
+    L = lapack.cholesky(S)
     W = jax.lax.linalg.triangular_solve(L, identity, lower=True)
     return (
         matmul(matmul(PHt, W.T), W),

@@ -16,6 +16,7 @@ from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters.base import gaussian_info, require_memory, scalar
+from jaxda.linalg import lapack
 from jaxda.linalg.factors import compress, truncate
 from jaxda.linalg.settings import count, is_concrete
 from jaxda.linalg.transform import Fit, potter, transform
@@ -199,7 +200,7 @@ def leading_modes(covariance: Covariance, rank: int) -> Array:
 
     def iterate(V: Array, _: None) -> tuple[Array, None]:
         V = jax.vmap(lambda v: covariance.sqrt_transpose(covariance.sqrt(v)))(V)
-        return jnp.linalg.qr(V.T)[0].T, None
+        return lapack.qr(V.T)[0].T, None
 
     V = jax.random.normal(jax.random.key(0), (block, columns), covariance.dtype)
     V, _ = jax.lax.scan(jax.checkpoint(iterate), V, length=30)

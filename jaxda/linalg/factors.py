@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.linalg import lapack
 from jaxda.linalg.trees import matmul
 
 
@@ -20,8 +21,8 @@ def compress(Z: Array) -> Array:
 
 @jax.custom_jvp
 def _triangularize(Z: Array) -> tuple[Array, Array]:
-    V, X = jnp.linalg.qr(_row_major(Z))
-    return V, _row_major(X)
+    V, X = lapack.qr(Z)
+    return V, X
 
 
 @_triangularize.defjvp
@@ -29,7 +30,7 @@ def _triangularize_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[t
     (V, X), dZ = _triangularize(*primals), tangents[0]
     dX = matmul(V.T, dZ)
     # Only second derivatives read dV.
-    dV = matmul(dZ - matmul(V, dX), jnp.linalg.pinv(X))
+    dV = matmul(dZ - matmul(V, dX), lapack.pinv(X))
     return (V, X), (dV, dX)
 
 
@@ -43,7 +44,7 @@ def truncate(Z: Array, rank: int) -> Array:
 
 def _rotation(Z: Array) -> tuple[Array, Array]:
     # LAPACK may not return from a matrix that is not finite.
-    W, s, _ = jnp.linalg.svd(_row_major(jnp.where(jnp.isfinite(Z), Z, 0)), full_matrices=False)
+    W, s, _ = lapack.svd(jnp.where(jnp.isfinite(Z), Z, 0), full_matrices=False)
     return W.T, s
 
 
@@ -63,8 +64,3 @@ def _leading_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
     F = jnp.where(is_apart, 1 / jnp.where(is_apart, gap * total, 1), 0)
     coupling = matmul(dA[:rank], A.T) + matmul(A[:rank], dA.T)
     return A[:rank], dA[:rank] + matmul(F * coupling, A)
-
-
-def _row_major(A: Array) -> Array:
-    """Keep LAPACK's column-major layout from spreading to a model's FFT, which fails on it."""
-    return jax.lax.optimization_barrier(A.ravel()).reshape(A.shape)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.linalg import lapack
 from jaxda.linalg.trees import matmul
 
 
@@ -27,7 +28,7 @@ def _derivative(U: Array, F: Array, dA: Array) -> Array:
 
 def _roots(A: Array) -> tuple[Array, Array]:
     """Roots of the eigenvalues: 0 within round-off of zero, NaN where clearly negative."""
-    a, U = jnp.linalg.eigh(A)
+    a, U = lapack.eigh(A)
     epsilon, largest = jnp.finfo(A.dtype).eps, jnp.max(jnp.abs(a))
     is_round_off = (a < 4 * epsilon * largest) & (a >= -jnp.sqrt(epsilon) * largest)
     return jnp.sqrt(jnp.where(is_round_off, 0, a)), U
@@ -54,13 +55,13 @@ def _sqrtm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 @jax.custom_jvp
 def inverse_sqrtm(A: Array) -> Array:
     """The symmetric inverse root of a positive definite matrix."""
-    a, U = jnp.linalg.eigh(A)
+    a, U = lapack.eigh(A)
     return _compose(U, 1 / jnp.sqrt(a))
 
 
 @inverse_sqrtm.defjvp
 def _inverse_sqrtm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    a, U = jnp.linalg.eigh(primals[0])
+    a, U = lapack.eigh(primals[0])
     roots = jnp.sqrt(a)
     F = -1 / (roots[:, None] * roots * (roots[:, None] + roots))
     return _compose(U, 1 / roots), _derivative(U, F, tangents[0])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg import trees
+from jaxda.linalg import lapack, trees
 from jaxda.linalg.trees import PyTree, add_scaled, einsum, matmul, norm
 
 Operator = Callable[[PyTree], PyTree]
@@ -107,7 +107,7 @@ def solve_symmetric(A: Operator, b: Array, rtol: float, max_iterations: int) -> 
 
     def solve(A: Operator, b: Array) -> Array:
         # Cotangents can be tiny or huge, and their squares would leave the range of the dtype.
-        scale = jnp.maximum(jnp.max(jnp.abs(b)), jnp.finfo(b.dtype).tiny ** 0.5)
+        scale = jnp.where(jnp.all(b == 0), 1, jnp.max(jnp.abs(b)))
         size = norm(b / scale)
         solution = conjugate_gradient(
             A, b / scale, tolerance=rtol * size, max_iterations=max_iterations, definite=False
@@ -130,7 +130,7 @@ def ritz_pairs(solution: Solution, accuracy: float) -> Eigenpairs:
     carried = jnp.concatenate([jnp.zeros(1, ratio.dtype), (coupling**2 * solution.alpha)[:-1]])
     upper = jnp.diag(jnp.where(done[1:], coupling[:-1], 0), 1)
     T = jnp.diag(jnp.where(done, 1 / solution.alpha + carried, 1)) + upper + upper.T
-    values, S = jnp.linalg.eigh(T)
+    values, S = lapack.eigh(T)
     last = done.sum() - 1
     converged = (jnp.abs(coupling[last] * S[last]) <= accuracy * values) & (values > 0)
     vectors = matmul(S.T, jnp.where(done[:, None], solution.basis, 0))
@@ -163,5 +163,5 @@ def lanczos(A: Operator, like: Array, rank: int) -> Eigenpairs:
     rank = min(rank, like.size)
     start = jnp.zeros((rank, like.size), like.dtype), jnp.zeros_like(like)
     (Q, _), lower = jax.lax.scan(extend, start, jnp.arange(rank))
-    values, S = jnp.linalg.eigh(lower + jnp.tril(lower, -1).T)
+    values, S = lapack.eigh(lower + jnp.tril(lower, -1).T)
     return Eigenpairs(values, matmul(S.T, Q))

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
+from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm
 from jaxda.linalg.trees import PyTree, matmul
 
@@ -60,14 +60,14 @@ def otherwise(is_needed: Array, compute: Callable[[], PyTree], default: PyTree) 
 def by_eigenvalues(Y: Array, d: Array) -> Transform:
     """The differentiable form. It needs only sums over observations, which may be sharded."""
     A = _shifted_gram(Y)
-    return _from_root(Y, d, inverse_sqrtm(A), _log_determinant(jnp.linalg.cholesky(A)))
+    return _from_root(Y, d, inverse_sqrtm(A), _log_determinant(lapack.cholesky(A)))
 
 
 def by_singular_values(Y: Array, d: Array) -> Transform:
     """The form that keeps its digits however accurate the observations are."""
     # LAPACK may not return from a matrix that is not finite.
     is_finite = jnp.isfinite(Y).all()
-    U, s, Vt = jnp.linalg.svd(jnp.where(is_finite, Y, 0), full_matrices=False)
+    U, s, Vt = lapack.svd(jnp.where(is_finite, Y, 0), full_matrices=False)
     s = jnp.where(is_finite, s, jnp.nan)
     root = jnp.hypot(1, s)
     weights = matmul(U, s / root / root * matmul(Vt, d))
@@ -82,7 +82,7 @@ def transform(Y: Array, d: Array) -> Transform:
     bound = 1 + jnp.sqrt(jnp.sum((A - jnp.eye(len(A), dtype=A.dtype)) ** 2))
     is_hard = bound > jnp.finfo(A.dtype).eps ** -0.3
     root = _newton_schulz(A, jnp.where(is_hard, 1, bound))
-    quick = _from_root(Y, d, root, _log_determinant(jnp.linalg.cholesky(A)))
+    quick = _from_root(Y, d, root, _log_determinant(lapack.cholesky(A)))
     return otherwise(is_hard, lambda: by_singular_values(Y, d), quick)
 
 
@@ -119,8 +119,8 @@ def _from_root(Y: Array, d: Array, root: Array, log_determinant: Array) -> Trans
     if is_wide(Y):
         return Transform(matmul(root, root, Y, d), root, log_determinant)
     # (1 - r) / (1 / r^2 - 1) = r^2 / (1 + r), for each eigenvalue r of the inverse root.
-    L = jnp.linalg.cholesky(root + jnp.eye(len(root), dtype=Y.dtype))
-    matrix = matmul(Y, cho_solve((L, True), matmul(root, root)))
+    L = lapack.cholesky(root + jnp.eye(len(root), dtype=Y.dtype))
+    matrix = matmul(Y, lapack.cho_solve(L, matmul(root, root)))
     return Transform(matmul(Y, root, root, d), matrix, log_determinant)
 
 

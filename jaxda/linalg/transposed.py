@@ -49,7 +49,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **parameters: Any) -
 
 def _transpose(
     cotangents: Sequence[Any], *leaves: Any, forward: _Flat, backward: _Flat, split: int
-) -> list[Array | None]:
+) -> list[Any]:
     cotangents = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
     pulled = _map.bind(
         *leaves[:split], *cotangents, forward=backward, backward=forward, split=split

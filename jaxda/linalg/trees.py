@@ -1,6 +1,7 @@
 """Pytrees as vectors, and products at full precision."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -31,7 +32,7 @@ def matmul(*factors: ArrayLike) -> Array:
 def dot(a: PyTree, b: PyTree) -> Array:
     """The Euclidean inner product of two pytrees of one structure."""
     products = jax.tree.leaves(jax.tree.map(lambda x, y: jnp.sum(x * y), a, b))
-    return sum(products[1:], products[0])
+    return functools.reduce(jnp.add, products)
 
 
 def norm(a: PyTree) -> Array:
@@ -52,6 +53,10 @@ def flatten(tree: PyTree) -> Array:
     """The leaves as one vector, in `jax.flatten_util.ravel_pytree` order."""
     leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(tree)]
     return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
+
+
+def same_structure(a: PyTree, b: PyTree) -> bool:
+    return bool(jax.tree.structure(a) == jax.tree.structure(b))
 
 
 def size_of(tree: PyTree) -> int:

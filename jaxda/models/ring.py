@@ -124,7 +124,7 @@ class RingModel(Continuous):
             _, pull_back = jax.vjp(f, self._neighbors(states[i], *outer))
             (parts,) = pull_back(self.dt * (b[i] * incoming.cut(*outer) + later))
             pairs = zip(parts, self.offsets, strict=True)
-            total = sum(_Haloed(part, *outer).cut(*inner, -offset) for part, offset in pairs)
+            total: Any = sum(_Haloed(part, *outer).cut(*inner, -offset) for part, offset in pairs)
             g[i] = _Haloed(_stored(total) if i else total, *inner)
         return sensitivity + sum(each.cut(0, 0) for each in g.values())
 

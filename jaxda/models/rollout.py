@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.linalg.settings import as_state, choice, count
-from jaxda.linalg.trees import PyTree
+from jaxda.linalg.trees import PyTree, same_structure
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, repeat, scan
 
 Model = Callable[[PyTree, Array], PyTree]
@@ -33,7 +33,7 @@ def checked_step(model: Model, state: PyTree, k: Array) -> PyTree:
             "the state or on k, or wrap it in jaxda.models.External"
         ) from error
     before, after = (jax.tree.map(jnp.shape, tree) for tree in (state, advanced))
-    if jax.tree.structure(state) != jax.tree.structure(advanced) or before != after:
+    if not same_structure(state, advanced) or before != after:
         raise ValueError(
             f"the model must return a state of the same structure and shape, but it turns {before} "
             f"into {after}"

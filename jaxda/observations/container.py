@@ -163,7 +163,7 @@ def _checked_steps(steps: Any) -> np.ndarray:
 
 def _checked_values(values: Any, times: int) -> Array:
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.result_type(values, np.float32)).filled(np.nan)
+        values = np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
     with jax.ensure_compile_time_eval():
         values = jnp.asarray(values)
         values = values.astype(jnp.result_type(values, float))

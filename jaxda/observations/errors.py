@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxda.covariances import Covariance, Dense, Diagonal
+from jaxda.linalg import lapack
 from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import flatten, matmul
 from jaxda.observations.distributions import LOG_ROOT_TWO_PI, AmbiguousWind, Density, Distribution
@@ -78,7 +78,7 @@ class Reduced(eqx.Module):
         else:
             R = error.prepare(jnp.zeros(observed.shape, dtype)).to_matrix()
             identity = jnp.eye(len(observed), dtype=dtype)
-            self.root = jnp.linalg.cholesky(jnp.where(observed & observed[:, None], R, identity))
+            self.root = lapack.cholesky(jnp.where(observed & observed[:, None], R, identity))
 
     @property
     def is_independent(self) -> bool:
@@ -97,7 +97,7 @@ class Reduced(eqx.Module):
         departure = jnp.where(self.observed, departure, 0)
         if self.is_independent:
             return departure / self.root
-        return solve_triangular(self.root, departure, lower=True)
+        return lapack.solve_triangular(self.root, departure, lower=True)
 
     def color(self, noise: Array) -> Array:
         colored = self.root * noise if self.is_independent else matmul(self.root, noise)

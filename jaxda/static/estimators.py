@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from jaxda.covariances import Covariance, Dense
 from jaxda.cycling.problem import Gaussian
 from jaxda.cycling.result import AssimilationWarning
+from jaxda.linalg import lapack
 from jaxda.linalg.settings import as_state, choice, count, is_concrete, positive
 from jaxda.linalg.trees import Layout, PyTree, flatten, matmul, size_of
 from jaxda.observations.batch import Batch
@@ -119,7 +119,7 @@ def _misfit(observations: Observations, layout: Layout, rows: Array) -> Callable
 def _gain(H: Array, B: Array) -> Array:
     """In observation space, for R = I."""
     HB = matmul(H, B)
-    return cho_solve(cho_factor(matmul(HB, H.T) + jnp.eye(len(H), dtype=H.dtype)), HB).T
+    return lapack.cho_solve(lapack.cholesky(matmul(HB, H.T) + jnp.eye(len(H), dtype=H.dtype)), HB).T
 
 
 @eqx.filter_jit
@@ -132,7 +132,7 @@ def _blue(observations: Observations, prior: Gaussian, space: str | None) -> tup
         K = _gain(H, matmul(L, L.T))
     else:
         hessian = jnp.eye(B.control_size, dtype=xb.dtype) + matmul(G.T, G)
-        K = matmul(L, cho_solve(cho_factor(hessian), G.T))
+        K = matmul(L, lapack.cho_solve(lapack.cholesky(hessian), G.T))
     # Joseph's form is a sum of squares, so round-off cannot make it indefinite.
     root = jnp.concatenate([L - matmul(K, G), K], axis=1)
     return layout.unflatten(xb - matmul(K, misfit(xb))), matmul(root, root.T)
@@ -145,17 +145,17 @@ def _least_squares(observations: Observations, guess: PyTree, iterations: int) -
 
     def iterate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         x = carry[0]
-        Q, T = jnp.linalg.qr(jax.jacfwd(misfit)(x))
+        Q, T = lapack.qr(jax.jacfwd(misfit)(x))
         step = matmul(Q.T, misfit(x))  # in standard errors
-        return (x - solve_triangular(T, step), T), jnp.max(jnp.abs(step))
+        return (x - lapack.solve_triangular(T, step), T), jnp.max(jnp.abs(step))
 
     x = flatten(guess)
     identity = jnp.eye(len(x), dtype=x.dtype)
     H = jax.lax.stop_gradient(jax.jacfwd(misfit)(x))
     scale = jnp.linalg.norm(H, axis=0)
-    rank = jnp.linalg.matrix_rank(H / jnp.where(scale == 0, 1, scale))
+    rank = lapack.matrix_rank(H / jnp.where(scale == 0, 1, scale))
     (x, T), steps = jax.lax.scan(iterate, (x, identity), length=iterations + 1)
-    root = solve_triangular(T, identity)
+    root = lapack.solve_triangular(T, identity)
     x = jnp.where(rank < len(x), jnp.nan, x)
     return layout.unflatten(x), matmul(root, root.T), rank, steps[-1]
 

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxda.covariances import Homogeneous
 from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.grids import Grid, Stencil
+from jaxda.linalg import lapack
 from jaxda.linalg.settings import Constant, count, positive
 from jaxda.linalg.trees import matmul, replace
 from jaxda.observations.batch import Batch
@@ -95,7 +95,7 @@ def _all_data(batch: Batch, background: Array, B: Callable[[Array], Array]) -> A
     transpose = jax.linear_transpose(H, background)
     identity = jnp.eye(len(misfit), dtype=misfit.dtype)
     S = identity + jax.lax.map(lambda unit: H(B(transpose(unit)[0])), identity, batch_size=16)
-    return -B(transpose(cho_solve(cho_factor(S), misfit))[0])
+    return -B(transpose(lapack.cho_solve(lapack.cholesky(S), misfit))[0])
 
 
 def _by_boxes(batch: Batch, background: Array, B: Any, boxes: _Boxes, index: Array) -> Array:
@@ -117,7 +117,7 @@ def _by_boxes(batch: Batch, background: Array, B: Any, boxes: _Boxes, index: Arr
         R = jnp.diag(batch.variance[slots]) if root is None else matmul(root[slots], root[slots].T)
         R = jnp.where(used & used[:, None], R, jnp.eye(len(slots), dtype=dtype))
         S = s[:, None] * B.correlation(between.astype(dtype)) * s + R
-        weights = cho_solve(cho_factor(S), jnp.where(used, innovation[slots], 0))
+        weights = lapack.cho_solve(lapack.cholesky(S), jnp.where(used, innovation[slots], 0))
         return matmul(B.correlation(across.astype(dtype)), s * weights)
 
     arrays = boxes.selection.slots, boxes.selection.distances, boxes.between, boxes.across

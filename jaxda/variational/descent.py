@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxda.linalg import lapack
 from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, cast, dot, matmul, norm, replace, select
 from jaxda.variational.cost import Cost, total
@@ -155,7 +156,7 @@ class Newton(_Descent):
     def _propose(
         self, cost: Cost, point: Point, memory: None, iteration: Array
     ) -> tuple[Array, float, None]:
-        values, U = jnp.linalg.eigh(jax.jacrev(jax.grad(cost))(point.control))
+        values, U = lapack.eigh(jax.jacrev(jax.grad(cost))(point.control))
         values = jnp.abs(values)
         values = jnp.maximum(values, jnp.finfo(values.dtype).eps * values.max())
         return -matmul(U / values, U.T, point.gradient), 1.0, None

@@ -18,6 +18,7 @@ from jaxda.variational.cost import Cost, total
 from jaxda.variational.minimizer import Minimizer, Record, Stop, attainable, noise, reference_norm
 
 _MAX_HALVINGS = 12
+_PATIENCE = 5
 _BASIS_BYTES = 2**28
 
 
@@ -98,7 +99,9 @@ class GaussNewton(Minimizer):
 
     def minimize(self, cost: Cost, start: Array | None = None) -> tuple[Array, Record]:
         if self._lifts and start is not None:
-            raise ValueError("loops with full_adjoint begin at the background: drop start or stages")
+            raise ValueError(
+                "loops with full_adjoint begin at the background: drop start or stages"
+            )
         return super().minimize(cost, start)
 
     def search(self, cost: Cost, start: Array, reference: Array) -> tuple[Array, Record]:
@@ -134,10 +137,10 @@ class GaussNewton(Minimizer):
             (best + noise(best) >= J) & jnp.isfinite(norm(gradient))
         )
         halvings = jnp.where(accepted, 0, carry.halvings + 1)
-        # At round-off, steps are accepted but change nothing.
-        idle = (best - noise(best) <= J) & accepted
-        idle &= norm(gradient) >= record.history["gradient_norm"][record.iterations]
         record = record.append(linear.terms, norm(gradient), accepted)
+        # At round-off, steps are accepted but change nothing.
+        since_least = record.iterations - jnp.nanargmin(record.history["gradient_norm"])
+        idle = accepted & (best - noise(best) <= J) & (since_least >= _PATIENCE)
         reference = reference_norm(record, reference)
         record = record.judged(self.rtol, reference, idle | (halvings > _MAX_HALVINGS))
 

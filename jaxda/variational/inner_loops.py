@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.linalg import lapack
 from jaxda.linalg.krylov import Eigenpairs, Solution, ritz_pairs
-from jaxda.linalg.trees import PyTree, add_scaled, dot, matmul
+from jaxda.linalg.trees import PyTree, add_scaled, dot, einsum, matmul
 from jaxda.variational.cost import Cost, Linearization, Outputs
 
 # solve(A, b, tighter=1, dot=...): CG within the inner loop's budget and tolerance.
@@ -69,18 +70,24 @@ def lifted(
     """At the minimum, v = G^T w with w = -slope, over the terms other than |v|^2 / 2.
 
     What w lacks of that is corrected by (I + W C C^T)^-1, with the coarse C in place of G, solved
-    in control space by Woodbury's identity. The full G^T turns that into a direction, and the
-    full G says how far to go along it.
+    in control space by Woodbury's identity. The full G^T turns that into a direction. The step
+    is the best in the plane of that direction and the gradient, so that it always descends.
     """
     seen, rough = _observed(cost, full), _observed(cost, coarse)
     lacking = add_scaled(weights, 1, seen.slope)
     solution = solve(coarse.hessian, -rough.G_transpose(lacking))
-    change = jax.tree.map(jnp.negative, add_scaled(lacking, 1, rough.W(rough.G(solution.x))))
-    direction = seen.G_transpose(add_scaled(weights, 1, change)) - control
-    image = full.G(direction)
-    curvature = dot(image, full.W(image))
-    length = -dot(full.slope, image) / jnp.where(curvature > 0, curvature, 1)
-    return length * direction, solution, add_scaled(weights, length, change)
+    correction = add_scaled(lacking, 1, rough.W(rough.G(solution.x)))
+
+    changes = jax.tree.map(lambda *both: -jnp.stack(both), correction, lacking)
+    directions = jax.vmap(lambda w: seen.G_transpose(add_scaled(weights, 1, w)) - control)(changes)
+    images = jax.vmap(full.G)(directions)
+    products = jax.vmap(lambda image: jax.vmap(dot, (0, None))(images, full.W(image)))(images)
+    scale = jnp.where(jnp.diag(products) > 0, jax.lax.rsqrt(jnp.diag(products)), 0)
+    slopes = scale * jax.vmap(dot, (0, None))(images, full.slope)
+    inverse = lapack.pinv(scale * products * scale[:, None], rtol=1e-5, hermitian=True)
+    lengths = -scale * matmul(inverse, slopes)
+    change = jax.tree.map(lambda both: einsum("i,i...->...", lengths, both), changes)
+    return matmul(lengths, directions), solution, add_scaled(weights, 1, change)
 
 
 def no_weights(cost: Cost) -> Outputs:
@@ -114,7 +121,7 @@ def _merged(known: Eigenpairs, found: Eigenpairs) -> Eigenpairs:
     """The leading pairs of P^(1/2) F P^(1/2), where F was found under the preconditioner P."""
     rows = jnp.concatenate([known.vectors, jax.vmap(lambda u: known.power(0.5, u))(found.vectors)])
     weights = jnp.concatenate([known.values, found.values]) - 1
-    Q, R = jnp.linalg.qr(rows.T)
-    excess, S = jnp.linalg.eigh(matmul(R * weights, R.T))
+    Q, R = lapack.qr(rows.T)
+    excess, S = lapack.eigh(matmul(R * weights, R.T))
     rank = len(known.values)
     return Eigenpairs(1 + jnp.maximum(excess[-rank:], 0), matmul(Q, S[:, -rank:]).T)

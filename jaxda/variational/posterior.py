@@ -1,6 +1,7 @@
 """Error bars for a variational analysis."""
 
 from collections.abc import Callable
+from typing import NoReturn
 
 import equinox as eqx
 import jax
@@ -84,7 +85,7 @@ def _no_derivative(pairs: Eigenpairs, control: Array) -> Eigenpairs:
 
 
 @_no_derivative.defjvp
-def _refuse(*_: object) -> None:
+def _refuse(*_: object) -> NoReturn:
     raise TypeError(
         "the posterior variance and samples of a variational method have no derivative: leave "
         "them out of `save` when differentiating, or use jaxda.static.blue or a Kalman filter"

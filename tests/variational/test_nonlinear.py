@@ -153,6 +153,14 @@ def test_coarse_inner_loops_use_full_innovations_and_the_coarse_tangent():
         analysis(coarse=Coarse(model, restrict=lambda x: jnp.repeat(x, 2)))
 
 
+def test_coarse_loops_with_the_full_adjoint_reach_the_full_minimum(twin):
+    simpler = Coarse(Lorenz96(integrator=jaxda.models.HEUN), full_adjoint=True)
+    cost = jaxda.FourDVar(window=8).cost(*first_window(twin))
+    control, record = jaxda.GaussNewton(outer=100, rtol=1e-6, coarse=simpler).minimize(cost)
+    assert record.stop == Stop.CONVERGED
+    assert_allclose(control, jaxda.LBFGS().minimize(cost)[0], atol=1e-4)
+
+
 def test_3dvar_with_a_coarse_inner_loop_keeps_the_increment_coarse():
     coarse = Coarse(restrict=lambda x: x.mean(keepdims=True), prolong=lambda x: jnp.repeat(x, 2))
     method = jaxda.ThreeDVar(minimizer=jaxda.GaussNewton(coarse=coarse))
