@@ -1,8 +1,4 @@
-"""The timed filter cases: jaxda and a rival, on the same Lorenz-96 data from the same start.
-
-Each function returns a `Case`. Its `check` runs both sides once, which also compiles them, and
-raises unless their analyses agree. The rivals come with `pip install jaxda[benchmark]`.
-"""
+"""The timed filter cases: jaxda and a rival, on the same Lorenz-96 data from the same start."""
 
 import contextlib
 import io
@@ -14,33 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxda
+from benchmarks.race import Race
 from jaxda.covariances import Diagonal
 
 HALF_WIDTH = 7.28
 SPREAD = 0.3
 
-
-class Case(NamedTuple):
-    """`ours` and `rival` each run all the `cycles` and return the analysis means, (cycles, n)."""
-
-    name: str
-    rival_name: str
-    cycles: int
-    ours: Callable[[], np.ndarray]
-    rival: Callable[[], np.ndarray]
-    truth: np.ndarray
-    tolerance: float
-
-    def check(self) -> dict[str, float]:
-        """The largest difference over the first 20 analyses, and the score of each side."""
-        ours, rival = self.ours(), self.rival()
-        difference = float(np.abs(ours - rival)[:20].max())
-        scores = [float(jaxda.diagnostics.rmse(x, self.truth).mean()) for x in (ours, rival)]
-        if not (difference <= self.tolerance and abs(scores[0] / scores[1] - 1) <= 0.01):
-            raise AssertionError(
-                f"{self.name}: analyses differ by {difference:.2g}, and the scores are {scores}"
-            )
-        return {"difference": difference, "our_rmse": scores[0], "rival_rmse": scores[1]}
+Run = Callable[[], np.ndarray]
 
 
 class _Twin(NamedTuple):
@@ -49,8 +25,19 @@ class _Twin(NamedTuple):
     prior: jaxda.Gaussian
     truth: np.ndarray  # at every step from 0
 
-    def run(self, method: Any, **options: Any) -> Callable[[], np.ndarray]:
+    def run(self, method: Any, **options: Any) -> Run:
         return lambda: np.asarray(jaxda.assimilate(method, *self[:3], **options).analysis)
+
+    def race(self, ours: Run, name: str, rival: Run, tolerance: float) -> Race:
+        """The first 20 analyses must agree to the tolerance, and the scores to 1%."""
+
+        def agree(*analyses: np.ndarray) -> str:
+            difference = np.abs(analyses[0] - analyses[1])[:20].max()
+            a, b = (float(jaxda.diagnostics.rmse(x, self.truth[1:]).mean()) for x in analyses)
+            assert difference <= tolerance and abs(a / b - 1) <= 0.01, (difference, a, b)
+            return f"analyses within {difference:.0e}"
+
+        return Race(len(self.observations), ours, {name: rival}, agree)
 
 
 def _twin(size: int, cycles: int, members: int = 2) -> _Twin:
@@ -68,15 +55,15 @@ def _twin(size: int, cycles: int, members: int = 2) -> _Twin:
     return _Twin(model, observations, prior, truth)
 
 
-def etkf(cycles: int = 2000) -> Case:
+def etkf(cycles: int = 2000) -> Race:
     """The ETKF of 40 variables and 24 members."""
     twin = _twin(40, cycles, 24)
     ours = twin.run(jaxda.ETKF(members=24, inflation=1.02))
     rival = _dapper(twin, lambda methods: methods.EnKF("Sqrt", N=24, infl=1.02))
-    return Case("ETKF, 40 variables", "DAPPER", cycles, ours, rival, twin.truth[1:], 1e-9)
+    return twin.race(ours, "DAPPER", rival, 1e-9)
 
 
-def letkf(cycles: int = 30, size: int = 1000) -> Case:
+def letkf(cycles: int = 30, size: int = 1000) -> Race:
     """The LETKF of 1,000 variables and 20 members, point by point.
 
     DAPPER drops observations of weight under 0.001, which is all that the two differ by.
@@ -85,10 +72,10 @@ def letkf(cycles: int = 30, size: int = 1000) -> Case:
     localization = jaxda.Localization(jaxda.grids.Ring(size), half_width=HALF_WIDTH)
     ours = twin.run(jaxda.LETKF(members=20, inflation=1.02, localization=localization))
     rival = _dapper(twin, lambda methods: methods.LETKF(N=20, infl=1.02, loc_rad=HALF_WIDTH / 1.82))
-    return Case(f"LETKF, {size:,} variables", "DAPPER", cycles, ours, rival, twin.truth[1:], 5e-3)
+    return twin.race(ours, "DAPPER", rival, 5e-3)
 
 
-def ekf(cycles: int = 2000) -> Case:
+def ekf(cycles: int = 2000) -> Race:
     """The extended Kalman filter of 40 variables. Both sides give the means and the likelihood."""
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 
@@ -111,10 +98,10 @@ def ekf(cycles: int = 2000) -> Case:
     def rival() -> np.ndarray:
         return np.asarray(filtered(twin.observations.values)[0])
 
-    return Case("EKF, 40 variables", "dynamax", cycles, ours, rival, twin.truth[1:], 1e-6)
+    return twin.race(ours, "dynamax", rival, 1e-6)
 
 
-def _dapper(twin: _Twin, make: Callable[[Any], Any]) -> Callable[[], np.ndarray]:
+def _dapper(twin: _Twin, make: Callable[[Any], Any]) -> Run:
     """A run as DAPPER's users make it, which includes its own statistics."""
     with contextlib.redirect_stdout(io.StringIO()):
         import dapper.da_methods

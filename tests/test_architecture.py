@@ -1,0 +1,86 @@
+"""The layout and the public surface."""
+
+import ast
+import importlib
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxda
+
+ROOT = Path(__file__).parents[1]
+FLOORS = [
+    ["linalg"],
+    ["grids"],
+    ["covariances"],
+    ["models"],
+    ["observations"],
+    ["cycling"],
+    ["static", "variational", "filters"],
+    ["envar"],
+    ["diagnostics", "learning"],
+    ["io"],
+    ["plots"],
+    ["experiment"],
+]
+FLOOR = {room: number for number, rooms in enumerate(FLOORS) for room in rooms}
+
+
+def imported_rooms(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        names = [alias.name for alias in getattr(node, "names", []) if isinstance(alias, ast.alias)]
+        if isinstance(node, ast.ImportFrom):
+            names = [f"{node.module}.{name}" for name in names]
+        yield from (name.split(".")[1] for name in names if name.startswith("jaxda."))
+
+
+def test_imports_point_up_the_table():
+    for path in (ROOT / "jaxda").glob("*/**/*.py"):
+        room = path.relative_to(ROOT).parts[1]
+        for other in set(imported_rooms(path)) - {room, "__version__"}:
+            assert FLOOR[other] < FLOOR[room], f"{path} imports jaxda.{other}"
+
+
+def test_importing_jaxda_stays_light_and_leaves_jax_alone():
+    program = (
+        "import sys, jax, jaxda\n"
+        "heavy = {'xarray', 'pandas', 'matplotlib', 'pint', 'pydantic', 'typer', 'netCDF4'}\n"
+        "print(sorted(heavy & set(sys.modules)), jax.config.jax_enable_x64, len(jax.live_arrays()))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)
+    assert output.split() == ["[]", "False", "0"]
+
+
+def public_surface():
+    """Each exported name, with its parameters if it has any."""
+    for room in ["jaxda", *(f"jaxda.{room}" for room in FLOOR)]:
+        module = importlib.import_module(room)
+        for name in sorted(getattr(module, "__all__", [])):
+            thing = getattr(module, name)
+            if inspect.ismodule(thing):
+                continue
+            is_plain = not callable(thing) or (
+                isinstance(thing, type) and issubclass(thing, int | Exception)
+            )
+            signature = None if is_plain else inspect.signature(thing)
+            if signature:
+                bare = [
+                    p.replace(annotation=p.empty, default=p.empty)
+                    for p in signature.parameters.values()
+                ]
+                signature = inspect.Signature(bare)
+            yield f"{room}.{name}{signature or ''}"
+
+
+def test_the_public_surface_is_the_promised_one():
+    """Lines of public_api.txt may be added, or gain optional parameters, but never go."""
+    promised = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+    assert list(public_surface()) == promised
+
+
+def test_the_reference_names_all_of_it():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = [line.split("(")[0].rsplit(".")[-1] for line in public_surface()]
+    assert not [name for name in names if f"`{name}`" not in reference]
+    assert all(hasattr(jaxda, name) for name in jaxda.__all__)
