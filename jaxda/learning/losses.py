@@ -100,7 +100,7 @@ def static_loss(
         result = system.assimilate(key=key, save="forecast", **options)
         rows = np.flatnonzero(_after(result, burn_in))
         backgrounds = jax.vmap(flatten)(result.forecast)[rows]
-    return _static(system, rows, backgrounds)
+    return _static(system, jnp.asarray(rows), backgrounds)
 
 
 @eqx.filter_jit
@@ -190,7 +190,7 @@ def _forecasts(system: System, result: Result, lead: int, burn_in: int) -> tuple
         return predict(jnp.maximum(rows, 0), jax.vmap(flatten)(states)[1:])
 
     analyses = jax.tree.map(lambda x: x[burn_in:][: len(ends)], result.saved["end_analysis"])
-    return rows, jax.vmap(forecast)(analyses, ends, rows)
+    return rows, jax.vmap(forecast)(analyses, jnp.asarray(ends), jnp.asarray(rows))
 
 
 def _batch(system: System, row: Array) -> Batch:
