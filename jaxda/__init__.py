@@ -20,18 +20,13 @@ from jaxda.cycling.problem import Gaussian
 from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
 from jaxda.envar.ensemble import EnsembleFourDVar
 from jaxda.envar.hybrid import HybridFourDVar
-from jaxda.filters import (
-    ETKF,
-    LETKF,
-    RRSQRT,
-    EnKF,
-    EnsembleSmoother,
-    EnSRF,
-    KalmanFilter,
-    KalmanSmoother,
-    ParticleFilter,
-    SquareRootFilter,
-)
+from jaxda.filters.enkf import EnKF
+from jaxda.filters.ensrf import EnSRF
+from jaxda.filters.etkf import ETKF, LETKF
+from jaxda.filters.kalman import KalmanFilter, KalmanSmoother
+from jaxda.filters.particle import ParticleFilter
+from jaxda.filters.smoother import EnsembleSmoother
+from jaxda.filters.square_root import RRSQRT, SquareRootFilter
 from jaxda.grids.localization import Localization
 from jaxda.models.rollout import rollout
 from jaxda.observations.container import Observations

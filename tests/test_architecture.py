@@ -26,6 +26,12 @@ FLOORS = [
 ]
 FLOOR = {room: number for number, rooms in enumerate(FLOORS) for room in rooms}
 
+# Users get these from jaxda, and do not build them.
+RETURNED = """
+    AssimilationWarning Batch Check Cycle Field Impact Neighbors NonFiniteError Problem Progress
+    Record Reports Result Status Stencil Stop Training Window
+""".split()  # noqa: SIM905
+
 
 def imported_rooms(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -60,9 +66,7 @@ def public_surface():
             thing = getattr(module, name)
             if inspect.ismodule(thing):
                 continue
-            is_plain = not callable(thing) or (
-                isinstance(thing, type) and issubclass(thing, int | Exception)
-            )
+            is_plain = name in RETURNED or not callable(thing)
             signature = None if is_plain else inspect.signature(thing)
             if signature:
                 bare = [
