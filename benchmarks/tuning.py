@@ -104,7 +104,7 @@ def letkf(
         trainable=lambda s: (s.method.inflation, s.method.localization.half_width),
         loss=functools.partial(learning.forecast_loss, burn_in=window // 4),
         optimizer=optax.chain(
-            optax.clip(0.3), optax.adam(optax.cosine_decay_schedule(0.09, updates), b1=0.5, b2=0.9)
+            optax.clip(0.3), optax.adam(optax.cosine_decay_schedule(0.06, updates), b1=0.5, b2=0.9)
         ),
         updates=updates,
         window=window,
