@@ -1,6 +1,6 @@
 """A closure of the two-scale Lorenz-96 model, learned from noisy slow variables alone.
 
-    python benchmarks/closure.py [kalman] [etkf] [4dvar]
+    python -m benchmarks.closure [kalman] [etkf] [4dvar]
 
 3,000 observation times train, and the next 3,000 test: the score is the RMS error of forecasts of
 0.5 time units from true states. The rival is a quartic regressed on the true subgrid tendency.

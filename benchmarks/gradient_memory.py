@@ -1,6 +1,6 @@
 """The memory of a gradient through `assimilate`, against the number of cycles.
 
-    python benchmarks/gradient_memory.py
+    python -m benchmarks.gradient_memory
 
 The gradient is that of an ETKF's likelihood in the forcing, for Lorenz-96 with 1,000 variables, 20
 members and 10 observations a cycle. Memory is the compiled program's temporary storage, as XLA

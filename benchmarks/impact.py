@@ -1,6 +1,6 @@
 """Which sondes helped a forecast of the 500 hPa height, by the adjoint of cycled 4D-Var.
 
-    python benchmarks/impact.py [map.png] [truncation]
+    python -m benchmarks.impact [map.png] [truncation]
 
 It reads the era5-z500 case from $JAXDA_DATA, by default ../shared: simulated reports of a real
 atmosphere. The score is the mean square error, at and north of 20 N, of the 12-hour forecast from

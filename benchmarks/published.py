@@ -1,6 +1,6 @@
 """Reproduce published twin experiments on Lorenz-96 and Lorenz-63.
 
-    python benchmarks/published.py [--float32] [--seeds 5] [--cycles 3000] [--only ETKF]
+    python -m benchmarks.published [--float32] [--seeds 5] [--cycles 3000] [--only ETKF]
 
 The set-ups and figures are those of DAPPER's experiment files, after Sakov and Oke (2008), Sakov,
 Oliver and Bertino (2012) and Bocquet (2011); the 4D-Var figures are from an independent script.

@@ -1,6 +1,6 @@
 """Parameters and error statistics, tuned by gradients from observations alone.
 
-    python benchmarks/tuning.py [nile] [lynx] [letkf] [europe]
+    python -m benchmarks.tuning [nile] [lynx] [letkf] [europe]
 
 All but letkf read real data from $JAXDA_DATA, by default ../shared.
 """
@@ -10,6 +10,7 @@ import os
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -99,12 +100,18 @@ def letkf(
             jaxda.Gaussian(states[0], Diagonal(std=0.3)),
         )
 
+    def by_parameter(steps: Any, _: Any) -> Any:
+        # A few percent of inflation matter as much as doubling the half-width.
+        (inflation, half_width), structure = jax.tree.flatten(steps)
+        return jax.tree.unflatten(structure, [inflation / 10, half_width])
+
+    schedule = optax.cosine_decay_schedule(0.12, updates)
     tuned = learning.train(
         system(1.3, 1.5, 0),
         trainable=lambda s: (s.method.inflation, s.method.localization.half_width),
         loss=functools.partial(learning.forecast_loss, burn_in=window // 4),
         optimizer=optax.chain(
-            optax.clip(0.3), optax.adam(optax.cosine_decay_schedule(0.06, updates), b1=0.5, b2=0.9)
+            optax.clip(0.3), optax.adam(schedule, b1=0.5, b2=0.9), optax.stateless(by_parameter)
         ),
         updates=updates,
         window=window,

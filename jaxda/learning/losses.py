@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from jaxda.covariances import Covariance, Homogeneous
@@ -19,6 +18,7 @@ from jaxda.cycling.result import Result
 from jaxda.grids import Stencil
 from jaxda.grids.sphere import EARTH_RADIUS, SphericalGrid
 from jaxda.learning.system import System
+from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.settings import count, positive
 from jaxda.linalg.trees import Layout, PyTree, flatten, matmul
@@ -131,15 +131,17 @@ def _static(system: System, rows: Array, backgrounds: Array) -> Array:
 @jax.custom_jvp
 def _gaussian_energy(S: Array, d: Array) -> Array:
     """(d^T S^-1 d + log det S) / 2."""
-    L = jnp.linalg.cholesky(S)
-    return jnp.sum(solve_triangular(L, d, lower=True) ** 2) / 2 + jnp.sum(jnp.log(jnp.diag(L)))
+    L = lapack.cholesky(S)
+    return jnp.sum(lapack.solve_triangular(L, d, lower=True) ** 2) / 2 + jnp.sum(
+        jnp.log(jnp.diag(L))
+    )
 
 
 @_gaussian_energy.defjvp
 def _gaussian_energy_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> PyTree:
     # One inverse, where the derivative of the factorization takes four such products.
     (S, d), (dS, dd) = primals, tangents
-    inverse = cho_solve((jnp.linalg.cholesky(S), True), jnp.eye(len(d), dtype=d.dtype))
+    inverse = lapack.cho_solve(lapack.cholesky(S), jnp.eye(len(d), dtype=d.dtype))
     w = matmul(inverse, d)
     return _gaussian_energy(S, d), jnp.sum((inverse - jnp.outer(w, w)) * dS) / 2 + jnp.sum(w * dd)
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxda import covariances, models
 from jaxda.cycling.method import Method
+from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.filters.inflation import Inflation
 from jaxda.grids.localization import Localization
 from jaxda.linalg.functions import sqrtm
@@ -27,7 +28,7 @@ _POSITIVE: dict[Any, tuple[str, ...]] = {
     covariances.Sum: ("weights",),
     Distribution: ("std", "threshold", "half_width", "probability"),
     Localization: ("half_width", "vertical_half_width"),
-    Method: ("inflation", "jitter", "background_weight"),
+    Method: ("inflation", "jitter", "background_weight", "weight"),
     Inflation: ("weight", "initial", "std", "least", "greatest"),
     models.Continuous: ("dt",),
     models.Advection: ("dt", "diffusivity"),
@@ -105,7 +106,11 @@ def _limit(owner: Any, field: str) -> float:
                 "of twice the largest half_width to allow"
             )
         return owner.cutoff / 2
-    return 1.0 if isinstance(owner, GaussianPlusFlat) and field == "probability" else np.inf
+    is_share = (type(owner), field) in [
+        (GaussianPlusFlat, "probability"),
+        (HybridFourDVar, "weight"),
+    ]
+    return 1.0 if is_share else np.inf
 
 
 def selected(tree: PyTree, selector: Selector | None, argument: str) -> list[str]:

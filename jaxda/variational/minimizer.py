@@ -59,11 +59,12 @@ class Record(eqx.Module):
         """With `stop` set, for a gradient norm that began at `reference`."""
         norms = self.history["gradient_norm"]
         now, dtype = norms[self.iterations], norms.dtype
+        epsilon = jnp.finfo(dtype).eps  # the absolute bound is for a first guess at the minimum
         reasons = {
             Stop.NON_FINITE: ~jnp.isfinite(now + self.history["J"][self.iterations]),
             Stop.CONVERGED: now <= rtol * reference,
             Stop.ROUND_OFF: (now <= attainable(rtol, dtype) * reference)
-            | (stuck & (now <= jnp.finfo(dtype).eps ** (1 / 3) * reference)),
+            | (stuck & (now <= jnp.maximum(epsilon ** (1 / 3) * reference, epsilon ** (1 / 2)))),
             Stop.NO_PROGRESS: stuck,
             Stop.MAX_ITERATIONS: self.iterations >= len(norms) - 1,
         }
