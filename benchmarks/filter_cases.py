@@ -55,7 +55,7 @@ def _twin(size: int, cycles: int, members: int = 2) -> _Twin:
     return _Twin(model, observations, prior, truth)
 
 
-def etkf(cycles: int = 2000) -> Race:
+def etkf(cycles: int = 400) -> Race:
     """The ETKF of 40 variables and 24 members."""
     twin = _twin(40, cycles, 24)
     ours = twin.run(jaxda.ETKF(members=24, inflation=1.02))
@@ -63,7 +63,7 @@ def etkf(cycles: int = 2000) -> Race:
     return twin.race(ours, "DAPPER", rival, 1e-9)
 
 
-def letkf(cycles: int = 30, size: int = 1000) -> Race:
+def letkf(cycles: int = 5, size: int = 1000) -> Race:
     """The LETKF of 1,000 variables and 20 members, point by point.
 
     DAPPER drops observations of weight under 0.001, which is all that the two differ by.

@@ -61,7 +61,7 @@ def model_error() -> None:
 
     def forced(scale: float, std: float) -> tuple:
         method = jaxda.WeakFourDVar(window=8, controls="forcing", minimizer=MINIMIZER)
-        return 6.0, method, scale, Diagonal(std=std)
+        return 6.0, method, scale, Homogeneous(RING, SOAR(4.0), std=std)
 
     tuned("Strong, F = 6", strong, window=[4, 8], scale=[0.05, 0.1, 0.2, 0.4])
     tuned("Weak, F = 6", weak, scale=[0.01, 0.02, 0.04], std=[0.1, 0.2])

@@ -27,7 +27,7 @@ def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def fastest(run: Callable[[], Any], seconds: float = 1.0) -> float:
+def fastest(run: Callable[[], Any], seconds: float = 0.5) -> float:
     """The least time of one run, or of as many as fit in `seconds`."""
     times = [timed(run)[0]]
     while sum(times) < seconds:

@@ -86,7 +86,16 @@ def era5(*settings: str) -> dict[str, Any]:
 
         cold, warm = timed(run)[0], timed(run)[0]
         summary = json.loads(Path(folder, "out", "summary.json").read_text())
-    return {"cold": cold, "warm": warm, "summary": summary}
+    seconds = summary["seconds"]
+    scores = [row for row in summary["scores"]["by_time"] if row["region"] == "20N-90N"]
+    analysis, forecast = (row["rmse"] for row in scores[-2:])
+    assert analysis < 30 and forecast < 50, f"the errors are {analysis} m and {forecast} m"
+    return {
+        "cold": cold,
+        "warm": warm,
+        "seconds_when_warm": seconds,
+        "errors": [analysis, forecast],
+    }
 
 
 def import_time() -> dict[str, float]:

@@ -31,9 +31,9 @@ def _wrong_by_half(x: np.ndarray) -> jaxda.Gaussian:
 
 
 def four_d_var(size: int, windows: int = 1) -> Race:
-    """Windows of 16 steps, with 10 iterations of L-BFGS each."""
+    """Windows of 16 steps, with 3 iterations of L-BFGS each."""
     model, truth, observations = twin(size, 16 * windows)
-    method = jaxda.FourDVar(window=16, minimizer=jaxda.LBFGS(max_iterations=10))
+    method = jaxda.FourDVar(window=16, minimizer=jaxda.LBFGS(max_iterations=3))
     return _alone(method, model, observations, _wrong_by_half(truth[0]), truth[1])
 
 
@@ -49,7 +49,7 @@ def letkf(size: int) -> Race:
 
 
 def three_d_var(reports: int, side: int = 1000) -> Race:
-    """A region of side x side points 0.02 degrees apart, with 20 iterations of CG."""
+    """A region of side x side points 0.02 degrees apart, with 10 iterations of CG."""
     rng, axis = np.random.default_rng(0), 0.02 * np.arange(side)
     grid = jaxda.grids.LatLon(35 + axis, axis)
     B = Homogeneous(grid, SOAR(15.0))
@@ -60,5 +60,5 @@ def three_d_var(reports: int, side: int = 1000) -> Race:
     observations = jaxda.observations.simulate(
         truth, [0], operator, error=Diagonal(std=1.0), key=jax.random.key(1)
     )
-    method = jaxda.ThreeDVar(minimizer=jaxda.GaussNewton(outer=1, inner=20))
+    method = jaxda.ThreeDVar(minimizer=jaxda.GaussNewton(outer=1, inner=10))
     return _alone(method, None, observations, jaxda.Gaussian(0 * truth[0], B), truth[0])

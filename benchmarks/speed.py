@@ -19,7 +19,7 @@ import jax
 from benchmarks import filter_cases, real_cases, scale_cases, variational_cases
 from benchmarks.race import Race, measure
 
-COARSE = "method.minimizer.coarse={truncation: 21}"
+INCREMENTAL = "method.minimizer={name: gauss-newton, outer: 2, inner: 25}"
 
 CASES: dict[str, Callable[[], Race | dict[str, Any]]] = {
     "4dvar-cycled": variational_cases.cycled,
@@ -42,7 +42,8 @@ CASES: dict[str, Callable[[], Race | dict[str, Any]]] = {
     "3dvar-1e4-reports": lambda: scale_cases.three_d_var(10**4),
     "3dvar-1e5-reports": lambda: scale_cases.three_d_var(10**5),
     "era5": real_cases.era5,
-    "era5-t21": lambda: real_cases.era5(COARSE),
+    "era5-t42-inner": lambda: real_cases.era5(INCREMENTAL),
+    "era5-t21-inner": lambda: real_cases.era5(INCREMENTAL, "method.minimizer.coarse=21"),
     "import": real_cases.import_time,
 }
 
@@ -50,7 +51,7 @@ CASES: dict[str, Callable[[], Race | dict[str, Any]]] = {
 def run_here(name: str) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", True)
     case = CASES[name]()
-    return measure(case, rounds=3 if case.rivals else 1) if isinstance(case, Race) else case
+    return measure(case, rounds=2 if case.rivals else 1) if isinstance(case, Race) else case
 
 
 def duration(seconds: float) -> str:
@@ -121,7 +122,7 @@ def main() -> int:
             print(f"{name} failed: {child.stderr.strip()[-400:]}", file=sys.stderr)
         else:
             results[name] = json.loads(child.stdout.splitlines()[-1])
-            print(f"{name} done", file=sys.stderr)
+            print(f"{name}: {results[name]}", file=sys.stderr)
     arguments.out.mkdir(parents=True, exist_ok=True)
     (arguments.out / "speed.json").write_text(json.dumps(results, indent=1))
     plot(results, arguments.out / "speed.png")

@@ -30,10 +30,12 @@ def twin(size: int, steps: int, every: int = EVERY) -> tuple[Any, np.ndarray, ja
     return model, truth, observations
 
 
-def cycled(windows: int = 200) -> Race:
+def cycled(windows: int = 40) -> Race:
     """Windows of 8 steps over 40 variables, each minimized until the gradient falls by 1e-3."""
     model, truth, observations = twin(40, 8 * windows)
-    prior = jaxda.Gaussian(truth[0], climatological(truth, scale=0.02))
+    prior = jaxda.Gaussian(
+        truth[0], climatological(jaxda.rollout(model, truth[0], 4000), scale=0.02)
+    )
     method = jaxda.FourDVar(window=8, minimizer=jaxda.LBFGS(rtol=RTOL))
     L = np.linalg.cholesky(np.asarray(prior.covariance.to_matrix()))
 

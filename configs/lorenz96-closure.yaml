@@ -1,6 +1,8 @@
 # `jaxda train` learns what the fast variables of the two-scale Lorenz-96 model (Wilks 2005) do to
 # the slow ones, from simulated noisy observations of the slow ones alone. `jaxda run` on this file
 # shows the model before training, and on the trained.yaml that training writes, after it.
+# Source: Wilks (2005), for the two-scale model.
+# Expected: `jaxda run` scores better on trained.yaml than on this file.
 description: A closure of the two-scale Lorenz-96 model, for `jaxda train`.
 
 model: {name: lorenz96, size: 8, forcing: 20, dt: 0.05}

@@ -35,7 +35,9 @@ METHODS = {
     "FourDVar": lambda p: jaxda.FourDVar(**TIGHT),
     "FourDVar overlapping": lambda p: jaxda.FourDVar(**NEWTON | {"window": 3, "shift": 2}),
     "WeakFourDVar": lambda p: jaxda.WeakFourDVar(**TIGHT),
-    "WeakFourDVar states": lambda p: jaxda.WeakFourDVar(controls="states", **NEWTON),
+    "WeakFourDVar states": lambda p: jaxda.WeakFourDVar(
+        controls="states", window=2, minimizer=jaxda.LBFGS(rtol=1e-12, max_iterations=5000)
+    ),
     "WeakFourDVar forcing": lambda p: jaxda.WeakFourDVar(controls="forcing", **TIGHT),
     "EnsembleFourDVar": lambda p: jaxda.EnsembleFourDVar(**ensemble(p), **TIGHT),
     "HybridFourDVar": lambda p: jaxda.HybridFourDVar(

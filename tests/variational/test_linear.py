@@ -143,7 +143,7 @@ def test_weak_forms_agree_over_overlapping_windows():
     arguments = LinearSystem.random((0, 2, 3, 5, 8, 9)).arguments()
     errors, states = (
         jaxda.assimilate(
-            jaxda.WeakFourDVar(window=6, shift=1, minimizer=MINIMIZERS["gauss-newton"], **form),
+            jaxda.WeakFourDVar(window=6, shift=1, minimizer=jaxda.GaussNewton(rtol=1e-11), **form),
             *arguments,
             model_error=Dense(SYSTEM.Q),
         ).analysis

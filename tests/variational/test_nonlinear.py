@@ -230,7 +230,10 @@ def test_weak_constraint_copes_with_a_wrong_forcing(twin):
 
     forced = jaxda.WeakFourDVar(window=8, controls="forcing", minimizer=minimizer)
     error, result = run(
-        forced, 0.02, model_error=Diagonal(std=0.01), save=["analysis", "model_error"]
+        forced,
+        0.02,
+        model_error=Homogeneous(jaxda.grids.Ring(40), SOAR(4.0), std=0.005),
+        save=["analysis", "model_error"],
     )
-    assert error < best
+    assert error < 0.9 * best
     assert result.saved["model_error"][100:].mean() / 0.05 == pytest.approx(2, rel=0.2)
