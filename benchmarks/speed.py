@@ -96,7 +96,7 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
     bars = axis.barh(list(ratios), widths, left=1, color=["C0" if w > 0 else "C1" for w in widths])
     axis.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios.values()], padding=3)
     axis.axvline(1, color="black", linewidth=0.8)
-    limits = min(*ratios.values(), 1) / 2, max(*ratios.values(), 1) * 2
+    limits = min(*ratios.values(), 1) / 3, max(*ratios.values(), 1) * 2
     axis.set(xscale="log", xlim=limits, xlabel="the rival's time over jaxda's")
     axis.invert_yaxis()
     figure.savefig(path, dpi=100)

@@ -26,6 +26,7 @@ class _Carry(NamedTuple):
     memory: PyTree
     record: Record
     least_norm: Array
+    mark: Array  # the cost when it or the gradient's norm last set a record
     idle: Array
 
 
@@ -56,27 +57,28 @@ class _Descent(Minimizer):
                 cost, old, carry.direction, carry.length, wolfe=self._wolfe
             )
             point = select(accepted, new, old)
-            size, before = norm(point.gradient), total(old.terms)
-            moved = (jnp.abs(total(point.terms) - before) > noise(before)) | (
-                size < carry.least_norm
-            )
-            idle = jnp.where(moved | (not self._wolfe), 0, carry.idle + 1)
+            size, J = norm(point.gradient), total(point.terms)
+            moved = (carry.mark - noise(J) > J) | (size < carry.least_norm) | (not self._wolfe)
+            mark, idle = jnp.where(moved, J, carry.mark), jnp.where(moved, 0, carry.idle + 1)
             record = carry.record.append(point.terms, size, accepted)
+            # An ill-conditioned search is long, and so are its plateaus.
+            stuck = ~accepted | (idle >= _PATIENCE + record.iterations // 4)
             record = replace(record, evaluations=record.evaluations + trials).judged(
-                self.rtol, reference_norm(record, reference), ~accepted | (idle >= _PATIENCE)
+                self.rtol, reference_norm(record, reference), stuck
             )
             direction, length, memory = cast(
                 self._propose(cost, point, carry.memory, record.iterations), start.dtype
             )
             least = jnp.minimum(size, carry.least_norm)
-            return _Carry(point, direction, one * length, memory, record, least, idle)
+            return _Carry(point, direction, one * length, memory, record, least, mark, idle)
 
         one, zeros = jnp.ones((), start.dtype), jnp.zeros_like(start)
-        unknown = dict.fromkeys(jax.eval_shape(cost.outputs, start), one * jnp.inf)
+        never = one * jnp.inf
+        unknown = dict.fromkeys(jax.eval_shape(cost.outputs, start), never)
         memory = cast(self._remember(start), start.dtype)
         record = Record.blank(cost, self.max_iterations)
         first = _Carry(
-            Point(start, unknown, zeros), zeros, one, memory, record, one * jnp.inf, jnp.int32(0)
+            Point(start, unknown, zeros), zeros, one, memory, record, never, never, jnp.int32(0)
         )
         last = jax.lax.while_loop(lambda carry: carry.record.stop == Stop.RUNNING, iterate, first)
         return last.point.control, last.record

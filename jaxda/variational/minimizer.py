@@ -59,12 +59,16 @@ class Record(eqx.Module):
         """With `stop` set, for a gradient norm that began at `reference`."""
         norms = self.history["gradient_norm"]
         now, dtype = norms[self.iterations], norms.dtype
-        epsilon = jnp.finfo(dtype).eps  # the absolute bound is for a first guess at the minimum
+        J, epsilon = self.history["J"][self.iterations], jnp.finfo(dtype).eps
+        # A first guess that fits, as in an empty window, has only round-off for a gradient.
+        fits = (self.iterations == 0) & (jnp.abs(J) <= epsilon) & (now**2 <= epsilon)
+        floor = jnp.maximum(epsilon ** (1 / 3) * reference, epsilon ** (1 / 2))
         reasons = {
-            Stop.NON_FINITE: ~jnp.isfinite(now + self.history["J"][self.iterations]),
+            Stop.NON_FINITE: ~jnp.isfinite(now + J),
             Stop.CONVERGED: now <= rtol * reference,
             Stop.ROUND_OFF: (now <= attainable(rtol, dtype) * reference)
-            | (stuck & (now <= jnp.maximum(epsilon ** (1 / 3) * reference, epsilon ** (1 / 2)))),
+            | fits
+            | (stuck & (now <= floor)),
             Stop.NO_PROGRESS: stuck,
             Stop.MAX_ITERATIONS: self.iterations >= len(norms) - 1,
         }

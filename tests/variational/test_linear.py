@@ -139,6 +139,7 @@ def test_cycled_windows_use_each_observation_once(steps, window, shift):
     assert_allclose(result.analysis, cycled(system, window, shift), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("error::jaxda.AssimilationWarning")  # some of the windows are empty
 def test_weak_forms_agree_over_overlapping_windows():
     arguments = LinearSystem.random((0, 2, 3, 5, 8, 9)).arguments()
     errors, states = (
