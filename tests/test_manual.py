@@ -2,9 +2,10 @@
 
 import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
-import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -16,13 +17,13 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
-@pytest.mark.filterwarnings("error::jaxda.AssimilationWarning")
 def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(examples(page))
-    # A page that does not ask for float64 gets what its reader would.
-    with jax.enable_x64("jax_enable_x64" in code):
-        exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
+    """In a fresh process, so that a page has only the precision that it asks for."""
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    strict = "import warnings, jaxda; warnings.simplefilter('error', jaxda.AssimilationWarning)"
+    (tmp_path / "page.py").write_text("\n".join([strict, *examples(page)]), encoding="utf-8")
+    ran = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr
 
 
 def test_links_lead_somewhere():

@@ -60,7 +60,7 @@ class _Run(eqx.Module):
         save = self.options.get("save", ("analysis", "forecast"))
         save = (*([save] if isinstance(save, str) else save), *extra)
         observations = replace(self.observations, **changes)
-        options = self.options | {"save": save}
+        options: dict[str, Any] = self.options | {"save": save}
         return assimilate(self.method, self.model, observations, self.prior, **options)
 
 

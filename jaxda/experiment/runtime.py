@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -92,11 +93,15 @@ def devices(config: Config) -> list[Any]:
 def configured(config: Config) -> Iterator[None]:
     """The config's precision and device, for the block alone."""
     local = next(d for d in devices(config) if d.process_index == jax.process_index())
-    before = bool(jax.config.read("jax_enable_x64"))
-    # The setting, not the context manager, so that an External model's threads see it too.
-    jax.config.update("jax_enable_x64", config.precision == "float64")
+    # An External model's threads see the process's setting, which a caller's `jax.enable_x64`
+    # hides from this thread. So it is read from another, and both are set.
+    with ThreadPoolExecutor(1) as thread:
+        before = thread.submit(jax.config.read, "jax_enable_x64").result()
+    is_double = config.precision == "float64"
+    jax.config.update("jax_enable_x64", is_double)
+    device = jax.default_device(local) if config.device else contextlib.nullcontext()
     try:
-        with jax.default_device(local) if config.device else contextlib.nullcontext():
+        with jax.enable_x64(is_double), device:
             yield
     finally:
         jax.config.update("jax_enable_x64", before)

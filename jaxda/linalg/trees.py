@@ -56,7 +56,8 @@ def flatten(tree: PyTree) -> Array:
 
 
 def same_structure(a: PyTree, b: PyTree) -> bool:
-    return bool(jax.tree.structure(a) == jax.tree.structure(b))
+    structure: Any = jax.tree.structure(a)
+    return structure == jax.tree.structure(b)
 
 
 def size_of(tree: PyTree) -> int:

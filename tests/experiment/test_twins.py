@@ -3,6 +3,7 @@
 import tracemalloc
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -189,3 +190,9 @@ def test_a_bundled_experiment_has_its_published_score():
     summary = run("lorenz96-enkf", overrides=["output.skip=[report, twin, departures]"])
     assert summary["scores"]["rmse"] == pytest.approx(0.22, rel=0.1)
     assert Path("results/lorenz96-enkf/analysis.nc").exists()
+
+
+def test_a_callers_precision_neither_overrides_the_config_nor_leaks():
+    with jax.enable_x64(False), runtime.configured(Config.load("lorenz96-enkf")):
+        assert jax.numpy.zeros(1).dtype == "float64"
+    assert jax.numpy.zeros(1).dtype == "float64"
