@@ -53,6 +53,10 @@ def build(
     """`call` what the `name` stands for: an entry of the table, or the user's own import path."""
     settings = dict(settings) if isinstance(settings, dict) else {"name": settings}
     constructor = lookup(table, settings.pop("name", default), f"{where}.name")
+    known = ["name", *keywords(constructor)]
+    for key in settings:  # `call` knows nothing of `name`, so cannot suggest it
+        if key not in known and "'name'" in suggestion(str(key), known):
+            raise ConfigError(f"`{where}`: {unknown_key(key, known)}")
     return call(constructor, settings, where, converters, **given)
 
 

@@ -20,6 +20,7 @@ def refused(command, *arguments):
     [
         ("methd.name=oi", "Did you mean 'method'"),
         ("method.name=kalmann", "Did you mean 'kalman'"),
+        ("method.nmae=oi", "Did you mean 'name'"),
         ("method.inflaton=1.1", "Did you mean 'inflation'"),
         ("observations.eror.std=1", "`observations`: unknown key 'eror'. Did you mean 'error'"),
         ("observations.error.std=0", "std must be positive"),
