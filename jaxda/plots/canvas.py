@@ -1,10 +1,13 @@
 """The look that all plots share."""
 
 import io
+from collections.abc import Iterable
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 # Told apart with any common kind of color blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#777777", "#CC79A7", "#E69F00", "#56B4E9")
@@ -17,14 +20,37 @@ class _Shown(Figure):
         return png(self)
 
 
-def canvas(rows: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
-    """Panels of so many inches each."""
-    figure = _Shown(figsize=(columns * width, rows * height), dpi=100, layout="constrained")
-    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+def canvas(
+    columns: int,
+    width: float,
+    height: float,
+    *,
+    left: float = 0.95,
+    right: float = 0.2,
+    bottom: float = 0.55,
+    top: float = 0.25,
+) -> tuple[Figure, list[Axes]]:
+    """A row of panels of so many inches each, with margins in inches around each.
+
+    A layout engine would find the margins, at twice the cost of drawing the figure.
+    """
+    whole = columns * (left + width + right), bottom + height + top
+    figure = _Shown(figsize=whole, dpi=100, layout="none")
+    margins = {"left": left / whole[0], "right": 1 - right / whole[0]}
+    margins |= {"bottom": bottom / whole[1], "top": 1 - top / whole[1]}
+    margins["wspace"] = (left + right) / width
+    panels = list(figure.subplots(1, columns, squeeze=False, gridspec_kw=margins).flat)
     for axes in panels:
         axes.set_prop_cycle(color=COLORS)
         axes.tick_params(labelsize=8)
     return figure, panels
+
+
+def room_for(labels: Iterable[str]) -> float:
+    """The inches that the widest line of some labels takes, in small type."""
+    font, lines = FontProperties(size=8), [x for label in labels for x in label.splitlines()]
+    sizes = (text_to_path.get_text_width_height_descent(line, font, False) for line in lines)
+    return 1.05 * max((size[0] for size in sizes), default=0) / 72
 
 
 def literal(text: Any) -> str:

@@ -1,6 +1,6 @@
 """Scores, minimizations and departures."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,14 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxda.plots.canvas import COLORS, canvas, literal, with_units
+from jaxda.plots.canvas import COLORS, canvas, literal, room_for, with_units
 
 
 def curves(
     times: Any, series: Mapping[str, Any], *, label: str = "RMS error", units: str | None = None
 ) -> Figure:
     """Named series over time, such as errors and spread. NaN leaves a time out."""
-    figure, (axes,) = canvas(1, 1, 8, 3)
+    figure, axes = _beside_legend(map(literal, series))
     times = np.asarray(times)
     for name, values in series.items():
         values = np.asarray(values, float)
@@ -26,7 +26,7 @@ def curves(
             axes.plot(times[known], values[known], marker=marker, ms=4, lw=1.2, label=literal(name))
     least, greatest = axes.dataLim.intervaly
     if least > 0 and greatest > 15 * least:
-        axes.set_yscale("log")
+        _logarithmic(axes)
     elif least >= 0:
         axes.set_ylim(bottom=0)
     axes.set(xlabel="time", ylabel=with_units(label, units))
@@ -40,7 +40,7 @@ def convergence(history: Mapping[str, Any]) -> Figure:
     history = {name: np.asarray(values, float) for name, values in history.items()}
     if history.get("J", np.zeros(())).ndim != 1:
         raise ValueError("give one cycle's history, as in {k: v[-1] for k, v in history.items()}")
-    figure, (cost, gradient) = canvas(1, 2, 4.4, 3)
+    figure, (cost, gradient) = canvas(2, 3.4, 2.3)
     places = np.arange(len(history["J"]), dtype=float)
     if "inner_J" in history:
         # Outer loops are placed after the inner iterations that they took.
@@ -56,7 +56,7 @@ def convergence(history: Mapping[str, Any]) -> Figure:
             axes = gradient if name == "gradient_norm" else cost
             axes.plot(places, values, label=None if axes is gradient else literal(name), **style)
     if np.any(history["gradient_norm"] > 0):
-        gradient.set_yscale("log")
+        _logarithmic(gradient)
     for axes, label in ((cost, "cost"), (gradient, "norm of the gradient")):
         axes.set(xlabel="iteration", ylabel=label)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
@@ -66,7 +66,7 @@ def convergence(history: Mapping[str, Any]) -> Figure:
 
 def departures(background: Any, analysis: Any, *, units: str | None = None) -> Figure:
     """Histograms of observations minus the `background`, and minus the `analysis`."""
-    figure, (axes,) = canvas(1, 1, 8, 3)
+    figure, axes = _beside_legend(["mean -0.000123, std 0.000123"])
     both = [np.ravel(np.asarray(values, float)) for values in (background, analysis)]
     both = [values[np.isfinite(values)] for values in both]
     reach = np.quantile(np.abs(np.concatenate([*both, [0]])), 0.998) or 1.0
@@ -84,9 +84,11 @@ def departures(background: Any, analysis: Any, *, units: str | None = None) -> F
 def rejections(counts: Mapping[str, int]) -> Figure:
     """How many reports were rejected for each reason."""
     ordered = sorted(counts.items(), key=lambda pair: pair[1])[-15:]
-    figure, (axes,) = canvas(1, 1, 8, 0.9 + 0.3 * len(ordered))
+    reasons = [literal(reason[:50]) for reason, _ in ordered]
+    height = 0.3 * max(len(ordered), 1)
+    figure, (axes,) = canvas(1, 5.5, height, left=0.3 + room_for(reasons), right=0.6, top=0.1)
     bars = axes.barh(range(len(ordered)), [count for _, count in ordered], color=COLORS[1])
-    axes.set_yticks(range(len(ordered)), [literal(reason[:50]) for reason, _ in ordered])
+    axes.set_yticks(range(len(ordered)), reasons)
     axes.bar_label(bars, [f"{count:,}" for _, count in ordered], padding=3, fontsize=8)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     axes.set(xlabel="reports")
@@ -98,6 +100,21 @@ def date_ticks(axis: Any, times: np.ndarray) -> None:
     if times.dtype.kind == "M":
         axis.set_major_locator(locator := dates.AutoDateLocator())
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _beside_legend(labels: Iterable[str]) -> tuple[Figure, Axes]:
+    figure, (axes,) = canvas(1, 5.8, 2.3, right=0.7 + room_for(labels))
+    return figure, axes
+
+
+def _logarithmic(axes: Axes) -> None:
+    """Plain labels and few ticks: typeset powers of ten take longer than the rest of a chart."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 10 * low else "all"
+    axes.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
+    axes.yaxis.set_major_formatter("{x:.4g}")
+    axes.minorticks_off()
 
 
 def _finish(axes: Axes, outside: bool = False) -> None:

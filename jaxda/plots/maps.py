@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -37,22 +38,25 @@ def fields(
     if not arrays:
         raise ValueError("there is no field to plot")
     is_wide = isinstance(grid, LatLon) and grid.is_periodic
-    figure, axes = canvas(1, len(arrays), 4.4 if len(arrays) > 1 else 7, 3.1 if is_wide else 3.9)
+    width = 3.6 if len(arrays) > 1 else 6.0
+    height = width / 2 if is_wide else 0.75 * min(width, 4.8)
+    is_line = all(values.ndim == 1 for values in arrays.values())
+    margins = {"left": 0.95 if grid.dimensions == 1 else 0.65, "bottom": 0.55 if is_line else 1.1}
+    figure, axes = canvas(len(arrays), width, height, top=0.4, **margins)
     for panel, (name, values) in zip(axes, arrays.items(), strict=True):
         is_difference = name in differences
         alike = [
             x.ravel() for other, x in arrays.items() if (other in differences) == is_difference
         ]
         low, high = _limits(np.concatenate(alike), is_difference)
-        panel.set_title(with_units(name, units), fontsize=10)
+        panel.set_title(with_units(name, units), fontsize=10, y=1)
         if values.ndim == 1:
             panel.plot(grid.points[:, 0], values)
             panel.set(xlabel="x", ylim=np.array([low, high]) + 0.2 * (high - low) * np.r_[-1, 1])
         else:
             style = {"cmap": "RdBu_r" if is_difference else "viridis", "vmin": low, "vmax": high}
             mesh = _mesh(panel, values, grid, times, style)
-            bar = figure.colorbar(mesh, ax=panel, location="bottom", shrink=0.8, aspect=30)
-            bar.ax.tick_params(labelsize=8)
+            _color_bar(figure, panel, mesh)
         if is_difference or not differences:
             _mark(panel, grid, stations, marker=".", color="black", s=5, linewidths=0)
             _mark(panel, grid, rejected, marker="x", color="#009E73", s=14, linewidths=0.9)
@@ -109,6 +113,13 @@ def _mesh(panel: Axes, values: np.ndarray, grid: Any, times: Any, style: dict[st
     if isinstance(grid, Box | LatLon):
         return panel.pcolormesh(x[some], y[some], values[some], **style)
     return panel.pcolormesh(x[some], y[some], values[some], shading="gouraud", **style)
+
+
+def _color_bar(figure: Figure, panel: Axes, mesh: Any) -> None:
+    box, inch = panel.get_position(original=True), 1 / figure.get_figheight()
+    bar = figure.add_axes((box.x0 + 0.1 * box.width, 0.42 * inch, 0.8 * box.width, 0.1 * inch))
+    figure.colorbar(mesh, bar, orientation="horizontal", ticks=ticker.MaxNLocator(5))
+    bar.tick_params(labelsize=8)
 
 
 def _plane(grid: Grid, locations: np.ndarray) -> np.ndarray:

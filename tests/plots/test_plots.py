@@ -66,3 +66,16 @@ def test_outer_loops_stand_after_their_inner_iterations():
 def test_rejections_are_bars_of_their_counts():
     (axes,) = plots.rejections({"duplicate": 7, "$\\bad$": 2}).axes
     assert [bar.get_width() for bar in axes.patches] == [2, 7] and png(axes.figure)
+
+
+def test_no_label_is_cut_off():
+    long, small = "a name far longer than a legend usually holds", np.array([-1.25e-4, 1.5e-4])
+    sphere = grids.LatLon([-30, 30], [0, 180])
+    for figure in (
+        plots.curves([1, 2], {long: small}, units="kg/kg"),
+        plots.rejections({long.upper(): 1_234_567}),
+        plots.fields({"a": small, "b": [small, small]}, grids.Ring(2)),
+        plots.fields({"p": 101325 + np.eye(2)}, sphere),
+    ):
+        drawn = figure.get_tightbbox()
+        assert (drawn.p0 >= 0).all() and (drawn.p1 <= figure.get_size_inches()).all()
