@@ -1,26 +1,18 @@
 """The command line."""
 
-import contextlib
-import errno
-import gc
 import sys
-import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-import rich.box
-import rich.console
-import rich.progress
-import rich.table
-import rich.text
 import typer
 from typer import Argument, Option
 
 import jaxda
 from jaxda.experiment import document, runner, runtime, tables, training
 from jaxda.experiment.components import imported
+from jaxda.experiment.terminal import explained, note, progress_bar, resumable, say, show
 
 app = typer.Typer(
     help="Differentiable data assimilation in JAX.",
@@ -38,96 +30,24 @@ Overrides = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a setting: method.name=oi.")
 ]
 Folder = Annotated[Path | None, Option(metavar="DIR", help="By default, results/NAME.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace what is there.")]
 Resume = Annotated[bool, Option("--resume", help="Go on with a run that was interrupted.")]
 
-_EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, NotImplementedError)
 _debugging = {"traceback": False}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 on success, 1 after an error, 2 for wrong usage, and 130 after Ctrl-C."""
-    gc.freeze()  # the collector need not walk the imported modules again, or at the exit
-    runtime.use_compilation_cache()
+    runtime.tune_process()
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}", True)
+            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
             app(arguments, prog_name="jaxda")
     except Exception as error:
         if _debugging["traceback"]:
             raise
-        _say(f"error: {_explained(error)}", True)
+        note(f"error: {explained(error)}")
         sys.exit(1)
-
-
-def _explained(error: Exception) -> str:
-    message = str(error).strip().split("\n\n")[0].split("\n-----")[0]
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"{error.strerror}: make room, and go on with --resume"
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in message:
-        return f"out of memory: use fewer members or a shorter window or chunk ({message})"
-    frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
-    ours = (str(Path(jaxda.__file__).parent), sys.prefix, sys.base_prefix, "<")
-    own = [f for f in frames if not f.filename.startswith(ours) and "-packages" not in f.filename]
-    place = (
-        f" (at {own[-1].filename}, line {own[-1].lineno})"
-        if own and ".py" in own[-1].filename
-        else ""
-    )
-    if isinstance(error, _EXPECTED):
-        return message + place
-    return f"{type(error).__name__}: {message}{place}. `jaxda --traceback ...` shows more"
-
-
-def _say(text: str, is_error: bool = False) -> None:
-    print(_printable(text), file=sys.stderr if is_error else sys.stdout, flush=True)
-
-
-def _printable(text: str) -> str:
-    """A file's text cannot steer the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-
-
-def _show(table: tables.Table | None) -> None:
-    if table is not None:
-        shown = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-        for heading in table.header:
-            shown.add_column(rich.text.Text(heading), overflow="fold")
-        for row in table.rows:
-            shown.add_row(*(rich.text.Text(_printable(cell)) for cell in row))
-        _say(f"\n{table.title}")
-        rich.console.Console(width=None if sys.stdout.isatty() else 200).print(shown)
-
-
-@contextlib.contextmanager
-def _progress_bar() -> Iterator[runner.Progress]:
-    """A bar on a terminal, and a line for each tenth of the run in a log."""
-    console = rich.console.Console(stderr=True)
-    bar = rich.progress.Progress(
-        rich.progress.TextColumn("{task.description}", markup=False),
-        rich.progress.BarColumn(),
-        rich.progress.MofNCompleteColumn(),
-        rich.progress.TimeElapsedColumn(),
-        rich.progress.TimeRemainingColumn(),
-        console=console,
-        transient=True,
-        refresh_per_second=2,
-        disable=not (console.is_terminal and runtime.is_writer()),
-    )
-    task, logged = bar.add_task("Setting up", total=None), set()
-
-    def update(stage: str, done: int, total: int) -> None:
-        bar.update(task, description=stage, completed=done, total=total)
-        if bar.disable and runtime.is_writer() and (stage, 10 * done // total) not in logged:
-            logged.add((stage, 10 * done // total))
-            _say(f"{stage}: {done} of {total}", True)
-
-    try:
-        with contextlib.nullcontext() if bar.disable else bar:
-            yield update
-    except KeyboardInterrupt:
-        _say("Interrupted. A run or a sweep goes on from here with --resume.", True)
-        raise typer.Exit(130) from None
 
 
 @app.callback(invoke_without_command=True)
@@ -137,7 +57,7 @@ def _options(
 ) -> None:
     _debugging["traceback"] = traceback
     if version:
-        _say(f"jaxda {jaxda.__version__}")
+        say(f"jaxda {jaxda.__version__}")
         raise typer.Exit
 
 
@@ -157,20 +77,20 @@ def run(
     if hosts is not None:
         runtime.join_hosts(hosts)
     out = out or runner.default_folder(document.locate(config))
-    with _progress_bar() as progress:
+    with resumable(), progress_bar() as progress:
         options: dict[str, Any] = {"overwrite": overwrite, "resume": resume, "progress": progress}
         summary = runner.run(config, out, overrides=overrides or (), **options)
     if not runtime.is_writer():
         return
-    _show(tables.observation_table(summary))
-    _show(tables.score_table(summary))
-    _say("")
+    show(tables.observation_table(summary))
+    show(tables.score_table(summary))
+    say("")
     if line := tables.convergence_line(summary):
-        _say(line)
+        say(line)
     for warning in summary["warnings"]:
-        _say(f"warning: {warning}", True)
+        note(f"warning: {warning}")
     seconds = summary["seconds"]
-    _say(
+    say(
         f"Finished in {seconds['total']:.1f} s on {summary['device']['platform']}, "
         f"{seconds['of_which_compilation']:.1f} s of it compiling. The results are in {out}"
     )
@@ -189,16 +109,13 @@ def train(
     """Learn a model's correction, its parameters or the error statistics from the observations."""
     out = out or training.training_folder(document.locate(config))
     options: dict[str, Any] = {"overwrite": overwrite, "resume": resume}
-    try:
+    with resumable():
         summary = training.train(
-            config, out, overrides=overrides or (), progress=lambda p: _say(str(p), True), **options
+            config, out, overrides=overrides or (), progress=lambda p: note(str(p)), **options
         )
-    except KeyboardInterrupt:
-        _say("Interrupted. The training goes on from its last report with --resume.", True)
-        raise typer.Exit(130) from None
     for name, value in summary["parameters"].items():
-        _say(f"{name}: {value:.6g}")
-    _say(f"Trained in {summary['seconds']:.1f} s. To use it: jaxda run {out / 'trained.yaml'}")
+        say(f"{name}: {value:.6g}")
+    say(f"Trained in {summary['seconds']:.1f} s. To use it: jaxda run {out / 'trained.yaml'}")
     if summary["stopped"]:
         raise typer.Exit(1)
 
@@ -219,7 +136,7 @@ def check(
     own = None if adjoint is None else imported(adjoint, "--adjoint")
     failed = False
     for subject, result in check_derivatives(config, overrides or (), own, steps):
-        _say(f"{subject}: {result}")
+        say(f"{subject}: {result}")
         failed |= not result
     if failed:
         raise typer.Exit(1)
@@ -232,7 +149,7 @@ def list_bundled() -> None:
         [name, str(document.read(path).get("description", ""))]
         for name, path in document.bundled().items()
     ]
-    _show(
+    show(
         tables.Table(
             "`jaxda run NAME` runs one, and `jaxda init NAME` copies it.", ["name", ""], rows
         )
@@ -243,7 +160,7 @@ def list_bundled() -> None:
 def init(
     name: Annotated[str, Argument(help="A bundled experiment.")],
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, NAME.yaml.")] = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace the file.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Copy a bundled experiment, to edit."""
     from jaxda.experiment.folder import write_text
@@ -253,7 +170,7 @@ def init(
     out = out / source.name if out.is_dir() or not out.suffix else out
     _refuse_to_replace(out, overwrite)
     write_text(out, source.read_text("utf-8"))
-    _say(f"Wrote {out}. Edit it, and then: jaxda run {out}")
+    say(f"Wrote {out}. Edit it, and then: jaxda run {out}")
 
 
 @app.command()
@@ -275,11 +192,11 @@ def sweep(
     from jaxda.experiment.sweep import Sweep
 
     out = out or Path(f"{runner.default_folder(document.locate(config))}-sweep")
-    with _progress_bar() as progress:
+    with resumable(), progress_bar() as progress:
         planned = Sweep(config, out, overrides or [], vary or [], seeds, keep)
         table = planned.run(overwrite, resume, progress)
-    _show(table)
-    _say(f"\nEvery run is in {out / 'sweep.csv'}")
+    show(table)
+    say(f"\nEvery run is in {out / 'sweep.csv'}")
 
 
 @covariance_app.command()
@@ -299,17 +216,17 @@ def estimate(
     correlation: Annotated[str | None, Option(help="Fit soar, gaussian or matern.")] = None,
     rescale: Annotated[bool, Option(help="Size it by the innovations of the config's run.")] = True,
     overrides: Overrides = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace the file.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Estimate B by the NMC method or from an ensemble, from a cycled run or from your files."""
     from jaxda.experiment.estimation import Samples, estimate_covariance
 
     _refuse_to_replace(out, overwrite)
     samples = Samples(lead, ensemble, members, long, short, variable or None, level)
-    with _progress_bar() as progress:
+    with progress_bar() as progress:
         options: dict[str, Any] = {"std_by": std_by, "correlation": correlation, "rescale": rescale}
         found = estimate_covariance(config, overrides or (), samples, out, progress, **options)
-    _say(f"{found} Use it with `background.covariance: {{file: {out}}}`.")
+    say(f"{found} Use it with `background.covariance: {{file: {out}}}`.")
 
 
 @covariance_app.command()
@@ -319,14 +236,14 @@ def plot(
     variable: Annotated[str | None, Option(help="The one that is observed.")] = None,
     out: Annotated[Path, Option(metavar="FILE.png")] = Path("single-observation.png"),
     overrides: Overrides = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace the file.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Plot what a covariance does with a single observation."""
     from jaxda.experiment.single_observation import plot_single_observation
 
     _refuse_to_replace(out, overwrite)
     plot_single_observation(source, overrides or (), at, variable, out)
-    _say(f"Wrote {out}")
+    say(f"Wrote {out}")
 
 
 def _refuse_to_replace(path: Path, overwrite: bool) -> None:

@@ -1,17 +1,20 @@
 """The process that runs an experiment: precision, devices, hosts, memory and compilation."""
 
+import atexit
 import contextlib
+import gc
 import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxda.experiment.components import ConfigError
@@ -19,7 +22,29 @@ from jaxda.experiment.schema import Config
 from jaxda.linalg.trees import PyTree
 
 
-def use_compilation_cache() -> None:
+def tune_process() -> None:
+    """Settings for a process that is the command line's alone."""
+    gc.freeze()  # the collector need not walk the imported modules again,
+    atexit.register(gc.freeze)  # nor anything at the exit
+    _use_compilation_cache()
+    _spare_imports()
+
+
+def _spare_imports() -> None:
+    """xarray imports dask and pint, which takes over a second, to ask if an array is theirs.
+
+    None of ours is, and it remembers what it did not find.
+    """
+    hidden = {"dask.array", "pint"} - sys.modules.keys()
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        xr.Variable("x", np.zeros(1)).to_numpy()
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+
+
+def _use_compilation_cache() -> None:
     """Keep compiled programs in JAX_COMPILATION_CACHE_DIR, or else in the user's cache folder."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}
@@ -158,8 +183,30 @@ def compilations() -> Iterator[list[tuple[float, float]]]:
                 spans.pop()
             spans.append((start_time, end_time))
 
+    with _listening(listen):
+        yield spans
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], Any]) -> Iterator[None]:
+    """Do `work` in a thread while the block's cycles compile and run, if they need compiling.
+
+    It begins once they are lowered: until then, it would only take turns with the tracing.
+    """
+    pending = [work]
+
+    def listen(event: str, *_: float, fun_name: str = "", **__: Any) -> None:
+        if pending and "mlir" in event and "cycles" in fun_name:
+            thread.submit(pending.pop())
+
+    with ThreadPoolExecutor(1) as thread, _listening(listen):
+        yield
+
+
+@contextlib.contextmanager
+def _listening(listen: Callable[..., None]) -> Iterator[None]:
     jax.monitoring.register_event_time_span_listener(listen)
     try:
-        yield spans
+        yield
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)

@@ -1,5 +1,3 @@
-import gc
-
 import jax
 import numpy as np
 import pandas as pd
@@ -18,8 +16,7 @@ def scratch(tmp_path, monkeypatch):
 @pytest.fixture
 def command(capsys, monkeypatch):
     """The command line in this process: its exit code, and all that it printed."""
-    monkeypatch.setattr(runtime, "use_compilation_cache", lambda: None)
-    monkeypatch.setattr(gc, "freeze", lambda: None)
+    monkeypatch.setattr(runtime, "tune_process", lambda: None)
 
     def call(*arguments):
         with pytest.raises(SystemExit) as stop:
