@@ -11,7 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.linalg.settings import positive
-from jaxda.linalg.trees import PyTree, add_scaled, as_module, cast
+from jaxda.linalg.trees import PyTree, add_scaled, as_module, cast, size_of
+from jaxda.models.fusion import SMALL_STATE, unfused
+from jaxda.models.loops import remat
 
 Tendency = Callable[[PyTree, Array], PyTree]
 
@@ -36,7 +38,7 @@ class RungeKutta:
 
         slopes: list[PyTree] = []
         for row in self.a:
-            slopes.append(tendency(moved(row), time + sum(row) * dt))
+            slopes.append(unfused(size_of(state), tendency, moved(row), time + sum(row) * dt))
         return moved(self.b)
 
 
@@ -57,7 +59,12 @@ class Continuous(eqx.Module):
 
     def __call__(self, state: PyTree, k: ArrayLike) -> PyTree:
         model = cast(self, jnp.result_type(*jax.tree.leaves(state), float))
-        return self.integrator.step(model.tendency, state, k * model.dt, model.dt)
+
+        def step(state: PyTree, time: Array) -> PyTree:
+            return self.integrator.step(model.tendency, state, time, model.dt)
+
+        # Computing the stages again is faster than storing all that lies within them.
+        return (step if size_of(state) < SMALL_STATE else remat(step))(state, k * model.dt)
 
 
 class ODE(Continuous):

@@ -3,24 +3,26 @@
 A cyclic shift compiles to a branch in the inner loop. So the state gets its halo once a step, wide
 enough for all the stages, and every shift is a slice. JAX would transpose those slices into pads,
 which branch again. So the transposed step is arranged in slices too, around `jax.vjp` of the
-pointwise tendency.
+pointwise tendency. It computes the stages again from the state.
 """
 
 import abc
 import functools
-import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.linalg.settings import require_shape
 from jaxda.linalg.transposed import with_transpose
 from jaxda.linalg.trees import cast
-from jaxda.models.integrators import Continuous
+from jaxda.models.fusion import unfused
+from jaxda.models.integrators import Continuous, RungeKutta
 
 
 class _Haloed(NamedTuple):
@@ -34,16 +36,11 @@ class _Haloed(NamedTuple):
     def wrap(cls, x: Array, left: int, right: int) -> "_Haloed":
         if max(left, right) > len(x):
             return cls(jnp.pad(x, (left, right), mode="wrap"), left, right)
-        return cls(_stored(jnp.concatenate([x[len(x) - left :], x, x[:right]])), left, right)
+        return cls(jnp.concatenate([x[len(x) - left :], x, x[:right]]), left, right)
 
     def cut(self, left: int, right: int, shift: int = 0) -> Array:
         """x[i + shift], over a narrower halo."""
         return self.values[self.left - left + shift : len(self.values) - self.right + right + shift]
-
-
-def _stored(x: Array) -> Array:
-    """Keep XLA from computing x again for each shifted use of it."""
-    return jax.lax.optimization_barrier(x)
 
 
 class RingModel(Continuous):
@@ -66,6 +63,8 @@ class RingModel(Continuous):
 
     def __call__(self, state: Array, k: ArrayLike) -> Array:
         state = self._checked(state)
+        if not _has_stage_form(self.integrator):
+            return super().__call__(state, k)
         model = cast(self, state.dtype)
         return _step(state, (model, jnp.asarray(k * model.dt, state.dtype)))
 
@@ -89,44 +88,73 @@ class RingModel(Continuous):
 
         return jax.tree.map(widen, self)
 
-    def _stages(
-        self, x: _Haloed, time: Array, rows: tuple[tuple[float, ...], ...]
-    ) -> list[_Haloed]:
-        """x + dt sum_j row[j] k_j for each row. Each stage uses up one reach of the halo."""
-        (behind, ahead), states, slopes = self._reach, [x], []
-        for before, row in itertools.pairwise(rows):
-            halo = states[-1].left - behind, states[-1].right - ahead
-            neighbors = self._neighbors(states[-1], *halo)
-            slope = self._over(*halo).local_tendency(neighbors, time + sum(before) * self.dt)
-            slopes.append(_Haloed(_stored(slope) if row is not rows[-1] else slope, *halo))
-            change = sum(w * k.cut(*halo) for w, k in zip(row, slopes, strict=True) if w)
-            states.append(_Haloed(x.cut(*halo) + self.dt * change, *halo))
-        return states
+    def _widened(self, state: Array) -> _Haloed:
+        """With halo enough for all the stages and then their adjoints."""
+        width = len(self.integrator.b) * sum(self._reach)
+        return _Haloed.wrap(state, width, width)
+
+    def _stages(self, x: _Haloed, time: Array, count: int) -> list[_Haloed]:
+        """X_0 = x and the `count` stages after it."""
+        stages = [x]
+        for _ in range(count):
+            stages.append(unfused(self.size, self._next_stage, stages, time))
+        return stages
+
+    def _next_stage(self, stages: list[_Haloed], time: Array) -> _Haloed:
+        """X_(i+1), with one reach less halo. Differences from x keep a steady state exact."""
+        (behind, ahead), i = self._reach, len(stages) - 1
+        alpha, beta = _from_stages(self.integrator)
+        is_last = i == len(beta) - 1
+        halo = (0, 0) if is_last else (stages[i].left - behind, stages[i].right - ahead)
+        change = self.dt * beta[i] * self._slope(i, halo, time)(self._neighbors(stages[i], *halo))
+        x = stages[0].cut(*halo)
+        change += sum(w * (stages[j].cut(*halo) - x) for j, w in enumerate(alpha[i]) if j and w)
+        return _Haloed(x + change, *halo)
+
+    def _earlier_adjoint(self, stage: _Haloed, later: dict[int, _Haloed], time: Array) -> _Haloed:
+        """A_i = sum_j alpha[j - 1][i] A_j + dt beta[i] f'(X_i)^T A_(i+1), for `later` A_j."""
+        (behind, ahead), i = self._reach, min(later) - 1
+        alpha, beta = _from_stages(self.integrator)
+        outer, inner = ((i + 1) * ahead, (i + 1) * behind), (i * ahead, i * behind)
+        _, pull_back = jax.vjp(self._slope(i, outer, time), self._neighbors(stage, *outer))
+        pairs = zip(*pull_back(later[i + 1].values), self.offsets, strict=True)
+        pulled = sum(_Haloed(part, *outer).cut(*inner, -offset) for part, offset in pairs)
+        direct = sum(alpha[j - 1][i] * later[j].cut(*inner) for j in later if alpha[j - 1][i])
+        return _Haloed(direct + self.dt * beta[i] * pulled, *inner)
+
+    def _slope(self, i: int, halo: tuple[int, int], time: Array) -> Callable[..., Array]:
+        """neighbors -> f, at the time of stage i."""
+        now = time + sum(self.integrator.a[i]) * self.dt
+        return lambda neighbors: self._over(*halo).local_tendency(neighbors, now)
 
     def _forward(self, state: Array, time: Array) -> Array:
-        a, b = self.integrator.a, self.integrator.b
-        x = _Haloed.wrap(state, *(len(b) * side for side in self._reach))
-        return self._stages(x, time, (*a, b))[-1].values
+        return self._stages(self._widened(state), time, len(self.integrator.b))[-1].values
 
-    def _backward(self, state: Array, time: Array, sensitivity: Array) -> Array:
-        """lambda + sum_i g_i, where g_i = f'(x_i)^T dt (b_i lambda + sum_j a[j][i] g_j)."""
-        a, b, (behind, ahead) = self.integrator.a, self.integrator.b, self._reach
-        width = len(b) * (behind + ahead)
-        states = self._stages(_Haloed.wrap(state, width, width), time, a)
-        incoming = _Haloed.wrap(sensitivity, len(b) * ahead, len(b) * behind)
-        g: dict[int, _Haloed] = {}
-        for i in reversed(range(len(b))):
-            outer, inner = ((i + 1) * ahead, (i + 1) * behind), (i * ahead, i * behind)
-            later = sum(a[j][i] * g[j].cut(*outer) for j in g if a[j][i])
-            f = functools.partial(
-                self._over(*outer).local_tendency, time=time + sum(a[i]) * self.dt
-            )
-            _, pull_back = jax.vjp(f, self._neighbors(states[i], *outer))
-            (parts,) = pull_back(self.dt * (b[i] * incoming.cut(*outer) + later))
-            pairs = zip(parts, self.offsets, strict=True)
-            total: Any = sum(_Haloed(part, *outer).cut(*inner, -offset) for part, offset in pairs)
-            g[i] = _Haloed(_stored(total) if i else total, *inner)
-        return sensitivity + sum(each.cut(0, 0) for each in g.values())
+    def _backward(self, x: _Haloed, time: Array, sensitivity: Array) -> Array:
+        (behind, ahead), count = self._reach, len(self.integrator.b)
+        adjoints = {count: _Haloed.wrap(sensitivity, count * ahead, count * behind)}
+        for i, stage in reversed(list(enumerate(self._stages(x, time, count - 1)))):
+            adjoints[i] = unfused(self.size, self._earlier_adjoint, stage, adjoints, time)
+        return adjoints[0].values
+
+
+def _has_stage_form(scheme: RungeKutta) -> bool:
+    """Whether each slope can be had from the stages, without much loss to round-off."""
+    return all(abs(row[-1]) >= 0.1 for row in (*scheme.a[1:], scheme.b))
+
+
+@functools.cache
+def _from_stages(scheme: RungeKutta) -> tuple[list[list[float]], list[float]]:
+    """The Shu-Osher form: X_(i+1) = sum_j alpha[i][j] X_j + dt beta[i] f(X_i), from X_0 = x.
+
+    No slope is then kept beside its stage, so each stage is one pass that writes one array.
+    """
+    rows, size = (*scheme.a[1:], scheme.b), len(scheme.b)
+    M = np.array([(*row, *[0] * (size - len(row))) for row in rows], float)
+    beta = np.diag(M)
+    later = np.eye(size) - beta[:, None] * np.linalg.inv(M)  # the weights of X_1, X_2, ...
+    alpha = np.column_stack([1 - later.sum(axis=1), later[:, :-1]])
+    return np.where(np.abs(alpha) < 1e-14, 0, alpha).tolist(), beta.tolist()
 
 
 @eqx.filter_custom_jvp
@@ -139,14 +167,16 @@ def _step(state: Array, setting: tuple[RingModel, Array]) -> Array:
 def _step_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if jax.tree.leaves(tangents[1]):  # the parameters vary too
         return eqx.filter_jvp(lambda x, s: s[0]._forward(x, s[1]), primals, tangents)
-    arrays, rest = eqx.partition(primals, eqx.is_array)
+    state, (model, time) = primals
+    # The adjoint keeps the widened state, which the step has made anyway.
+    arrays, rest = eqx.partition((model._widened(state), model, time), eqx.is_array)
 
     def tangent(point: Any, dx: Array) -> Array:
-        x, (model, time) = eqx.combine(point, rest)
-        return jax.jvp(lambda x: model._forward(x, time), (x,), (dx,))[1]
+        x, model, time = eqx.combine(point, rest)
+        return jax.jvp(lambda x: model._forward(x, time), (x.cut(0, 0),), (dx,))[1]
 
     def adjoint(point: Any, sensitivity: Array) -> Array:
-        x, (model, time) = eqx.combine(point, rest)
+        x, model, time = eqx.combine(point, rest)
         return model._backward(x, time, sensitivity)
 
     return _step(*primals), with_transpose(tangent, adjoint, arrays, tangents[0])

@@ -10,8 +10,9 @@ import optax
 from jax import Array
 
 from jaxda.linalg import lapack
+from jaxda.linalg.quasi_newton import InverseHessian
 from jaxda.linalg.settings import count
-from jaxda.linalg.trees import PyTree, cast, dot, matmul, norm, replace, select
+from jaxda.linalg.trees import PyTree, cast, matmul, norm, replace, select
 from jaxda.variational.cost import Cost, total
 from jaxda.variational.line_search import Point, line_search
 from jaxda.variational.minimizer import Minimizer, Record, Stop, noise, reference_norm
@@ -85,7 +86,7 @@ class _Descent(Minimizer):
 
 
 class LBFGS(_Descent):
-    """`optax.lbfgs` with `memory` pairs of vectors, under a Wolfe line search."""
+    """Limited-memory BFGS with `memory` pairs of vectors, under a Wolfe line search."""
 
     memory: int = eqx.field(static=True)
 
@@ -93,20 +94,20 @@ class LBFGS(_Descent):
         self.rtol, self.max_iterations = float(rtol), max_iterations
         self.memory = count("memory", memory)
 
-    def _remember(self, control: Array) -> PyTree:
-        return self._optimizer().init(control)
+    def _remember(self, control: Array) -> tuple[InverseHessian, Array, Array]:
+        return InverseHessian.identity(control, self.memory), control, jnp.zeros_like(control)
 
     def _propose(
         self, cost: Cost, point: Point, memory: PyTree, iteration: Array
     ) -> tuple[Array, Array, PyTree]:
-        direction, memory = self._optimizer().update(point.gradient, memory, point.control)
+        (inverse, control, gradient), J = memory, total(point.terms)
+        inverse = inverse.updated(point.control - control, point.gradient - gradient)
+        direction = -inverse.apply(point.gradient)
         # Nothing is known of the curvature yet, but a sum of squares cannot fall below zero.
-        J = total(point.terms)
-        length = jnp.where((iteration == 0) & (J > 0), -J / dot(point.gradient, direction), 1)
-        return direction, length, memory
-
-    def _optimizer(self) -> Any:
-        return optax.lbfgs(memory_size=self.memory, linesearch=None)
+        size = norm(point.gradient)
+        first = jnp.where(J > 0, J / size / size, jnp.minimum(1, 1 / size))
+        length = jnp.where(iteration == 0, first, 1)
+        return direction, length, (inverse, point.control, point.gradient)
 
 
 class Optax(_Descent):
