@@ -17,8 +17,8 @@ from jaxda.covariances import SOAR, Diagonal, Homogeneous
 CASES = Path(os.environ.get("JAXDA_DATA", Path(__file__).parents[2] / "shared")) / "cases"
 
 STATIC_METHODS = {
-    "3dvar": lambda grid: jaxda.ThreeDVar(minimizer=jaxda.GaussNewton(outer=1, rtol=1e-2)),
-    "psas": lambda grid: jaxda.PSAS(rtol=1e-2),
+    "3dvar": lambda grid: jaxda.ThreeDVar(),
+    "psas": lambda grid: jaxda.PSAS(),
     "oi": lambda grid: jaxda.OptimalInterpolation(radius=1000.0, max_observations=50),
     "cressman": lambda grid: jaxda.SuccessiveCorrections(
         grid, radii=[400.0], background_weight=1.44

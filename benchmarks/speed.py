@@ -26,6 +26,8 @@ CASES: dict[str, Callable[[], Race | dict[str, Any]]] = {
     "gradient-1e4": lambda: variational_cases.gradient(10**4),
     "gradient-1e5": lambda: variational_cases.gradient(10**5),
     "gradient-1e6": lambda: variational_cases.gradient(10**6),
+    "gradient-ode-1e4": lambda: variational_cases.gradient(10**4, as_ode=True),
+    "gradient-ode-1e6": lambda: variational_cases.gradient(10**6, as_ode=True),
     "etkf": filter_cases.etkf,
     "letkf": filter_cases.letkf,
     "ekf": filter_cases.ekf,

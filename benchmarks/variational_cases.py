@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
@@ -78,9 +79,33 @@ def _scipy_minimum(background: np.ndarray, L: np.ndarray, values: np.ndarray) ->
     ).x
 
 
-def gradient(size: int) -> Race:
-    """J and its gradient over 16 steps, through the cost that 4D-Var minimizes."""
+def _rolled(x: jax.Array, time: float = 0.0) -> jax.Array:
+    return (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + 8
+
+
+@jax.jit
+@jax.value_and_grad
+def _in_plain_jax(v: jax.Array, background: jax.Array, values: jax.Array) -> jax.Array:
+    def step(x: jax.Array, _: None, dt: float = 0.05) -> tuple[jax.Array, None]:
+        k1 = _rolled(x)
+        k2 = _rolled(x + dt / 2 * k1)
+        k3 = _rolled(x + dt / 2 * k2)
+        return x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + _rolled(x + dt * k3)), None
+
+    def misfit(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x = jax.lax.scan(step, x, length=EVERY)[0]
+        return x, jnp.sum((x - y) ** 2)
+
+    return (v @ v + jax.lax.scan(misfit, background + 0.5 * v, values)[1].sum()) / 2
+
+
+def gradient(size: int, as_ode: bool = False) -> Race:
+    """J and its gradient over 16 steps, through the cost that 4D-Var minimizes.
+
+    `as_ode` takes a tendency as a user writes it, with `jnp.roll`, in place of the built-in model.
+    """
     model, truth, observations = twin(size, 16)
+    model = jaxda.models.ODE(_rolled, dt=0.05) if as_ode else model
     prior = jaxda.Gaussian(truth[0], Diagonal(std=0.5))
     cost = jaxda.FourDVar(window=16).cost(model, observations, prior)
     v, values = np.random.default_rng(1).normal(size=size), np.asarray(observations.values)
@@ -95,5 +120,7 @@ def gradient(size: int) -> Race:
         assert error < 1e-12 and abs(sum(ours[0].values()) / theirs[0] - 1) < 1e-12
         return f"gradients within {error:.0e}"
 
-    rivals = {"NumPy": in_numpy, "C": lambda: in_c(v)}
+    arrays = jax.device_put((v, truth[0], values))
+    other = {"plain JAX": lambda: _in_plain_jax(*arrays)} if as_ode else {"C": lambda: in_c(v)}
+    rivals = {"NumPy": in_numpy, **other}
     return Race(1, lambda: cost.terms_and_gradient(control), rivals, agree)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,10 +7,14 @@ import pytest
 from hypothesis import settings
 
 # Nearly all the time of these small problems is compilation, which this cuts to a third.
-QUICK_TO_COMPILE = "--xla_backend_optimization_level=0"
+QUICK_TO_COMPILE = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
 if jax.__version_info__ < (0, 11):
     QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few are garbage
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
