@@ -99,10 +99,12 @@ def era5(*settings: str) -> dict[str, Any]:
 
 
 def import_time() -> dict[str, float]:
-    """What `import jaxda` adds to its dependencies, the best of five processes."""
-    program = (
-        "import time, jax, equinox, optax; start = time.perf_counter(); import jaxda; "
-        "print(time.perf_counter() - start)"
-    )
-    runs = [subprocess.check_output([sys.executable, "-c", program]) for _ in range(5)]
-    return {"extra": min(map(float, runs))}
+    """What importing adds to jax, equinox and optax, the best of five processes."""
+
+    def added(statement: str) -> float:
+        program = f"import time, jax, equinox, optax; start = time.perf_counter(); {statement}; "
+        command = [sys.executable, "-c", program + "print(time.perf_counter() - start)"]
+        return min(float(subprocess.check_output(command)) for _ in range(5))
+
+    statements = "import jaxda", "from jaxda import assimilate, FourDVar", "from jaxda import *"
+    return {statement: added(statement) for statement in statements}

@@ -1,92 +1,95 @@
-"""Differentiable data assimilation in JAX."""
+"""Differentiable data assimilation in JAX.
+
+Each name is imported on first use, so that a program pays only for the methods and rooms it needs.
+"""
 
 import importlib
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from jaxda import (
-    covariances,
-    cycling,
-    diagnostics,
-    filters,
-    grids,
-    learning,
-    models,
-    observations,
-    static,
-    variational,
-)
-from jaxda.cycling.driver import assimilate
-from jaxda.cycling.problem import Gaussian
-from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
-from jaxda.envar.ensemble import EnsembleFourDVar
-from jaxda.envar.hybrid import HybridFourDVar
-from jaxda.filters.enkf import EnKF
-from jaxda.filters.ensrf import EnSRF
-from jaxda.filters.etkf import ETKF, LETKF
-from jaxda.filters.kalman import KalmanFilter, KalmanSmoother
-from jaxda.filters.particle import ParticleFilter
-from jaxda.filters.smoother import EnsembleSmoother
-from jaxda.filters.square_root import RRSQRT, SquareRootFilter
-from jaxda.grids.localization import Localization
-from jaxda.models.rollout import rollout
-from jaxda.observations.container import Observations
-from jaxda.static.optimal_interpolation import OptimalInterpolation
-from jaxda.static.successive_corrections import SuccessiveCorrections
-from jaxda.variational.descent import LBFGS, Newton, Optax
-from jaxda.variational.four_d_var import FourDVar
-from jaxda.variational.gauss_newton import GaussNewton
-from jaxda.variational.psas import PSAS
-from jaxda.variational.three_d_var import ThreeDVar
-from jaxda.variational.weak import WeakFourDVar
+if TYPE_CHECKING:
+    from jaxda import (
+        covariances,
+        cycling,
+        diagnostics,
+        experiment,
+        filters,
+        grids,
+        io,
+        learning,
+        models,
+        observations,
+        plots,
+        static,
+        variational,
+    )
+    from jaxda.cycling.driver import assimilate
+    from jaxda.cycling.problem import Gaussian
+    from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
+    from jaxda.envar.ensemble import EnsembleFourDVar
+    from jaxda.envar.hybrid import HybridFourDVar
+    from jaxda.filters.enkf import EnKF
+    from jaxda.filters.ensrf import EnSRF
+    from jaxda.filters.etkf import ETKF, LETKF
+    from jaxda.filters.kalman import KalmanFilter, KalmanSmoother
+    from jaxda.filters.particle import ParticleFilter
+    from jaxda.filters.smoother import EnsembleSmoother
+    from jaxda.filters.square_root import RRSQRT, SquareRootFilter
+    from jaxda.grids.localization import Localization
+    from jaxda.models.rollout import rollout
+    from jaxda.observations.container import Observations
+    from jaxda.static.optimal_interpolation import OptimalInterpolation
+    from jaxda.static.successive_corrections import SuccessiveCorrections
+    from jaxda.variational.descent import LBFGS, Newton, Optax
+    from jaxda.variational.four_d_var import FourDVar
+    from jaxda.variational.gauss_newton import GaussNewton
+    from jaxda.variational.psas import PSAS
+    from jaxda.variational.three_d_var import ThreeDVar
+    from jaxda.variational.weak import WeakFourDVar
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "AssimilationWarning",
-    "ETKF",
-    "EnKF",
-    "EnSRF",
-    "EnsembleSmoother",
-    "EnsembleFourDVar",
-    "FourDVar",
-    "GaussNewton",
-    "Gaussian",
-    "HybridFourDVar",
-    "KalmanFilter",
-    "KalmanSmoother",
-    "LBFGS",
-    "LETKF",
-    "Localization",
-    "Newton",
-    "NonFiniteError",
-    "Observations",
-    "Optax",
-    "OptimalInterpolation",
-    "PSAS",
-    "ParticleFilter",
-    "RRSQRT",
-    "Result",
-    "SquareRootFilter",
-    "SuccessiveCorrections",
-    "ThreeDVar",
-    "WeakFourDVar",
-    "assimilate",
-    "covariances",
-    "cycling",
-    "diagnostics",
-    "filters",
-    "grids",
-    "learning",
-    "models",
-    "observations",
-    "rollout",
-    "static",
-    "variational",
-]
+_NAMES = {
+    "cycling.driver": ["assimilate"],
+    "cycling.problem": ["Gaussian"],
+    "cycling.result": ["AssimilationWarning", "NonFiniteError", "Result"],
+    "envar.ensemble": ["EnsembleFourDVar"],
+    "envar.hybrid": ["HybridFourDVar"],
+    "filters.enkf": ["EnKF"],
+    "filters.ensrf": ["EnSRF"],
+    "filters.etkf": ["ETKF", "LETKF"],
+    "filters.kalman": ["KalmanFilter", "KalmanSmoother"],
+    "filters.particle": ["ParticleFilter"],
+    "filters.smoother": ["EnsembleSmoother"],
+    "filters.square_root": ["RRSQRT", "SquareRootFilter"],
+    "grids.localization": ["Localization"],
+    "models.rollout": ["rollout"],
+    "observations.container": ["Observations"],
+    "static.optimal_interpolation": ["OptimalInterpolation"],
+    "static.successive_corrections": ["SuccessiveCorrections"],
+    "variational.descent": ["LBFGS", "Newton", "Optax"],
+    "variational.four_d_var": ["FourDVar"],
+    "variational.gauss_newton": ["GaussNewton"],
+    "variational.psas": ["PSAS"],
+    "variational.three_d_var": ["ThreeDVar"],
+    "variational.weak": ["WeakFourDVar"],
+}
+_HOME = {name: module for module, names in _NAMES.items() for name in names}
+_ROOMS = ["covariances", "cycling", "diagnostics", "filters", "grids", "learning", "models"]
+_ROOMS += ["observations", "static", "variational"]
+# Not in `import *`, which would then load xarray and matplotlib, and shadow Python's io.
+_OUTER_ROOMS = ["experiment", "io", "plots"]
+
+__all__ = sorted([*_HOME, *_ROOMS])
 
 
-def __getattr__(name: str) -> ModuleType:
-    # These need xarray, pandas or matplotlib, which would double the time to import.
-    if name in ("io", "plots", "experiment"):
+def __dir__() -> list[str]:
+    return [*__all__, *_OUTER_ROOMS, "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ROOMS + _OUTER_ROOMS:
         return importlib.import_module(f"jaxda.{name}")
+    if name in _HOME:
+        globals()[name] = getattr(importlib.import_module(f"jaxda.{_HOME[name]}"), name)
+        return globals()[name]
     raise AttributeError(f"module 'jaxda' has no attribute {name!r}")

@@ -50,12 +50,19 @@ def test_imports_point_up_the_table():
 
 def test_importing_jaxda_stays_light_and_leaves_jax_alone():
     program = (
-        "import sys, jax, jaxda\n"
+        "import sys, jax; from jaxda import *\n"
         "heavy = {'xarray', 'pandas', 'matplotlib', 'pint', 'pydantic', 'typer', 'netCDF4'}\n"
         "print(sorted(heavy & set(sys.modules)), jax.config.jax_enable_x64, len(jax.live_arrays()))"
     )
     output = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)
     assert output.split() == ["[]", "False", "0"]
+
+
+def test_type_checkers_see_the_names_that_load_on_first_use():
+    tree = ast.parse((ROOT / "jaxda" / "__init__.py").read_text(encoding="utf-8"))
+    (block,) = (node for node in tree.body if isinstance(node, ast.If))
+    declared = {alias.name for statement in block.body for alias in statement.names}
+    assert declared == set(dir(jaxda)) - {"__version__"}
 
 
 def public_surface():
