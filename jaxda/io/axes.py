@@ -12,23 +12,27 @@ from jaxda.io.names import as_list, is_several, listing, plain
 from jaxda.io.units import parse_duration, parse_quantity, spelling
 
 _NAMES = {
-    "latitude": "latitude|lat|lats|xlat|navlat|latrho|tlat|geolat",
-    "longitude": "longitude|lon|lons|long|xlong|navlon|lonrho|tlong?|geolon",
+    "latitude": "latitude|lat|lats|xlat|navlat|latrho|tlat|geolat|latcell",
+    "longitude": "longitude|lon|lons|long|xlong|navlon|lonrho|tlong?|geolon|loncell",
     "member": "member|members|number|realization|ens|ensemble|ensemblemember|memberid|nens",
     "level": r"(level|lev|plev|pressurelevel|modellevel|isobaric|height|depth|layer|sigma|hybrid"
-    r"|altitude|bottomtop)s?\d*|isobaricin\w+|heightabove\w+|depthbelow\w+|pressure",
+    r"|altitude|bottomtop)s?\d*|isobaricin\w+|heightabove\w+|depthbelow\w+|pressure"
+    "|bottomtopstag|nvertlevels",
     "time": r"validtime|time\d*|times|timecounter|xtime|date|datetime|t",
     "lead": "step|leadtime|lead|forecastperiod|predictiontimedelta",
 }
 _STANDARD_NAMES = {"member": "realization", "level": "air_pressure", "lead": "forecast_period"}
-_UNITS = {"latitude": "degrees?_?n(orth)?", "longitude": "degrees?_?e(ast)?"}
+_UNITS = {"latitude": "degrees?_?n(orth)?", "longitude": "degrees?_?(e|east|w|west)"}
 
 
 def has_role(name: Any, attrs: dict[Any, Any], role: str) -> bool:
     if role == "level" and (attrs.get("axis") == "Z" or "positive" in attrs):
         return True
+    standard = str(attrs.get("standard_name", ""))
+    if role in _UNITS and standard.startswith(("grid_", "projection_")):
+        return False  # a rotated or projected grid's own axis, whatever its name
     return bool(
-        attrs.get("standard_name") == _STANDARD_NAMES.get(role, role)
+        (standard or str(attrs.get("long_name")).lower()) == _STANDARD_NAMES.get(role, role)
         or re.fullmatch(_NAMES[role], plain(name))
         or (role in _UNITS and re.fullmatch(_UNITS[role], str(attrs.get("units")).lower()))
     )
@@ -57,8 +61,10 @@ def find_axes(array: xr.DataArray, horizontal: set[Any]) -> dict[str, Axis]:
     for role in ("member", "level"):
         taken = horizontal.union(*(axis.dims for axis in axes.values()))
         found = [c for c in find(array, role) if c.ndim <= 1 and not taken & set(c.dims)]
-        if role == "level" and horizontal and "z" in set(array.dims) - taken:
-            found.append(array["z"])
+        if role == "level" and horizontal:
+            found += [
+                array[dim] for dim in array.dims if dim not in taken and _is_vertical(array[dim])
+            ]
         if found:
             first = max(found, key=lambda c: c.ndim)
             dims = tuple(map(str, first.dims))
@@ -66,8 +72,14 @@ def find_axes(array: xr.DataArray, horizontal: set[Any]) -> dict[str, Axis]:
     return axes
 
 
+def _is_vertical(dimension: xr.DataArray) -> bool:
+    return dimension.name == "z" or spelling(str(dimension.attrs.get("units"))) in ("Pa", "hPa")
+
+
 def _time_axis(array: xr.DataArray, horizontal: set[Any]) -> Axis | None:
-    dated = [c for c in array.coords.values() if _is_dated(c) and not horizontal & set(c.dims)]
+    dated = [
+        c for c in array.coords.values() if c.dtype.kind == "M" and not horizontal & set(c.dims)
+    ]
     leads = [c for c in find(array, "lead") if is_duration(c)]
     if dated:
         time = max(
@@ -79,7 +91,7 @@ def _time_axis(array: xr.DataArray, horizontal: set[Any]) -> Axis | None:
                 c.ndim,
             ),
         )
-        name, labels = str(time.name), time.variable.copy(data=_datetimes(time.values))
+        name, labels = str(time.name), time.variable.copy(data=time.values.astype(TIME))
         valid = plain(name) == "validtime" or time.attrs.get("standard_name") == "time"
         if leads and (not valid or not set(leads[0].dims) <= set(time.dims)):
             offsets = np.round(seconds(leads[0]) * 1e6).astype("timedelta64[us]")
@@ -89,21 +101,6 @@ def _time_axis(array: xr.DataArray, horizontal: set[Any]) -> Axis | None:
         if c.ndim <= 1 and not horizontal & set(c.dims):
             return Axis(str(c.name), tuple(map(str, c.dims)), c.values.ravel(), dict(c.attrs))
     return None
-
-
-def _is_dated(coordinate: xr.DataArray) -> bool:
-    if coordinate.dtype.kind == "O" and coordinate.size:
-        return hasattr(coordinate.values.flat[0], "calendar")
-    return coordinate.dtype.kind == "M"
-
-
-def _datetimes(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "M":
-        return values.astype(TIME)
-    try:  # a model's calendar is read by its dates
-        return np.array([v.isoformat() for v in values.flat], dtype=TIME).reshape(values.shape)
-    except ValueError as error:
-        raise ValueError(f"the {values.flat[0].calendar} calendar has unreal dates") from error
 
 
 def is_duration(coordinate: xr.DataArray) -> bool:
@@ -160,7 +157,8 @@ def _index(key: str, labels: np.ndarray, wanted: Any, units: str | None) -> int:
         distance = np.abs(labels.astype(float) - number)
         found = (distance <= 1e-6 * abs(number)) & (distance == distance.min())
     else:
-        found = labels.astype(str) == str(wanted)
+        texts = labels.astype(str)  # YAML reads ERA5's expver 0001 as 1
+        found = (np.char.lstrip(texts, "0") if isinstance(wanted, int) else texts) == str(wanted)
     if not found.any():
         raise ValueError(f"there is no {key} {wanted}. Set `{key}` to one of {show(labels, units)}")
     if found.sum() > 1:

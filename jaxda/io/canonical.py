@@ -1,6 +1,7 @@
 """From a variable in any layout to a `Field`."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,13 +11,14 @@ import xarray as xr
 from jaxda.io.axes import choose, find, find_axes, has_role, longitude_order, show
 from jaxda.io.field import LEADING, Field, Source
 from jaxda.io.names import listing, plain
-from jaxda.io.numbers import HUGE
+from jaxda.io.numbers import HUGE, stray_fill
 
 # Attributes that describe the stored numbers, or name variables that are not carried along.
 _STALE = (
     *("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range", "bounds"),
     *("coordinates", "ancillary_variables", "cell_measures", "formula_terms", "grid_mapping"),
 )
+_EASTWARD = ("x", "i", "ni", "nx", "rlon", "westeast")
 
 
 def _grid(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
@@ -29,12 +31,24 @@ def _grid(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
         best = max(candidates, key=lambda c: (c.name in array.coords, c.ndim))
         if best.name not in array.coords:
             raise ValueError(f"the dimension {best.name!r} has no coordinate values")
-        # WRF repeats its coordinates at every time.
-        pair.append(best.isel({d: 0 for d in best.dims if has_role(d, {}, "time")}))
+        pair.append(_fixed(best))
     latitude, longitude = pair
-    if (np.abs(latitude) > 90.001).any() or (np.abs(longitude) > 720).any():
+    if (np.abs(_degrees(latitude)) > 90.001).any() or (np.abs(_degrees(longitude)) > 720).any():
         raise ValueError(f"{latitude.name} and {longitude.name} are not in degrees")
     return latitude, longitude
+
+
+def _fixed(coordinate: xr.DataArray) -> xr.DataArray:
+    """WRF repeats its coordinates at every time, and those of a moving nest differ."""
+    for dim in [dim for dim in coordinate.dims if has_role(dim, {}, "time")]:
+        first = coordinate.isel({dim: 0})
+        if not first.variable.broadcast_equals(coordinate.isel({dim: -1}).variable):
+            raise ValueError(
+                f"the grid moves with time. Set `select: {{{dim}: ...}}` to one of "
+                f"{show(coordinate[dim].values)}"
+            )
+        coordinate = first
+    return coordinate
 
 
 def canonical(array: xr.DataArray, wanted: Mapping[str, Any]) -> Field:
@@ -74,7 +88,7 @@ def canonical(array: xr.DataArray, wanted: Mapping[str, Any]) -> Field:
     coordinates = {dim: array[dim].values for dim in grid_dims if dim in array.coords}
     latitude = longitude = None
     if grid and grid[0].ndim == grid[1].ndim == 1 and len(grid_dims) == 2:
-        latitude, longitude = (_degrees(coordinate.values) for coordinate in grid)
+        latitude, longitude = map(_degrees, grid)
         if not np.isfinite([*latitude, *longitude]).all() or len(set(latitude)) < len(latitude):
             raise ValueError("the latitudes or longitudes have gaps or repeats")
         rows = np.argsort(latitude)
@@ -90,17 +104,10 @@ def canonical(array: xr.DataArray, wanted: Mapping[str, Any]) -> Field:
             raise ValueError(
                 f"latitude and longitude vary along {listing(grid_dims)}: use `select`"
             )
-        if len(grid_dims) == 2 and plain(grid_dims[0]) in (
-            "x",
-            "i",
-            "ni",
-            "nx",
-            "rlon",
-            "westeast",
-        ):
+        if len(grid_dims) == 2 and plain(grid_dims[0]) in _EASTWARD:
             grid_dims, values = grid_dims[::-1], values.swapaxes(-1, -2)
         sizes = {dim: array.sizes[dim] for dim in grid_dims}
-        latitude, longitude = (_degrees(c.variable.set_dims(sizes).values) for c in grid)
+        latitude, longitude = (_degrees(c.variable.set_dims(sizes)) for c in grid)
         dims = ["y", "x"] if len(grid_dims) == 2 else ["point"]
         renamed = zip(dims, grid_dims, strict=True)
         coordinates = {new: coordinates[old] for new, old in renamed if old in coordinates}
@@ -131,7 +138,7 @@ def canonical(array: xr.DataArray, wanted: Mapping[str, Any]) -> Field:
         latitude=latitude,
         longitude=longitude,
         level_units=axes["level"].attrs.get("units") if "level" in axes else None,
-        source=source,
+        _source=source,
         **labels,
     )
 
@@ -140,11 +147,15 @@ def _fresh(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {key: value for key, value in attrs.items() if key not in _STALE}
 
 
-def _degrees(values: np.ndarray) -> np.ndarray:
-    """Double precision, in which a single-precision 0.1 is 0.1 again."""
-    return (
-        values.astype(str) if values.dtype == np.float32 and values.ndim == 1 else values
-    ).astype(float)
+def _degrees(coordinate: xr.DataArray | xr.Variable) -> np.ndarray:
+    """Degrees north or east in double precision, where a single-precision 0.1 is 0.1 again."""
+    values, units = coordinate.values, str(coordinate.attrs.get("units")).lower()
+    is_short = values.dtype == np.float32 and values.ndim == 1
+    values = (values.astype(str) if is_short else values).astype(float)
+    if units.startswith("rad"):
+        values = np.degrees(values)
+        return np.where(np.abs(np.abs(values) - 90) < 1e-5, np.round(values), values)  # the poles
+    return -values if units.endswith(("west", "_w")) else values
 
 
 def _masked(values: np.ndarray, array: xr.DataArray) -> np.ndarray:
@@ -160,4 +171,11 @@ def _masked(values: np.ndarray, array: xr.DataArray) -> np.ndarray:
             bad |= sign * ((values - offset) / scale - limit) > 0.5
         elif kind in "fiu":
             bad |= sign * (values - limit) > 0
-    return np.where(bad, np.nan, values) if bad.any() else values
+    values = np.where(bad, np.nan, values) if bad.any() else values
+    if (fill := stray_fill(values)) and abs(fill) >= 999:
+        message = (
+            f"{fill:g} lies far beyond the other values of {array.name}, and is taken as missing"
+        )
+        warnings.warn(message, stacklevel=2)
+        return np.where(values == fill, np.nan, values)
+    return values

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxda.io.names import listing, plain, suggestion
+from jaxda.io.names import listing, naming, pick
 from jaxda.io.table import Column, Table
 
 _MISSING = -888888.0
@@ -51,19 +51,16 @@ def read_dart(
     *location, kind, seconds, days, variance = numbers.T[len(names) :]
     # A negative kind observes that element of the state itself.
     types = np.array([sequence.types.get(k, "IDENTITY" if k < 0 else f"{k:g}") for k in kind])
-    present = sorted(set(types.tolist()))
-    found = [name for name in present if value is None or plain(name) == plain(value)]
-    if len(found) != 1:
-        lacks = f" has no type {value!r}.{suggestion(value, present)}" if value else ":"
-        raise ValueError(f"{path}{lacks} Set `value` to one of {listing(present)}")
-    keep = types == found[0]
+    with naming(path):
+        chosen = pick(value, sorted(set(types.tolist())), "value", "type")
+    keep = types == chosen
 
     observed = next((name for name in sequence.copies if "obs" in name.lower()), None)
     if observed is None:
         raise ValueError(f"{path} has no observed values among its copies: {listing(names)}")
     # The file states no units. DART's are SI in the atmosphere, but the ocean is in Celsius.
-    units = next((u for end, u in _UNITS.items() if found[0].endswith(end)), None)
-    units = units if found[0].startswith(_ATMOSPHERE) else None
+    units = next((u for end, u in _UNITS.items() if chosen.endswith(end)), None)
+    units = units if chosen.startswith(_ATMOSPHERE) else None
     columns = [
         Column(n, numbers[:, j], units if n == observed else None) for j, n in enumerate(names)
     ]

@@ -51,7 +51,7 @@ class Field:
     time: np.ndarray | None
     level: np.ndarray | None
     level_units: str | None
-    source: Source = dataclasses.field(repr=False)
+    _source: Source = dataclasses.field(repr=False)
 
     def to_xarray(
         self,
@@ -67,7 +67,7 @@ class Field:
         dimension called time. Without it, they are shaped like this field's own, the default.
         Set `difference` for increments and spreads, whose units convert with no offset.
         """
-        source = self.source
+        source = self._source
         data = np.asarray(self.values if values is None else values)
         state = [dim for dim in self.dims if dim not in ("member", "time")]
         if time is None:

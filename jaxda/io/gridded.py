@@ -12,15 +12,14 @@ import numpy as np
 import xarray as xr
 
 from jaxda.io.axes import choose, has_role
+from jaxda.io.calendars import with_dates
 from jaxda.io.canonical import canonical
-from jaxda.io.dates import parse_times
 from jaxda.io.field import Field
+from jaxda.io.grib import open_grib
 from jaxda.io.ioda import is_netcdf
-from jaxda.io.names import PathLike, as_list, existing, is_several, listing, plain, suggestion
+from jaxda.io.names import PathLike, as_list, existing, is_several, listing, naming, pick
 from jaxda.io.units import convert
 from jaxda.io.writers import FORMAT_VERSION
-
-_GRIB_KEYS = ("typeOfLevel", "stepType", "dataType", "gridType", "edition")
 
 
 def read_field(
@@ -51,10 +50,8 @@ def read_field(
         field = _join(paths, [_read(p, variable, whole, select or {}) for p in paths], wanted)
     if units is None:
         return field
-    try:
+    with naming(f"{paths[0]}, variable {field.name!r}"):
         values = convert(field.values, field.units, units)
-    except ValueError as error:
-        raise ValueError(f"{paths[0]}, variable {field.name!r}: {error}") from None
     return dataclasses.replace(field, values=values, units=units)
 
 
@@ -69,23 +66,37 @@ def _expand(path: PathLike) -> list[Path]:
 
 
 @contextlib.contextmanager
-def _open(path: Path, variable: str | None, keys: dict[str, Any]) -> Iterator[xr.Dataset]:
+def _open(path: Path, variable: str | None, select: Mapping[str, Any]) -> Iterator[xr.DataArray]:
+    """The variable, not yet read from the disk."""
     with path.open("rb") as file:
         head = file.read(1024)
-    if not is_netcdf(head) and b"GRIB" not in head:
-        raise ValueError("this is neither netCDF nor GRIB")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
         if is_netcdf(head):
-            dataset = xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
+            dataset = _open_netcdf(path)
+        elif head.startswith((b"PK\x03\x04", b"\x1f\x8b", b"BZh")):
+            raise ValueError("this is a zip archive or a compressed file: unpack it")
+        elif b"GRIB" in head:
+            dataset, select = open_grib(path, variable, select)
+            variable = None  # it holds no other
         else:
-            dataset = _open_grib(path, variable, keys)
+            raise ValueError("this is neither netCDF nor GRIB")
         with dataset:
             if dataset.attrs.get("jaxda_format_version", 0) > FORMAT_VERSION:
                 raise ValueError("a newer jaxda wrote this file: upgrade to read it")
             if head.startswith(b"CDF") and path.stat().st_size < _stored_bytes(dataset):
                 raise ValueError("the file is cut short")  # the library would supply zeros
-            yield dataset
+            array = _variable(with_dates(dataset), variable)
+            for name, label in select.items():
+                array = _select(array, name, label)
+            yield array
+
+
+def _open_netcdf(path: Path) -> xr.Dataset:
+    try:
+        return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except ValueError:  # times such as months since a date stay numbers
+        return xr.open_dataset(path, engine="netcdf4", decode_timedelta=False, decode_times=False)
 
 
 def _stored_bytes(dataset: xr.Dataset) -> int:
@@ -93,54 +104,12 @@ def _stored_bytes(dataset: xr.Dataset) -> int:
     return sum(v.size * np.dtype(v.encoding.get("dtype", "i1")).itemsize for v in stored)
 
 
-def _open_grib(path: Path, variable: str | None, keys: dict[str, Any]) -> xr.Dataset:
-    try:
-        import cfgrib
-        import eccodes
-    except (ImportError, RuntimeError) as error:
-        raise ValueError("reading GRIB needs the extra: pip install 'jaxda[grib]'") from error
-    try:
-        messages = cfgrib.FileStream(str(path), errors="raise").items()
-        known = {m["shortName"]: m["cfVarName"] for _, m in messages}
-        names = {name: short for short, name in known.items()} | {short: short for short in known}
-        short = names[_variable_name(variable, list(known.values()), list(known))]
-        keys = {**keys, "shortName": short}
-        options = {"indexpath": "", "errors": "raise", "filter_by_keys": keys}
-        return xr.open_dataset(path, engine="cfgrib", decode_timedelta=False, **options)  # type: ignore[arg-type]
-    except cfgrib.DatasetBuildError as error:
-        choices = error.args[2] if len(error.args) > 2 else []
-        kinds = [{k: v for k, v in choice.items() if k != "shortName"} for choice in choices]
-        raise ValueError(
-            f"{variable} is of several kinds. Set `select` to {listing(kinds)}"
-        ) from None
-    except (eccodes.GribInternalError, EOFError) as error:
-        raise ValueError(f"the file is cut short or damaged: {error}") from error
-
-
-def _variable_name(variable: str | None, present: list[str], aliases: Sequence[str] = ()) -> str:
-    if variable in (*present, *aliases):
-        return str(variable)
-    found = [name for name in present if variable is None or plain(name) == plain(variable)]
-    if len(found) == 1:
-        return found[0]
-    lacks = (
-        f"there is no variable {variable!r}.{suggestion(variable, present)} " if variable else ""
-    )
-    raise ValueError(f"{lacks}Set `variable` to one of {listing(present)}")
-
-
 def _read(
     path: Path, variable: str | None, wanted: Mapping[str, Any], select: Mapping[str, Any]
 ) -> Field:
-    keys = {key: value for key, value in select.items() if key in _GRIB_KEYS}
     try:
-        with _open(path, variable, keys) as dataset:
-            array = _variable(dataset, variable)
-            for name, label in select.items():
-                array = array if name in keys else _select(array, name, label)
+        with naming(path), _open(path, variable, select) as array:
             return canonical(array, wanted)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
     except PermissionError:
         raise
     except (OSError, RuntimeError) as error:
@@ -156,13 +125,10 @@ def _variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
         if name != variable
         and (name in mappings or any(has_role(name, v.attrs, r) for r in ("latitude", "longitude")))
     )
-    if "Times" in dataset and dataset["Times"].dtype.kind == "S":  # WRF's dates are text
-        dates = parse_times(dataset["Times"].values.astype(str).ravel().tolist())
-        dataset = dataset.assign_coords(valid_time=(dataset["Times"].dims, dates))
     present = [str(n) for n, v in dataset.data_vars.items() if v.dtype.kind in "fiub"]
-    if "GRIB_edition" in dataset.attrs and len(present) == 1:
-        return dataset[present[0]]
-    return dataset[_variable_name(variable, [name for name in present if name not in bounds])]
+    if not present:
+        raise ValueError("there is no field, or only in groups, which are not read")
+    return dataset[pick(variable, [name for name in present if name not in bounds], "variable")]
 
 
 def _select(array: xr.DataArray, name: str, label: Any) -> xr.DataArray:

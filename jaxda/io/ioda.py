@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxda.io.dates import NO_TIME, parse_times, times_since
-from jaxda.io.names import listing, plain, suggestion
+from jaxda.io.names import naming, pick, plain
 from jaxda.io.table import Column, Table
 
 
@@ -34,19 +34,15 @@ def read_ioda(
                 f"{path} is netCDF, but without the ObsValue and MetaData groups of IODA version "
                 "2 or 3. Upgrade an older IODA file; save other reports as a table"
             )
-        present = list(file["ObsValue"].variables)
-        # Version 2's air_temperature is version 3's airTemperature.
-        found = [name for name in present if value is None or plain(name) == plain(value)]
-        if len(found) != 1:
-            lacks = f" has no variable {value!r}.{suggestion(value, present)}" if value else ":"
-            raise ValueError(f"{path}{lacks} Set `value` to one of {listing(present)}")
-        observed = file["ObsValue"][found[0]]
+        with naming(path):  # version 2's air_temperature is version 3's airTemperature
+            chosen = pick(value, list(file["ObsValue"].variables), "value")
+        observed = file["ObsValue"][chosen]
         if not observed.size:
             raise ValueError(f"{path} holds no reports")
         sizes = dict(zip(observed.dimensions, observed.shape, strict=True))
         variables = dict(file["MetaData"].variables)
         variables |= {name: file[name] for name in list(sizes)[1:] if name in file.variables}
-        variables |= {n: g[found[0]] for n, g in file.groups.items() if found[0] in g.variables}
+        variables |= {n: g[chosen] for n, g in file.groups.items() if chosen in g.variables}
         columns = [_column(path, name, variable, sizes) for name, variable in variables.items()]
     locations = np.indices(tuple(sizes.values()))[0].ravel() + 1
     table = Table(path, [column for column in columns if column], locations)
@@ -72,10 +68,8 @@ def _column(path: Path, name: str, variable: Any, sizes: dict[str, int]) -> Colu
         cells = np.array([cell.strip("\0 ") for cell in cells.astype(str).ravel()], dtype=object)
         if plain(name) == "datetime":
             text, cells = cells, np.full(cells.shape, NO_TIME)
-            try:
+            with naming(f"{path}, MetaData/{name}"):
                 cells[text != ""] = parse_times(text[text != ""].tolist())
-            except ValueError as error:
-                raise ValueError(f"{path}, MetaData/{name}: {error}") from None
     else:
         cells = np.ma.filled(np.ma.asarray(cells).astype(float), np.nan)
         if plain(name) == "datetime":

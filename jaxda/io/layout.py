@@ -28,6 +28,7 @@ class Layout:
     units: list[str]
     start: int  # index of the first line after the header and the units
     widths: frozenset[int]  # cells that a row may have: a trailing delimiter adds a blank one
+    header_index: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,12 +89,14 @@ def find_layout(
             # Spaces also occur inside cells, so they must win clearly.
             score = values * (0.6 if candidate == " " else 1)
             unsplit = len(layout.header) == 1 and re.search("[\t;,| ]", layout.header[0])
-            if delimiter or values or not unsplit:
+            hides_wanted = unsplit and wanted in layout.header[0].split()
+            if delimiter or not unsplit or (values and not hides_wanted):
                 found.append(((score, len(layout.header) > 1), layout))
     if not found:
         raise ValueError(
             f"{path} has no header that fits its rows. Set `header_line` or `delimiter`; or, if "
-            "there is no header, list the columns in `names`"
+            "there is no header, or it has fewer names than the rows have cells, list all the "
+            "columns in `names`"
         )
     return max(found, key=lambda pair: pair[0])[1]
 
@@ -120,9 +123,8 @@ def _layout(
     else:
         header = next((row for row in rows if row.index == header_line - 1), None)
     if header is None:
-        return (
-            Layout(delimiter, names, [], plain[0].index, _widths(names, width)) if names else None
-        )
+        start = next(row.index for row in plain if row in valued or len(row.cells) == width)
+        return Layout(delimiter, names, [], start, _widths(names, width)) if names else None
 
     units = next((row for row in rows if row.index > header.index), None)
     if units and not _is_units(units, header, numeric, sure=header_line is not None):
@@ -130,7 +132,9 @@ def _layout(
     cells = names or header.cells
     widths = _widths(cells, width) | {len(header.cells)}
     start = (units or header).index + 1
-    return Layout(delimiter, _trimmed(cells), units.cells if units else [], start, widths)
+    return Layout(
+        delimiter, _trimmed(cells), units.cells if units else [], start, widths, header.index
+    )
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -209,6 +213,8 @@ def read_cells(
     end += not _TOTALS.match(lines[end])
     numbered = enumerate(itertools.islice(lines, layout.start, end), layout.start + 1)
     following = (line for _, line in numbered)
+    is_spaced = delimiter == " " and layout.header_index is not None
+    edges = list(_by_edge(lines[layout.header_index or 0].replace("#", " "))) if is_spaced else []
     for number, line in numbered:
         if not line[:1].isalnum() and (is_comment(line) or _RULE.fullmatch(line)):
             continue
@@ -216,6 +222,10 @@ def read_cells(
             cells = split(line, delimiter, following)
         except csv.Error:
             raise ValueError(f"{path}, line {number}: a quote opens and never closes") from None
+        if len(cells) < width == len(edges) and (pad_short_rows or len(line) >= edges[-1]):
+            # In fixed columns, a blank cell shows by where the others end.
+            placed = _by_edge(line)
+            cells = [placed.get(edge, "") for edge in edges] if placed.keys() <= {*edges} else cells
         if len(cells) != width:
             if not "".join(cells).strip():
                 continue
@@ -243,6 +253,10 @@ def read_cells(
         rows = np.flatnonzero(table[:, 0] == other[0])
         keep[rows] &= (table[rows] != np.array(other, object)).any(axis=1)
     return table if keep.all() else table[keep], np.array(numbers, dtype=int)[keep]
+
+
+def _by_edge(line: str) -> dict[int, str]:
+    return {word.end(): word[0] for word in re.finditer(r"\S+", line)}
 
 
 def _stripped(cells: list[str]) -> np.ndarray:

@@ -1,9 +1,10 @@
 """Finding files, and finding columns and variables by the names that people give them."""
 
+import contextlib
 import difflib
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,26 @@ def suggestion(name: str, present: Iterable[Any]) -> str:
     names = {plain(other): other for other in present}
     nearest = difflib.get_close_matches(plain(name), names, n=1)
     return f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+
+
+def pick(wanted: str | None, present: Sequence[str], key: str, kind: str = "variable") -> str:
+    """The name that the setting `key` means, in any spelling, or else the only one there is."""
+    found = [name for name in present if name == wanted] or [
+        name for name in present if wanted is None or plain(name) == plain(wanted)
+    ]
+    if len(found) == 1:
+        return found[0]
+    lacks = f"there is no {kind} {wanted!r}.{suggestion(wanted, present)} " if wanted else ""
+    raise ValueError(f"{lacks}Set `{key}` to one of {listing(present)}")
+
+
+@contextlib.contextmanager
+def naming(place: Any) -> Iterator[None]:
+    """Say where a ValueError of the block arose."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from error
 
 
 def listing(items: Iterable[Any], limit: int = 40) -> str:

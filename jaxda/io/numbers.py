@@ -40,6 +40,18 @@ class CellError(ValueError):
         self.cell = cell
 
 
+def stray_fill(values: np.ndarray) -> float | None:
+    """A value such as 999.9 or -32767 that lies far beyond all others, as only a fill does."""
+    sizes = np.nan_to_num(np.abs(values))
+    if not sizes.size:
+        return None
+    extreme = values.flat[sizes.argmax()]
+    if not re.fullmatch(r"-?(99+(\.9+)?|3276[78]|65535)", f"{extreme:.7g}"):
+        return None
+    others = sizes[values != extreme].max(initial=0)
+    return float(extreme) if 0 < 3 * others < abs(extreme) else None
+
+
 def readings(cell: str) -> str:
     """The decimal marks under which a cell is a number: '.', ',', both or neither."""
     cell = cell if cell.isascii() else cell.translate(_TYPOGRAPHY)
@@ -77,6 +89,8 @@ def parse_numbers(
             raise CellError(cell, "is not a number. If it marks a gap, add it to `missing`")
         if decimal and decimal not in marks:
             raise CellError(cell, f"is not a number with `decimal` set to {decimal!r}")
+        if not decimal and "." in marks_elsewhere and re.fullmatch(r"[+-]?0\d+,\d", cell):
+            raise CellError(cell, "looks like a value and its flag. Split the column in two")
         mark = decimal or marks[0]
         if not decimal and len(marks) == 2 and ("," in cell or "." in cell):
             mark = "," if "," in cell else "."

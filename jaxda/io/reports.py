@@ -2,32 +2,21 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from jaxda.io.columns import find_columns, read_column, stated_units
 from jaxda.io.dart import is_dart, read_dart
 from jaxda.io.ioda import is_netcdf, read_ioda
-from jaxda.io.names import PathLike, as_list, existing, listing
-from jaxda.io.table import STATION_NAMES, Column, Table, parse_table
+from jaxda.io.names import PathLike, as_list, existing, listing, naming
+from jaxda.io.numbers import stray_fill
+from jaxda.io.table import Table, parse_table
 from jaxda.io.text import read_bytes
 from jaxda.io.times import TimeReader
-from jaxda.io.units import convert_difference, spelling
-
-_USUAL = {
-    "latitude": ("latitude", "lat", "lat deg", "latitude deg", "lat n", "station latitude"),
-    "longitude": (
-        *("longitude", "lon", "long", "lng", "lon deg", "longitude deg", "lon e"),
-        "station longitude",
-    ),
-    "x": ("x",),
-    "y": ("y",),
-    "step": ("step",),
-    "level": ("level", "lev", "plev", "pressure level"),
-    "station": STATION_NAMES,
-}
+from jaxda.io.units import convert_difference
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,53 +100,38 @@ def read_observations(
         value = roles.pop("value")
         given = {key: name or roles.get(key) for key, name in given.items()}
     else:
+        layout: dict[str, Any] = {"delimiter": delimiter, "header_line": header_line}
+        layout |= {"names": names, "pad_short_rows": pad_short_rows, "wanted": value}
         table = parse_table(
-            path,
-            content,
-            delimiter=delimiter,
-            decimal=decimal,
-            encoding=encoding,
-            missing=missing,
-            header_line=header_line,
-            names=names,
-            pad_short_rows=pad_short_rows,
-            wanted=value,
+            path, content, decimal=decimal, encoding=encoding, missing=missing, **layout
         )
     if value is None:
         raise ValueError(f"{path}: set `value` to one of {listing(c.name for c in table.columns)}")
     table = _filtered(table, where or {})
     measured = table.find(value, "value")
-    units = units or measured.units
-    columns = _columns(table, given, measured)
+    units = units or stated_units(table, measured)
+    columns = find_columns(table, given, measured)
 
-    arrays = {
-        key: _stations(table, column) if key == "station" else _numbers(table, key, column)
-        for key, column in columns.items()
-    }
-    if "error" in columns and measured.units:
-        arrays["error"] = convert_difference(
-            arrays["error"], columns["error"].units, measured.units
-        )
+    arrays = {key: read_column(table, key, column) for key, column in columns.items()}
+    if "error" in columns:
+        with naming(f"{path}, column {columns['error'].name!r} of `error`"):
+            own = columns["error"].units
+            arrays["error"] = convert_difference(arrays["error"], own, measured.units or units)
     others = dataclasses.replace(table, columns=[c for c in table.columns if c is not measured])
     clock = TimeReader(others, date_order, time_zone, time_format, time_units)
     if time_columns := clock.columns(time):
         times = clock.read(time_columns)
         arrays["time" if times.dtype.kind == "M" else "model_time"] = times
     arrays["value"] = table.numbers(measured)
+    if fill := stray_fill(arrays["value"]):
+        warnings.warn(
+            f"{path}: {fill:g} lies far beyond the other values of {measured.name!r}. If it marks "
+            "a gap, add it to `missing`",
+            stacklevel=2,
+        )
 
     rejection = _rejections(arrays, needs_error=error is not None)
-    if not (quality or flags) and accept is not None:
-        raise ValueError("`accept` needs `quality`, the column that holds the flags")
-    if quality and not flags and accept is None:
-        seen = np.unique(table.text(table.find(quality, "quality")))
-        raise ValueError(f"`quality` needs `accept`, the good flags among {listing(seen)}")
-    for name in [quality] if quality else flags:
-        flag = table.find(name, "quality")
-        # NCEP's quality marks and DART's outcomes both end their good range at 3.
-        bad = ~table.matches(flag, range(4) if accept is None else as_list(accept))
-        bad &= rejection == ""
-        shown = [re.sub(r"\.0$", "", cell) or "blank" for cell in table.text(flag)[bad]]
-        rejection[bad] = [f"quality flag {flag.name} is {cell}" for cell in shown]
+    _reject_flagged(table, rejection, quality, flags, accept)
 
     return Reports(
         line=table.lines,
@@ -183,48 +157,6 @@ def _filtered(table: Table, where: Mapping[str, Any]) -> Table:
     return table
 
 
-def _columns(table: Table, given: Mapping[str, str | None], measured: Column) -> dict[str, Column]:
-    columns = {key: table.find(name, key) for key, name in given.items() if name}
-    for key, usual in _USUAL.items():
-        if key in columns or (key in ("x", "y") and "latitude" in columns):
-            continue
-        column = table.optional(*usual)
-        if column and column not in (measured, *columns.values()):
-            columns[key] = column
-    # A y with no x is a variable of a toy model, not a position.
-    if "x" not in columns and not given["y"]:
-        columns.pop("y", None)
-    for has, lacks in (("latitude", "longitude"), ("longitude", "latitude")):
-        if has in columns and lacks not in columns:
-            raise ValueError(
-                f"{table.path} has a {has} but no {lacks}. Set `{lacks}` to one of "
-                f"{listing(column.name for column in table.columns)}"
-            )
-    return columns
-
-
-def _stations(table: Table, column: Column) -> np.ndarray:
-    """Identifiers as text, without the .0 that a stay in a float column leaves."""
-    codes, distinct = pd.factorize(table.text(column))
-    return np.array([re.sub(r"^(\d+)\.0$", r"\1", name) for name in distinct], object)[codes]
-
-
-def _numbers(table: Table, key: str, column: Column) -> np.ndarray:
-    if key not in ("latitude", "longitude"):
-        return table.numbers(column)
-    degrees = table.numbers(column, hemispheres="NS" if key == "latitude" else "EW")
-    units = column.units or column.name.partition("(")[2].rstrip(")")
-    if re.fullmatch(r"(deg(rees?)?|°)?[ _]?(w|west|s|south)", units, re.IGNORECASE):
-        degrees = -degrees
-    elif spelling(units) in ("rad", "radian", "radians"):
-        degrees = np.degrees(degrees)
-    if key == "latitude":
-        return degrees
-    east, west = (degrees >= 180) & (degrees <= 360), (degrees < -180) & (degrees >= -360)
-    # Rounding makes 357.4 the very same number as -2.6.
-    return np.where(east | west, np.round(degrees - 360 * np.sign(degrees), 11), degrees)
-
-
 def _rejections(arrays: Mapping[str, np.ndarray], needs_error: bool) -> np.ndarray:
     """The first reason that applies to each report."""
     rejection = np.full(len(arrays["value"]), "", dtype=object)
@@ -245,3 +177,21 @@ def _rejections(arrays: Mapping[str, np.ndarray], needs_error: bool) -> np.ndarr
     if "error" in arrays:
         reject("error is not positive", arrays["error"] <= 0)
     return rejection
+
+
+def _reject_flagged(
+    table: Table, rejection: np.ndarray, quality: str | None, flags: list[str], accept: Any
+) -> None:
+    """By the `quality` column, or else by the `flags` that the file's format defines."""
+    if not (quality or flags) and accept is not None:
+        raise ValueError("`accept` needs `quality`, the column that holds the flags")
+    if quality and not flags and accept is None:
+        seen = np.unique(table.text(table.find(quality, "quality")))
+        raise ValueError(f"`quality` needs `accept`, the good flags among {listing(seen)}")
+    for name in [quality] if quality else flags:
+        flag = table.find(name, "quality")
+        # NCEP's quality marks and DART's outcomes both end their good range at 3.
+        bad = ~table.matches(flag, range(4) if accept is None else as_list(accept))
+        bad &= rejection == ""
+        shown = [re.sub(r"\.0$", "", cell) or "blank" for cell in table.text(flag)[bad]]
+        rejection[bad] = [f"quality flag {flag.name} is {cell}" for cell in shown]

@@ -25,6 +25,10 @@ from jaxda.io.numbers import (
 from jaxda.io.text import decode_lines, read_bytes
 from jaxda.io.units import looks_like_units
 
+STATION_NAMES = (
+    *("station id", "station identification", "station", "stn", "stid", "stn id", "wmo id", "wmo"),
+    *("icao", "site id", "site", "id", "station name"),
+)
 _STATED_FILL = re.compile(
     r"(?:missing|fill|no[ _]?data)[ _]?(?:values?|data|flag|code)?\s*(?:[:=]|is|are)\s*"
     r"([+-]?\d+(?:\.\d+)?(?:e[+-]?\d+)?)[\s,;.\"]*$",
@@ -104,7 +108,9 @@ class Table:
             values[present] = parser(distinct[present].tolist())
         except CellError as error:
             row = int(np.argmax(codes == distinct.tolist().index(error.cell)))
-            raise self.error(column, row, error) from None
+            is_note = column.is_text and not any(readings(str(c.cells[row])) for c in self.columns)
+            aside = "; or, if the line holds no data, start it with #" * is_note
+            raise self.error(column, row, f"{error}{aside}") from None
         return values[codes]
 
     def numbers(self, column: Column, hemispheres: str | None = None) -> np.ndarray:
@@ -149,13 +155,13 @@ def parse_table(
     path: Path,
     content: bytes,
     *,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    missing: Any,
-    header_line: int | None,
-    names: Sequence[str] | None,
-    pad_short_rows: bool,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Any = None,
+    header_line: int | None = None,
+    names: Sequence[str] | None = None,
+    pad_short_rows: bool = False,
     wanted: str | None = None,
 ) -> Table:
     if decimal not in (None, ".", ","):
@@ -174,7 +180,7 @@ def parse_table(
         if match := re.fullmatch(r"(.+?)[ _]?(?:\((.+)\)|\[(.*)\]| in (\S+)| / (\S+))", title):
             inside = next(group for group in match.groups()[1:] if group is not None).strip()
             if match[3] is not None or looks_like_units(inside):
-                name, units = match[1], inside
+                name, units = match[1], re.sub(r'^units?="(.*)"$', r"\1", inside)
             if match[2] is not None:
                 aliases = (title, match[1])  # type: ignore[assignment]
         if index < len(layout.units) and layout.units[index] not in MISSING_TEXT:
@@ -191,36 +197,16 @@ def parse_table(
     return Table(path, columns, numbers, decimal, (*as_list(missing), *stated), frozenset(marks))
 
 
-def read_table(
-    path: PathLike,
-    *,
-    text: str | Sequence[str] = (),
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    missing: Any = None,
-    header_line: int | None = None,
-    names: Sequence[str] | None = None,
-    pad_short_rows: bool = False,
-) -> pd.DataFrame:
+def read_table(path: PathLike, *, text: str | Sequence[str] = (), **options: Any) -> pd.DataFrame:
     """Any text table, indexed by line number, with its units in `frame.attrs["units"]`.
 
     A column that is mostly numbers becomes floats with NaN for missing, and a stray word in it is
     an error. Other columns stay text: times, station identifiers, whole numbers with leading
-    zeros, and the columns named in `text`. The other options are those of `read_observations`.
+    zeros, and the columns named in `text`. The `options` are those of `read_observations` from
+    `delimiter` on.
     """
     path = existing(path)
-    table = parse_table(
-        path,
-        read_bytes(path),
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        missing=missing,
-        header_line=header_line,
-        names=names,
-        pad_short_rows=pad_short_rows,
-    )
+    table = parse_table(path, read_bytes(path), **options)
     kept = [table.find(name, "text") for name in as_list(text)]
     data = {}
     for column in table.columns:
@@ -230,12 +216,6 @@ def read_table(
     frame = pd.DataFrame(data, index=pd.Index(table.lines, name="line"))
     frame.attrs["units"] = {column.name: column.units for column in table.columns if column.units}
     return frame
-
-
-STATION_NAMES = (
-    *("station id", "station identification", "station", "stn", "stid", "stn id", "wmo id", "wmo"),
-    *("icao", "site id", "site", "id", "station name"),
-)
 
 
 def _is_numeric(table: Table, column: Column) -> bool:

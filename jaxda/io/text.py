@@ -32,6 +32,12 @@ _OTHER_FORMATS = {
     b"PAR1": "Parquet: save it as CSV",
 }
 
+_OTHER_TEXTS = {
+    rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML, not a table",
+    rb'\s*\[?\s*\{\s*"': "JSON: save it as CSV",
+    rb"version https://git-lfs": "a Git LFS pointer: fetch the file with `git lfs pull`",
+}
+
 
 def read_bytes(path: Path) -> bytes:
     """The file's content, decompressed if need be."""
@@ -49,6 +55,9 @@ def decode_lines(path: Path, content: bytes, encoding: str | None) -> list[str]:
     """Lines in the stated encoding, else the marked one, else UTF-8, else Windows-1252."""
     for magic, kind in _OTHER_FORMATS.items():
         if content.startswith(magic) and b"\0" in content[:4096]:
+            raise ValueError(f"{path} is {kind}")
+    for pattern, kind in _OTHER_TEXTS.items():
+        if re.match(pattern, content):
             raise ValueError(f"{path} is {kind}")
     marked = [name for mark, name in _MARKS.items() if content.startswith(mark)]
     head = content[:4096]

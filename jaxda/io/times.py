@@ -29,6 +29,7 @@ _DATES = ("date", "date utc", "obs date", "yyyymmdd", "yyyymmddhh", "yyyymmddhhm
 _CLOCKS = ("time", "time utc", "utc", "hhmm")
 _YEARS, _HOURS = ("year", "yyyy", "yr", "yy"), ("hour", "hh", "hr")
 _DAYS_OF_YEAR = ("doy", "day of year")
+_STATES_ZONE = re.compile(r":\d\d(\.\d+)? ?(Z|[+-]\d\d(:?\d\d)?)$")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,9 +61,9 @@ class TimeReader:
     def _usual(self) -> list[Column]:
         optional = self.table.optional
         moment = optional(*_MOMENTS)
-        if moment:
+        if moment and not all(re.fullmatch(r"\d{4}-\d\d-\d\d|", x) for x in moment.distinct()[1]):
             return [moment]
-        date, clock = optional(*_DATES), optional(*_CLOCKS)
+        date, clock = moment or optional(*_DATES), optional(*_CLOCKS)
         first = self._first(clock) if clock else ""
         if clock and len(first) >= 8 and not re.match(r"\d\d?:|\d*\.\d+$", first):
             return [clock]  # more than a time of day
@@ -81,8 +82,8 @@ class TimeReader:
         if clock:
             return [*parts, clock]
         if hour := optional(*_HOURS):
-            # In NDBC's files, MM is the month and mm the minute.
-            minute = optional("minute", "min", "mn", "mi", "mm")
+            # In NDBC's files, MM is the month and mm the minute. Beside whole words, mm is rain.
+            minute = optional("minute", "min", "mn", "mi", *["mm"] * (plain(hour.name) != "hour"))
             second = optional("second", "sec", "ss")
             parts += [hour] if minute in (None, *parts) else [hour, minute]  # type: ignore[list-item]
             parts += [second] if second and parts[-1] is minute else []
@@ -131,13 +132,15 @@ class TimeReader:
 
     def _parse(self, column: Column, sources: list[Column]) -> np.ndarray:
         zone = find_zone(self.time_zone) if self.time_zone else None
+        zones = self.table.optional("time zone", "tz", "tz cd", "utc offset")
         for source in sources:  # as in "time (CET)"
             noted = re.search(r"\((.+)\)$", source.name)
             note = source.units or (noted[1] if noted else "")
             zone = zone or find_zone(note)
-            if not zone and re.fullmatch(r"(?i:local.*|lst|lt)|[A-Z]{1,3}[SD]T", note):
+            note = "local" if "local" in source.name.lower() and not zones else note
+            is_unknown = re.fullmatch(r"(?i:local.*|lst|lt)|[A-Z]{1,3}[SD]T", note)
+            if not zone and is_unknown and not _STATES_ZONE.search(self._first(column)):
                 raise self.table.error(source, 0, f"{note!r} is no known zone. Set `time_zone`")
-        zones = self.table.optional("time zone", "tz", "utc offset")
         if zones and not self.time_zone and not self.time_format:
             codes, pairs = pd.MultiIndex.from_arrays([column.cells, zones.cells]).factorize()
             unzoned = re.compile(r"\d{8,}|.*[ T]\d\d?(:[\d:.]+)?( ?[AP]M)?|[\d./-]{8,10}")
@@ -157,6 +160,7 @@ class TimeReader:
             table.parse(column, lambda cells: np.array(cells, object), np.array("", object))
             for column in columns
         ]
+        parts[-1] = parts[-1] if self.time_format else _zero_filled(parts[-1])
         codes, distinct = pd.MultiIndex.from_arrays(parts).factorize()
         name = " + ".join(column.name for column in columns)
         names = [plain(column.name) for column in columns]
@@ -171,6 +175,19 @@ class TimeReader:
                 row = int(np.argmax(codes == code))
                 raise table.error(Column(name, codes), row, problem) from None
         return Column(name, np.array(texts, dtype=object)[codes])
+
+
+def _zero_filled(clocks: np.ndarray) -> np.ndarray:
+    """Clocks that were stored as numbers: beside 120000, 1500 is a quarter past midnight."""
+    codes, distinct = pd.factorize(clocks)
+    digits = [re.fullmatch(r"(\d+)(?:\.0*)?", cell) for cell in distinct]
+    width = max((len(match[1]) for match in digits if match), default=0)
+    if width <= 2:
+        return clocks
+    filled = [
+        m[1].zfill(width + width % 2) if m else x for m, x in zip(digits, distinct, strict=True)
+    ]
+    return np.array(filled, object)[codes]
 
 
 def _join(cells: list[str], names: list[str]) -> str:

@@ -1,6 +1,7 @@
 """Every way of saving one small table must give that table."""
 
 import gzip
+import warnings
 
 import numpy as np
 import pytest
@@ -305,3 +306,65 @@ def test_one_date_settles_the_order_and_zones_do_not_leak_between_rows(save):
 def test_doubtful_times_are_refused(save, content, options, message):
     with pytest.raises(ValueError, match=message):
         read_observations(save(content), value="v", **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "clocks"),
+    [
+        ("date,time,v\n20200101,0,1\n20200101,1500,1\n20200101,120000,1", "00:00 00:15 12:00"),
+        ("date,time,v\n20200101,30,1\n20200101,1500,1", "00:30 15:00"),
+        ("timestamp,hour,v\n2020-01-01,6,1", "06:00"),
+        ("year,month,day,hour,mm,v\n2020,1,1,6,12,1", "06:00"),
+        ("datetime,tz_cd,v\n2020-01-01 00:00,EST,1", "05:00"),
+    ],
+)
+def test_times_of_day(save, content, clocks):
+    expected = [np.datetime64(f"2020-01-01T{clock}") for clock in clocks.split()]
+    assert_array_equal(read_observations(save(content), value="v").time, expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "key", "expected"),
+    [
+        ('a,value[unit="K"]\n1,2', {}, "units", "K"),
+        ("value,unit\n5,degC\n278,K", {"where": {"unit": "degC"}}, "units", "degC"),
+        ("value,e [hPa]\n99000,1", {"units": "Pa", "error": "e"}, "error", [100]),
+        ("lat,lon_W,value\n50,10,3", {"longitude": "lon_W"}, "longitude", [-10]),
+        ("pressure,value\n500,250\n850,270", {}, "level", [500, 850]),
+        ("pressure,value\n1000,250\n1003.2,270", {}, "level", None),
+        (
+            "  a    b value\n  1    2     3\n  4          6\n  7    8      ",
+            {},
+            "value",
+            [3, 6, np.nan],
+        ),
+        ("x value\n0 1 280\n1 2 281", {"names": ["row", "x", "value"]}, "x", [1, 2]),
+    ],
+)
+def test_what_other_layouts_say(save, content, options, key, expected):
+    reports = read_observations(save(content), value="value", **options)
+    assert_array_equal(getattr(reports, key), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("value,units\n5,degC\n278,K", {}, "degC, K. Keep one kind with `where`"),
+        ('lat,lon,value\n70.9,8.6,"+0010,1"', {}, "a value and its flag"),
+        ("local_time,value\n2020-01-01 06:00,1", {"time": "local_time"}, "Set `time_zone`"),
+        ("lat lon value\n1 50 10 280\n2 51 11 281", {}, "fewer names.*`names`"),
+        ("value [K],e [%]\n280,1", {"error": "e"}, "column 'e' of `error`"),
+        ('[{"value": 1}]', {}, "is JSON"),
+        ("<!DOCTYPE html>\n<p>Not found", {}, "is a web page"),
+    ],
+)
+def test_what_other_layouts_leave_open(save, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read_observations(save(content), value="value", **options)
+
+
+def test_a_stray_fill_is_pointed_out(save):
+    with pytest.warns(UserWarning, match="9999.9 lies far beyond.*`missing`"):
+        read_observations(save("a,v\n1,9999.9\n2,1001.2"), value="v")
+    with warnings.catch_warnings(action="error"):
+        assert read_observations(save("a,v\n1,999.9\n2,998.2"), value="v").usable.all()
