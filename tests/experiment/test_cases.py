@@ -38,10 +38,9 @@ def test_europe_with_gross_errors(data, guard):
     shifted = rng.choice(table.dropna(subset="t2m_K").index, 24, replace=False)
     table.loc[shifted, "t2m_K"] += 20
     table.to_csv("dirty.csv", index=False)
-    overrides = [QUICK, f"observations.{guard}"]
+    overrides = [QUICK, f"observations.{guard}", "method.minimizer.rtol=1e-3"]
     run(case / "case.yaml", "clean", overrides=overrides)
     run(case / "case.yaml", "dirty", overrides=[*overrides, "observations.file=dirty.csv"])
-    print(withheld_error(case, "dirty"), withheld_error(case, "clean"))
     assert withheld_error(case, "dirty") == pytest.approx(withheld_error(case, "clean"), abs=0.05)
     found = pd.read_csv("dirty/departures.csv").loc[shifted]
     assert (found.get("gross_error_probability", ~found.used) > 0.5).mean() > 0.9
@@ -65,6 +64,5 @@ def test_era5_by_the_letkf(data):
     )
     summary = run(case / "case.yaml", "out", overrides=[QUICK, method])
     rows = [row for row in summary["scores"]["by_time"] if row["region"] == "20N-90N"]
-    print(rows)
     assert northern_error(case, "out/analysis.nc", "2017-01-02T00") < rows[1]["free_run_rmse"]
     assert northern_error(case, "out/forecast.nc", "2017-01-02T12") < rows[2]["free_run_rmse"]

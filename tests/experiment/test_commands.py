@@ -82,5 +82,4 @@ def test_on_the_sphere_an_nmc_covariance_beats_a_bad_guess(command):
     assert command("run", config, *(f"--set={each}" for each in other), "--out", "bad")[0] == 0
     guessed = json.loads(Path("bad/summary.json").read_text())
     better = run(config, "nmc", overrides=[*other, "background.covariance={file: B.nc}"])
-    print(guessed["scores"]["rmse"], better["scores"]["rmse"])
     assert better["scores"]["rmse"] < 0.9 * guessed["scores"]["rmse"]

@@ -7,13 +7,14 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
-from jaxda.experiment import folder, run
+from jaxda.experiment import folder, run, runtime
 
 ROOT = Path(__file__).parents[2]
 
@@ -22,7 +23,10 @@ ROOT = Path(__file__).parents[2]
 KILLER = """
 import os, signal, sys
 from pathlib import Path
-from jaxda.experiment import cli
+import netCDF4, scipy.linalg
+from jaxda.experiment import cli, runtime
+
+runtime.tune_process()
 
 for moment, is_whole in [(0, 1), (2, 0), (3, 1), (6, 1), (10, 0), (14, 1)]:
     if not os.fork():
@@ -170,3 +174,11 @@ def test_two_processes_give_the_result_of_one(config):
         np.testing.assert_allclose(
             *(xr.load_dataarray(f"{n}/{name}") for n in ("one", "two")), 1e-10
         )
+
+
+def test_work_is_done_aside_while_the_cycles_compile(twin, write):
+    twin["twin"]["duration"] = 14  # a length that no other test has compiled
+    threads = []
+    with runtime.meanwhile(lambda: threads.append(threading.current_thread())):
+        run(write(twin), "out")
+    assert len(threads) == 1 and threads[0] is not threading.current_thread()
