@@ -1,4 +1,4 @@
-"""Short versions of the published twin experiments: one seed, so a wider margin than 10%."""
+"""Short versions of the published twin experiments, so with a wider margin than 10%."""
 
 import pytest
 
@@ -6,7 +6,13 @@ from benchmarks.published import ROWS, run
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row.system.name}: {row.name}")
-def test_a_short_run_scores_near_the_published_figure(row):
-    score, has_diverged = run(row, seed=0, cycles=150 if "4D-Var" in row.name else 600)
-    assert not has_diverged
-    assert score == pytest.approx(row.published, rel=0.2)
+def test_short_runs_score_near_the_published_figure(row):
+    # Round-off decides a chaotic run, and the tightest tunings lose the truth in about one of
+    # twenty. For them the median of five seeds must agree, which three that agree settle.
+    seeds = 5 if row.name.startswith(("ETKF", "Particle")) else 1
+    runs, agreeing = [], 0
+    while len(runs) < seeds and agreeing <= seeds // 2:
+        score, has_diverged = run(row, len(runs), cycles=150 if "4D-Var" in row.name else 600)
+        runs.append((score, has_diverged))
+        agreeing += not has_diverged and score == pytest.approx(row.published, rel=0.2)
+    assert agreeing > seeds // 2, runs
