@@ -46,7 +46,9 @@ class EnKF(EnsembleFilter):
             fit = Fit(scale * jnp.sum(d * Z.mean(axis=0)), 2 * jnp.sum(jnp.log(jnp.diag(L))))
             return schur.add_increments(X, Z, seen, self.localization, problem), fit
 
-        found = transform(Y, d)
-        gain = found.apply(Y, found.apply(Y, Y))  # (I + Y Y^T)^-1 Y
-        factors = (matmul(D, gain.T),) if is_wide(Y) else (D, gain.T)
-        return mix_members(lambda X: X + matmul(*factors, X), X, problem), found.fit(Y, d)
+        # The weights for d, and then for each member's departure, or else the gain itself.
+        columns = D.T if is_wide(Y) else jnp.eye(len(d), dtype=d.dtype)
+        found = transform(Y, jnp.column_stack([d, columns]))
+        weights, fit = found.weights[:, 1:].T, found._replace(weights=found.weights[:, 0]).fit(Y, d)
+        factors = (weights,) if is_wide(Y) else (D, weights)
+        return mix_members(lambda X: X + matmul(*factors, X), X, problem), fit

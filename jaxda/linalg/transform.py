@@ -70,20 +70,37 @@ def by_singular_values(Y: Array, d: Array) -> Transform:
     U, s, Vt = lapack.svd(jnp.where(is_finite, Y, 0), full_matrices=False)
     s = jnp.where(is_finite, s, jnp.nan)
     root = jnp.hypot(1, s)
-    weights = matmul(U, s / root / root * matmul(Vt, d))
+    weights = matmul(U * (s / root / root), Vt, d)
     matrix = matmul(U / root, U.T) if is_wide(Y) else matmul(U * (s / root / (1 + root)), Vt)
     return Transform(weights, matrix, 2 * jnp.sum(jnp.log(root)))
 
 
+def _by_two_passes(Y: Array, d: Array) -> Transform:
+    """As accurate as the SVD of Y, and many times quicker for very many observations.
+
+    Turned to the rough eigenvectors of Y Y^T, the rows of Y differ in length but are nearly
+    orthogonal. Their Gram matrix and its Cholesky factor then lose no digits.
+    """
+    A = _shifted_gram(Y)
+    is_finite = jnp.isfinite(A).all()
+    U = lapack.eigh(jnp.where(is_finite, A, 0))[1]
+    Z = matmul(U.T, Y)
+    L = lapack.cholesky(_shifted_gram(Z))
+    V, roots, _ = lapack.svd(jnp.where(jnp.isfinite(L), L, 0))
+    V, weights = matmul(U, V), matmul(U, lapack.cho_solve(L, matmul(Z, d)))
+    return Transform(weights, matmul(V / roots, V.T), _log_determinant(L))
+
+
 @jax.custom_jvp
 def transform(Y: Array, d: Array) -> Transform:
-    """The symmetric square-root update, for Y (N, m) and d (m,)."""
+    """The symmetric square-root update, for Y (N, m) and d (m,); or d (m, k), for k weights."""
     A = _shifted_gram(Y)
     bound = 1 + jnp.sqrt(jnp.sum((A - jnp.eye(len(A), dtype=A.dtype)) ** 2))
     is_hard = bound > jnp.finfo(A.dtype).eps ** -0.3
     root = _newton_schulz(A, jnp.where(is_hard, 1, bound))
     quick = _from_root(Y, d, root, _log_determinant(lapack.cholesky(A)))
-    return otherwise(is_hard, lambda: by_singular_values(Y, d), quick)
+    careful = _by_two_passes if Y.shape[1] > 100 * len(Y) else by_singular_values
+    return otherwise(is_hard, lambda: careful(Y, d), quick)
 
 
 @transform.defjvp

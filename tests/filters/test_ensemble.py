@@ -1,5 +1,7 @@
 """Ensemble filters without localization, their inflation and their smoother."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -41,6 +43,7 @@ def with_members(system, count):
 def test_square_root_filters_give_the_kalman_update_of_their_sample_moments(method):
     system, arguments = with_members(LinearSystem.random(), method.members)
     result = jaxda.assimilate(method, *arguments, key=KEY, save=("analysis", "ensemble"))
+    result = jax.device_get(result)
     for time, step in enumerate(system.steps):
         means, covariances, likelihood = system.posterior(until=step, model_error=False)
         members = result.saved["ensemble"][time]
@@ -55,6 +58,7 @@ def test_the_smoother_is_given_the_observations_of_its_lag(lag):
     system, arguments = with_members(LinearSystem.random(), 6)
     method = jaxda.EnsembleSmoother(jaxda.ETKF(members=6, rotate=True), lag=lag)
     result = jaxda.assimilate(method, *arguments, key=KEY, save=("analysis", "variance"))
+    result = jax.device_get(result)
     for time, step in enumerate(system.steps):
         until = system.steps[min(time + lag, len(system.steps) - 1)]
         means, covariances, _ = system.posterior(until=until, model_error=False)
@@ -78,7 +82,7 @@ def test_stochastic_filters_converge_like_the_root_of_their_size(make):
         runs = jax.jit(lambda keys: jax.lax.map(run, keys))(jax.random.split(KEY, 60))
         return np.array([np.sqrt(np.mean(np.square(error))) for error in runs])
 
-    assert_allclose(errors(200) / errors(3200), 4, rtol=0.3)
+    assert_allclose(errors(100) / errors(1600), 4, rtol=0.3)
 
 
 def test_unperturbed_observations_lose_a_term_of_the_covariance():
@@ -105,7 +109,18 @@ def test_the_stochastic_mean_is_the_kalman_mean_with_fewer_members_than_observat
     assert_allclose(result.analysis[0], system.posterior(model_error=False)[0][1], **EXACT)
 
 
-@pytest.mark.parametrize("slots", [5, 30])
+@pytest.mark.parametrize("slots", [3, 7])
+def test_stochastic_members_keep_their_digits_with_very_accurate_observations(slots):
+    system = LinearSystem.random(steps=(0,), slots=slots)
+    system.values[0, 2:] = np.nan
+    system, arguments = with_members(system._replace(R=1e-20 * system.R), 6)
+    result = jaxda.assimilate(jaxda.EnKF(members=6), *arguments, key=KEY, save="ensemble")
+    members, P, H = np.asarray(arguments[2].members), system.B, system.H[:2]
+    increments = (system.values[0, :2] - members @ H.T) @ np.linalg.solve(H @ P @ H.T, H @ P)
+    assert_allclose(np.asarray(result.saved["ensemble"])[0], members + increments, atol=1e-8)
+
+
+@pytest.mark.parametrize("slots", [5, 30, 1300])
 def test_transforms_keep_their_digits_at_any_accuracy_of_the_observations(slots):
     rng = np.random.default_rng(0)
     X, H, d = rng.normal(size=(12, 3)), rng.normal(size=(12, slots)), rng.normal(size=slots)
@@ -128,16 +143,24 @@ def test_transforms_keep_their_digits_at_any_accuracy_of_the_observations(slots)
         assert_allclose(log_determinant, np.log(grown).sum(), **EXACT)
 
 
+@functools.cache
+def one_time(members):
+    """The same operator each time, so that runs of one shape compile once."""
+    return with_members(LinearSystem.random(steps=(0,)), members)
+
+
 def one_analysis(inflation, members=5):
-    system, arguments = with_members(LinearSystem.random(steps=(0,)), members)
+    system, arguments = one_time(members)
     method = jaxda.ETKF(members=members, inflation=inflation)
     result = jaxda.assimilate(method, *arguments, key=KEY, save=("analysis", "ensemble"))
+    result = jax.device_get(result)
     assert_allclose(result.analysis[0], system.posterior()[0][0], **EXACT)
     return result.saved["ensemble"][0] - result.analysis[0], arguments[2].members - system.mean
 
 
 def test_inflation_follows_its_formulas():
-    after, before = one_analysis(1.0)
+    after, before = one_analysis((filters.RelaxToPriorPerturbations(0.0), 1.0))
+    assert_allclose(np.cov(after.T), one_time(5)[0].posterior()[1][0], **EXACT)
     relaxed, _ = one_analysis((filters.RelaxToPriorPerturbations(0.3), 1.5))
     assert_allclose(relaxed, 1.5 * (0.7 * after + 0.3 * before), **EXACT)
     relaxed, _ = one_analysis(filters.RelaxToPriorSpread(0.3))
@@ -146,7 +169,8 @@ def test_inflation_follows_its_formulas():
 
 def test_additive_inflation_adds_its_covariance():
     C = np.diag([1.0, 2.0, 0.0, 0.5])
-    added = one_analysis(filters.AdditiveInflation(Dense(C)), 5000)[0] - one_analysis(1.0, 5000)[0]
+    added, plain = (one_analysis(filters.AdditiveInflation(Dense(c)), 5000)[0] for c in (C, 0 * C))
+    added -= plain
     assert_allclose(np.mean(added, axis=0), 0, **EXACT)
     assert_allclose(np.cov(added.T), C, atol=0.1)
 
@@ -160,7 +184,7 @@ def test_adaptive_inflation_makes_up_for_a_wrong_model():
     assert result.diagnostics["inflation"][-1] > 1.1
     assert jaxda.diagnostics.chi_square(result, burn_in=500) == pytest.approx(1, abs=0.1)
     with pytest.warns(jaxda.AssimilationWarning, match="far beyond the spread"):
-        jaxda.assimilate(jaxda.ETKF(members=30), model, observations, prior, key=KEY)
+        jaxda.assimilate(jaxda.ETKF(members=30), model, observations[:300], prior, key=KEY)
 
 
 def test_an_empty_cycle_neither_inflates_nor_rotates():
