@@ -1,6 +1,6 @@
 """An ensemble of 4D-Vars."""
 
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.window import Window
-from jaxda.filters.base import scalar
-from jaxda.linalg.settings import count
+from jaxda.linalg.settings import count, scalar
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.batch import Batch
+from jaxda.observations.container import Observations
 from jaxda.variational.four_d_var import FourDVar
 
 
@@ -42,6 +42,9 @@ class EnsembleFourDVar(Method):
 
     def plan(self, steps: np.ndarray, origin: int) -> Window:
         return self.four_d_var.plan(steps, origin)
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        return replace(self, four_d_var=self.four_d_var.prepare(problem, observations))
 
     def initialize(self, problem: Problem) -> Array:
         return problem.first_members(self.members)

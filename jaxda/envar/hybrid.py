@@ -14,9 +14,8 @@ from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
-from jaxda.filters.base import scalar
 from jaxda.filters.ensemble import Ensemble, EnsembleFilter
-from jaxda.linalg.settings import is_concrete
+from jaxda.linalg.settings import share
 from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
 from jaxda.variational.four_d_var import FourDVar
@@ -52,9 +51,7 @@ class HybridFourDVar(Method):
         if not isinstance(ensemble, EnsembleFilter):
             raise TypeError("ensemble must be an ensemble Kalman filter, such as jaxda.LETKF(...)")
         self.ensemble, self.localization = ensemble, localization
-        self.weight = scalar("weight", weight, or_zero=True)
-        if is_concrete(self.weight) and np.asarray(self.weight) > 1:
-            raise ValueError(f"weight, the ensemble's share of B, must be in [0, 1], not {weight}")
+        self.weight = share("weight", weight, or_zero=True)
         self.four_d_var = FourDVar(window=window, **options)
         if self.four_d_var.shift != window or self.four_d_var.change_of_variable is not None:
             raise ValueError("hybrid 4D-Var takes neither shift nor change_of_variable")
@@ -65,10 +62,14 @@ class HybridFourDVar(Method):
     def prepare(self, problem: Problem, observations: Observations) -> Self:
         C, taper = self.localization, self.ensemble.localization
         if C is None and taper is not None:
-            C = Homogeneous(
-                taper.grid, GaussianCorrelation(_LENGTH_PER_HALF_WIDTH * taper.half_width)
-            )
-        return replace(self, ensemble=self.ensemble.prepare(problem, observations), localization=C)
+            length = _LENGTH_PER_HALF_WIDTH * taper.half_width
+            C = Homogeneous(taper.grid, GaussianCorrelation(length))
+        return replace(
+            self,
+            ensemble=self.ensemble.prepare(problem, observations),
+            localization=C,
+            four_d_var=self.four_d_var.prepare(problem, observations),
+        )
 
     def initialize(self, problem: Problem) -> Ensemble:
         return _recentered(self.ensemble.initialize(problem), problem.mean)

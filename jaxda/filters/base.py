@@ -1,15 +1,12 @@
-"""What the filters share: their reports, and their refusal of problems that cannot fit."""
+"""What the Kalman and ensemble filters report of each cycle."""
 
-import os
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxda.cycling.method import Info, Status
-from jaxda.linalg.settings import positive
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import PyTree
 from jaxda.observations.batch import Batch
@@ -60,32 +57,3 @@ def gaussian_info(
         },
         history=history,
     )
-
-
-def scalar(name: str, value: Any, *, or_zero: bool = False) -> Array:
-    """A setting that is one positive number."""
-    array = positive(name, value, or_zero=or_zero)
-    if array.ndim:
-        raise ValueError(
-            f"{name} must be one number, not of shape {array.shape}: sweep it with jax.vmap"
-        )
-    return array
-
-
-def require_memory(what: str, numbers: float, dtype: jnp.dtype, remedy: str) -> None:
-    """Refuse to hold so many floating-point numbers, if the device cannot."""
-    needed, present = numbers * dtype.itemsize, _memory()
-    if needed > present:
-        raise ValueError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, but the device has "
-            f"{present / 1e9:,.1f} GB: {remedy}"
-        )
-
-
-def _memory() -> float:
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    if not hasattr(os, "sysconf"):
-        return 64e9
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -24,6 +24,7 @@ from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import PyTree, matmul, replace, select
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
+from jaxda.observations.networks import at_time
 
 
 class Ensemble(NamedTuple):
@@ -109,9 +110,10 @@ class EnsembleFilter(Method):
         stack = forecast[:, None] if past is None else jnp.hstack([forecast[:, None], past])
         means = stack.mean(axis=0)
         X = stack - means
-        near = None if self._near is None else self._near.at(cycle.index)
+        near = at_time(self._near, cycle.index)
         batch = cycle.observations.screened(means[0])
-        batch = batch if near is None else near.usable(batch)
+        if near is not None and near.placed is not None:
+            batch = batch.only(near.placed)
         predicted = jax.vmap(batch.predict)(forecast)
         center = predicted.mean(axis=0)
         Y = jax.vmap(batch.whiten)(predicted - center) / math.sqrt(self.members - 1)

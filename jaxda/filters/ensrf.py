@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters import schur
-from jaxda.filters.base import require_memory
 from jaxda.filters.ensemble import Departures, EnsembleFilter, has_independent_errors, mix_members
 from jaxda.filters.etkf import global_update
 from jaxda.filters.pointwise import Fields
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm
+from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import choice
 from jaxda.linalg.transform import Fit, potter
 from jaxda.linalg.trees import PyTree, einsum, matmul, replace

@@ -15,7 +15,6 @@ from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.local import local_update
 from jaxda.linalg.transform import Fit, by_eigenvalues, is_wide, transform
 from jaxda.linalg.trees import matmul
-from jaxda.observations.batch import Batch
 
 
 class ETKF(EnsembleFilter):
@@ -94,14 +93,8 @@ def _local_update(
     if batch.is_independent:
         slices = map_points(independent, (Y, d), *where)
     else:
-        R = _error_matrix(batch)
+        R = batch.error_matrix()
         colored = jax.vmap(batch.color)(Y), batch.color(d), jnp.arange(len(d))
         slices = map_points(correlated, colored, *where)
     rest, fit = global_update(fields.rest, seen, problem)
     return fields._replace(slices=slices, rest=rest).join(localization, problem.layout), fit
-
-
-def _error_matrix(batch: Batch) -> Array:
-    """R, with the identity in missing slots."""
-    root = jax.vmap(batch.color)(jnp.eye(len(batch.values), dtype=batch.values.dtype))
-    return matmul(root.T, root) + jnp.diag(~batch.observed)

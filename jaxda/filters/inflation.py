@@ -10,9 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxda.covariances import Covariance
 from jaxda.cycling.problem import Problem, require_covariance
-from jaxda.filters.base import scalar
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.settings import is_concrete
+from jaxda.linalg.settings import is_concrete, scalar
 from jaxda.linalg.trees import PyTree, replace
 
 

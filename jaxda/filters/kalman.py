@@ -12,9 +12,10 @@ from jax.typing import ArrayLike
 from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
-from jaxda.filters.base import gaussian_info, require_memory, scalar
+from jaxda.filters.base import gaussian_info
 from jaxda.linalg import lapack
-from jaxda.linalg.settings import as_state, choice
+from jaxda.linalg.memory import require_memory
+from jaxda.linalg.settings import as_state, choice, scalar
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import Layout, PyTree, einsum, flatten, matmul, replace
 from jaxda.models.rollout import require_forward_mode
@@ -85,7 +86,9 @@ class _Kalman(Method):
 
         def linearize(at: Array) -> tuple[Array, Array]:
             basis = jnp.eye(len(at), dtype=at.dtype)
-            return jax.vmap(lambda v: jax.jvp(function, (at,), (v,)), 1, (None, 1))(basis)
+            value, J = jax.vmap(lambda v: jax.jvp(function, (at,), (v,)), 1, (None, 1))(basis)
+            # XLA would fold a transposed J into its products, for which the CPU has no quick path.
+            return value, jax.lax.optimization_barrier(J.ravel()).reshape(J.shape)
 
         if reference is not None:
             value, J = linearize(reference)
@@ -114,8 +117,10 @@ class _Kalman(Method):
             lambda x: batch.whiten(batch.predict(x) - batch.values), forecast
         )
         d, PHt = -misfit, matmul(P, H.T)
-        K, solved, log_determinant = _gain(H, PHt, scatter)
-        increment = matmul(K, d)
+        is_tall = len(d) > len(x) and scatter is None
+        K, increment, fit, pulled = (
+            _in_state_space(H, PHt, d) if is_tall else _in_observation_space(H, PHt, d, scatter)
+        )
         # Joseph's form, (I - K H) P (I - K H)^T + K K^T, is positive whatever the error in K.
         half = P - matmul(K, PHt.T)
         updated = half - matmul(matmul(half, H.T) - K, K.T)
@@ -135,7 +140,7 @@ class _Kalman(Method):
 
         info = gaussian_info(
             batch,
-            Fit(jnp.sum(d * solved(d)), log_determinant),
+            fit,
             forecast=x,
             analysis=x + increment,
             forecast_variance=jnp.diag(P),
@@ -151,31 +156,42 @@ class _Kalman(Method):
                 x + increment,
                 updated,
                 jnp.eye(len(x), dtype=x.dtype) - matmul(K, H),
-                matmul(H.T, solved(d)),
-                matmul(H.T, solved(H)),
+                pulled(d),
+                pulled(H),
             ),
         )
         return Moments(x + increment, inflated, reference), info
 
 
-def _gain(
-    H: Array, PHt: Array, scatter: Array | None
-) -> tuple[Array, Callable[[Array], Array], Array]:
-    """K, v -> S^-1 v and log det S, for S = I + H P H^T + scatter, in the smaller space."""
-    m, n = H.shape
-    if m > n and scatter is None:
-        A = jnp.eye(n, dtype=H.dtype) + matmul(PHt, H)
-        K = lapack.solve(A, PHt)
-        return K, lambda v: v - matmul(H, K, v), lapack.slogdet(A)[1]
-    identity = jnp.eye(m, dtype=H.dtype)
-    S = matmul(H, PHt) + (identity if scatter is None else identity + scatter)
-    L = lapack.cholesky(S)
-    W = jax.lax.linalg.triangular_solve(L, identity, lower=True)
-    return (
-        matmul(matmul(PHt, W.T), W),
-        lambda v: matmul(W.T, W, v),
-        2 * jnp.sum(jnp.log(jnp.diag(L))),
-    )
+class _Gain(NamedTuple):
+    """For S = I + H P H^T: K = P H^T S^-1, K d, the fit of d, and v -> H^T S^-1 v."""
+
+    matrix: Array
+    increment: Array
+    fit: Fit
+    pulled: Callable[[Array], Array]
+
+
+def _in_observation_space(H: Array, PHt: Array, d: Array, scatter: Array | None) -> _Gain:
+    identity = jnp.eye(len(d), dtype=H.dtype)
+    L = lapack.cholesky(matmul(H, PHt) + (identity if scatter is None else identity + scatter))
+    W = lapack.solve_triangular(L, identity, lower=True)
+    K = matmul(matmul(PHt, W.T), W)
+    fit = Fit(jnp.sum(matmul(W, d) ** 2), 2 * jnp.sum(jnp.log(jnp.diag(L))))
+    return _Gain(K, matmul(K, d), fit, lambda v: matmul(H.T, W.T, W, v))
+
+
+def _in_state_space(H: Array, PHt: Array, d: Array) -> _Gain:
+    """A squares H, and so loses digits to accurate observations. Two corrections restore them."""
+    A = jnp.eye(len(PHt), dtype=H.dtype) + matmul(PHt, H)
+    K = lapack.solve(A, PHt)
+    increment = matmul(K, d)
+    increment += lapack.solve(A, matmul(PHt, d - matmul(H, increment)) - increment)
+    # r = S^-1 d makes 2 d^T r - r^T S r stationary, so its error enters only squared.
+    r = d - matmul(H, increment)
+    chi_square = jnp.sum((2 * d - r) * r) - jnp.sum(matmul(r, H) * matmul(PHt, r))
+    fit = Fit(chi_square, lapack.slogdet(A)[1])
+    return _Gain(K, increment, fit, lambda v: lapack.solve(A.T, matmul(H.T, v)))
 
 
 class KalmanFilter(_Kalman):

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,23 +15,16 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxda.cycling.method import Status
 from jaxda.cycling.problem import AXIS, Problem
 from jaxda.cycling.result import AssimilationWarning
-from jaxda.filters.base import require_memory
 from jaxda.grids import Grid
 from jaxda.grids.localization import Localization
-from jaxda.linalg.settings import Constant, is_concrete
-from jaxda.observations.batch import Batch
+from jaxda.linalg.memory import require_memory
+from jaxda.linalg.settings import Constant
 from jaxda.observations.container import Observations
+from jaxda.observations.networks import Lists, is_placed, networks, stacked, unplaced_warning
 
 # Points analyzed together: few enough for a CPU's cache, or enough to fill an accelerator.
 _CHUNK = {"cpu": 128}
 _LARGE_CHUNK = 16384
-
-
-class Lists(NamedTuple):
-    """Neighbors, padded with index 0 at an infinite distance."""
-
-    indices: Array
-    distances: Array
 
 
 class Neighborhoods(eqx.Module):
@@ -56,13 +49,6 @@ class Neighborhoods(eqx.Module):
     truncated: Array
     covered: Array
 
-    def at(self, time: Array) -> Self:
-        return jax.tree.map(lambda x: x[time if len(x) > 1 else 0], self)
-
-    def usable(self, batch: Batch) -> Batch:
-        """Without the values that have no location."""
-        return batch if self.placed is None else batch.only(self.placed)
-
     def status(self, localization: Localization) -> Array:
         is_cut = (self.truncated > 0) | (2 * localization.half_width > self.covered * (1 + 1e-6))
         return jnp.where(is_cut, int(Status.LISTS_CUT_SHORT), 0)
@@ -72,18 +58,13 @@ def find_neighborhoods(
     localization: Localization, problem: Problem, observations: Observations, kinds: tuple[str, ...]
 ) -> Neighborhoods:
     """Check that the state and the observations fit the grid, and find the lists in `kinds`."""
-    grid, locations = localization.grid, observations._locations
-    if locations is None:
-        raise ValueError(
-            "localization needs to know where the observations are: pass locations= to "
-            "jaxda.Observations"
-        )
+    grid = localization.grid
     localization.heights(problem.layout)
-    columns, is_vertical = locations.array.shape[-1], localization.vertical_half_width is not None
-    if columns not in (grid.dimensions + is_vertical, grid.dimensions + 1):
+    locations = networks("localization", grid, observations)
+    if localization.vertical_half_width is not None and locations.shape[-1] == grid.dimensions:
         raise ValueError(
-            f"locations on {grid} need {grid.dimensions} coordinates"
-            f"{' and then a height' * is_vertical}, but have {columns}"
+            f"for vertical localization, locations on {grid} need {grid.dimensions} coordinates "
+            "and then a height"
         )
     limit = localization.max_observations
     if limit is not None and kinds != ("of_points",):
@@ -91,12 +72,9 @@ def find_neighborhoods(
             "max_observations serves the LETKF alone, since a Schur product cut short is no "
             "covariance: leave it out, or use the LETKF"
         )
-    unplaced = ~np.isfinite(locations.array[..., : grid.dimensions]).all(axis=-1)
-    is_known = unplaced.any() and is_concrete(observations.values)
-    if is_known and (lost := np.sum(unplaced & ~np.isnan(np.asarray(observations.values)))):
-        message = f"{lost} observed values have no location, and are not used: give them one"
-        warnings.warn(message, AssimilationWarning, stacklevel=5)
-    search = (grid, locations, localization.radius(), limit, kinds)
+    if message := unplaced_warning(is_placed(grid, locations), observations):
+        warnings.warn(message, AssimilationWarning, stacklevel=4)
+    search = (grid, observations._locations, localization.radius(), limit, kinds)
     return _find(*search, problem.layout.dtype, problem.mesh)
 
 
@@ -111,9 +89,8 @@ def _find(
     mesh: Any,
 ) -> Neighborhoods:
     moves = locations.array.ndim == 3
-    networks = locations.array if moves else locations.array[None]
-    places = networks[..., : grid.dimensions]
-    placed = np.isfinite(places).all(axis=-1)
+    where = locations.array if moves else locations.array[None]
+    places, placed = where[..., : grid.dimensions], is_placed(grid, where)
     devices, slots = 1 if mesh is None else mesh.size, places.shape[1]
     truncated, covered = np.zeros(len(places), np.int32), np.full(len(places), np.inf)
 
@@ -133,16 +110,11 @@ def _find(
             if np.isfinite(near.distances).sum() < pairs:
                 covered[time] = cutoff
             truncated[time] += near.truncated
-            found.append((near.indices, near.distances.astype(dtype, copy=False)))
-        width = max(indices.shape[1] for indices, _ in found)
+            found.append(near)
+        width = max(near.indices.shape[1] for near in found)
         width = _rounded(width, len(others)) if moves else width
         rows = math.prod(_chunking(grid.size, devices)) if kind == "of_points" else slots
-        indices = np.zeros((len(found), rows, width), np.int32)
-        distances = np.full(indices.shape, np.inf, dtype)
-        for time, (which, far) in enumerate(found):
-            part = np.s_[time, : which.shape[0], : which.shape[1]]
-            indices[part], distances[part] = which, far
-        return Lists(indices, distances)  # type: ignore[arg-type]
+        return stacked(found, rows, width, dtype)
 
     def put(array: Any, is_sharded: bool = False) -> Array:
         with jax.ensure_compile_time_eval():
@@ -156,7 +128,7 @@ def _find(
         of_points = Lists(*(x.reshape(shape) for x in of_points))
         if mesh is not None:
             needed = _renumber(of_points.indices, slots)
-    heights = networks[..., -1] if networks.shape[-1] > grid.dimensions else np.nan * placed
+    heights = where[..., -1] if where.shape[-1] > grid.dimensions else np.nan * placed
     by_device = jax.tree.map(lambda x: put(x, True), (of_points, needed))
     lists = search("reach"), search("of_reports")
     placed = placed if moves or not placed.all() else None

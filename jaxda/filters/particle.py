@@ -13,9 +13,8 @@ from jaxda.covariances import Dense
 from jaxda.cycling.method import Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
-from jaxda.filters.base import scalar
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.settings import choice, count, is_concrete
+from jaxda.linalg.settings import choice, count, scalar, share
 from jaxda.linalg.trees import matmul
 
 
@@ -60,9 +59,7 @@ class ParticleFilter(Method):
         estimate: str = "mean",
     ) -> None:
         self.particles = count("particles", particles, least=2)
-        self.threshold = scalar("threshold", threshold, or_zero=True)
-        if is_concrete(self.threshold) and float(self.threshold) > 1:
-            raise ValueError(f"threshold is a share of the particles, at most 1, not {threshold}")
+        self.threshold = share("threshold", threshold, or_zero=True)
         self.jitter = None if jitter is None else scalar("jitter", jitter, or_zero=True)
         self.resampling = choice("resampling", resampling, ("systematic", "multinomial"))
         self.estimate = choice("estimate", estimate, ("mean", "median", "heaviest"))

@@ -11,9 +11,10 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from jaxda.cycling.problem import AXIS, Problem
-from jaxda.filters.neighborhoods import Lists, Neighborhoods
+from jaxda.filters.neighborhoods import Neighborhoods
 from jaxda.grids.localization import Localization
 from jaxda.linalg.trees import Layout
+from jaxda.observations.networks import Lists
 
 
 class Fields(NamedTuple):

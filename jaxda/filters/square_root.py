@@ -15,10 +15,11 @@ from jaxda.covariances import Covariance, Diagonal
 from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
-from jaxda.filters.base import gaussian_info, require_memory, scalar
+from jaxda.filters.base import gaussian_info
 from jaxda.linalg import lapack
 from jaxda.linalg.factors import compress, truncate
-from jaxda.linalg.settings import count, is_concrete
+from jaxda.linalg.memory import require_memory
+from jaxda.linalg.settings import count, is_concrete, scalar
 from jaxda.linalg.transform import Fit, potter, transform
 from jaxda.linalg.trees import matmul, replace
 from jaxda.models.rollout import require_forward_mode

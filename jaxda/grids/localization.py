@@ -11,7 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.grids.base import Grid
-from jaxda.linalg.settings import Constant, count, is_concrete, is_list_of_numbers, positive
+from jaxda.linalg.settings import (
+    Constant,
+    count,
+    is_concrete,
+    is_list_of_numbers,
+    scalar,
+    search_radius,
+)
 from jaxda.linalg.trees import Layout, PyTree
 
 
@@ -68,10 +75,10 @@ class Localization(eqx.Module):
                 "a traced half_width needs a concrete cutoff=, twice the largest half_width that "
                 "you will try, to fix the neighbor search"
             )
-        self.cutoff = 2 * float(self.half_width) if cutoff is None else float(cutoff)
+        self.cutoff = search_radius(
+            "cutoff", 2 * float(self.half_width) if cutoff is None else cutoff
+        )
         self._is_cutoff_given = cutoff is not None
-        if not self.cutoff > 0:
-            raise ValueError(f"cutoff must be positive, not {cutoff}")
         self.max_observations = (
             None if max_observations is None else count("max_observations", max_observations)
         )
@@ -136,8 +143,6 @@ class Localization(eqx.Module):
 
 
 def _width(name: str, value: Any) -> Array:
-    if np.ndim(value):
-        raise ValueError(f"{name} must be one number, not of shape {np.shape(value)}")
-    if is_concrete(value) and value == math.inf:
+    if is_concrete(value) and np.array_equal(value, math.inf):
         value = 1e30  # as good, and its derivatives are finite
-    return positive(name, value)
+    return scalar(name, value)

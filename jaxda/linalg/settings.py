@@ -44,13 +44,40 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> Array:
     return array
 
 
+def scalar(name: str, value: Any, *, or_zero: bool = False) -> Array:
+    """A tunable setting that is one positive number."""
+    array = positive(name, value, or_zero=or_zero)
+    if array.ndim:
+        raise ValueError(
+            f"{name} must be one number, not of shape {array.shape}: sweep it with jax.vmap"
+        )
+    return array
+
+
+def share(name: str, value: Any, *, or_zero: bool = False) -> Array:
+    """A `scalar` that is at most 1."""
+    array = scalar(name, value, or_zero=or_zero)
+    if is_concrete(array) and float(array) > 1:
+        raise ValueError(f"{name} is a share, at most 1, not {float(array):g}")
+    return array
+
+
+def search_radius(name: str, value: Any) -> float:
+    """A positive distance, which may be infinite. It fixes the length of neighbor lists."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} fixes array shapes, so it cannot be traced: pass a Python number")
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not float(value) > 0:
+        raise ValueError(f"{name} must be positive, and one number, not {value!r:.80}")
+    return float(value)
+
+
 def count(name: str, value: Any, *, least: int = 1) -> int:
     """A setting that fixes a shape, and so must be a concrete integer."""
     if not is_concrete(value):
         raise TypeError(f"{name} fixes array shapes, so it cannot be traced: pass a Python int")
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iu":
         raise TypeError(f"{name} must be an integer, not {value!r}")
-    if value < least:
+    if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
     return int(value)
 

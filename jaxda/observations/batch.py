@@ -6,6 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
@@ -56,6 +57,10 @@ class Batch(eqx.Module):
     @property
     def is_independent(self) -> bool:
         return all(error.is_independent for error in self.errors)
+
+    def error_matrix(self) -> Array:
+        """R, (m, m), with the identity in missing slots."""
+        return jax.scipy.linalg.block_diag(*(error.matrix for error in self.errors))
 
     def predict(self, state: Array) -> Array:
         """H(x): (n,) -> (m,)."""

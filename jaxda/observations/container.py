@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxda.linalg.settings import Constant, is_concrete
 from jaxda.linalg.trees import PyTree, as_module, flatten, replace
-from jaxda.observations.errors import Error, check_error, error_at
+from jaxda.observations.errors import Error, checked_error, error_at
 from jaxda.observations.quality import BackgroundCheck
 
 
@@ -65,7 +65,8 @@ class Observations(eqx.Module):
         self.values = _checked_values(values, len(self.steps))
         times, slots = self.values.shape
         self._locations = _checked_locations(locations, times, slots)
-        check_error(error, times, slots)
+        error = checked_error(error, times, slots)
+        _check_background(background_check, slots)
         if any(np.shape(leaf)[:1] != (times,) for leaf in jax.tree.leaves(context)):
             raise ValueError(f"every array in context needs a leading axis of {times} times")
         if operator is None and context is not None:
@@ -102,6 +103,8 @@ class Observations(eqx.Module):
 
     def take(self, rows: Array | np.ndarray, steps: Any) -> Self:
         """The given rows, which may be traced, placed at the given steps."""
+        if np.shape(rows) != np.shape(steps):
+            raise ValueError(f"{np.size(rows)} rows need as many steps, not {np.size(steps)}")
         locations = self._locations
         if self.locations is not None and self.locations.ndim == 3:
             locations = Constant(self.locations[rows]) if is_concrete(rows) else None
@@ -177,6 +180,20 @@ def _checked_values(values: Any, times: int) -> Array:
     if is_concrete(values) and np.isinf(np.asarray(values)).any():
         raise ValueError("values hold infinity: mark a missing value with NaN")
     return values
+
+
+def _check_background(check: BackgroundCheck | None, slots: int) -> None:
+    if check is not None and not isinstance(check, BackgroundCheck):
+        raise TypeError(
+            "background_check must be jaxda.observations.BackgroundCheck(background_std=...), not "
+            f"{check!r:.60}"
+        )
+    for leaf in jax.tree.leaves(check):
+        if np.shape(leaf) not in ((), (1,), (slots,)):
+            raise ValueError(
+                f"a background check of shape {np.shape(leaf)} does not fit {slots} slots: give a "
+                "scalar, or a value for every slot"
+            )
 
 
 def _checked_locations(locations: Any, times: int, slots: int) -> Constant | None:

@@ -9,28 +9,30 @@ from jax import Array
 from jaxda.covariances import Covariance, Dense, Diagonal
 from jaxda.linalg import lapack
 from jaxda.linalg.settings import is_concrete
-from jaxda.linalg.trees import flatten, matmul
+from jaxda.linalg.trees import PyTree, flatten, matmul, replace, size_of
 from jaxda.observations.distributions import LOG_ROOT_TWO_PI, AmbiguousWind, Density, Distribution
 
 Error = Covariance | Distribution | Density
 
 
-def check_error(error: Error, times: int, slots: int) -> None:
+def checked_error(error: Error, times: int, slots: int) -> Error:
+    """With independent errors as a scalar, (slots,) or (times, slots)."""
     if not isinstance(error, Error):
         raise TypeError(
             "the observation error must be a covariance, such as "
             f"jaxda.covariances.Diagonal(std=1.0), or a distribution, not {error!r:.60}"
         )
     if isinstance(error, Diagonal | Distribution):
+        shapes = (), (1,), (slots,), (times, 1), (times, slots)
+        if not eqx.is_array(error.std) or error.std.shape not in shapes:
+            error = replace(error, std=_by_slot(error.std, times, slots))
         for leaf in jax.tree.leaves(error):
-            if np.shape(leaf) not in ((), (1,), (slots,), (times, 1), (times, slots)):
+            if np.shape(leaf) not in shapes:
                 raise ValueError(
                     f"an observation error of shape {np.shape(leaf)} does not fit values of shape "
                     f"{(times, slots)}: give a scalar, (slots,) or (times, slots)"
                 )
-        if is_concrete(error.std) and any(
-            np.any(np.asarray(std) <= 0) for std in jax.tree.leaves(error.std)
-        ):
+        if is_concrete(error.std) and np.any(np.asarray(error.std) <= 0):
             raise ValueError("every observation error must be positive; mark a gap by a NaN value")
     if isinstance(error, AmbiguousWind) and slots % 2:
         raise ValueError(f"ambiguous winds come in (u, v) pairs, but there are {slots} slots")
@@ -47,6 +49,20 @@ def check_error(error: Error, times: int, slots: int) -> None:
                     "the observation error covariance is singular, but must be positive definite: "
                     "raise its diagonal, or remove repeated observations"
                 ) from None
+    return error
+
+
+def _by_slot(std: PyTree, times: int, slots: int) -> Array:
+    """From errors shaped like what the operator returns, or like a single series of values."""
+    with jax.ensure_compile_time_eval():
+        if size_of(std) in (1, slots):
+            return flatten(std)
+        if eqx.is_array(std):
+            return std[:, None] if std.shape == (times,) and slots == 1 else std
+    raise ValueError(
+        f"observation errors of shape {jax.tree.map(np.shape, std)} do not fit {slots} slots: give "
+        "one scalar, or a value for every slot"
+    )
 
 
 def error_at(error: Error, rows: Array | np.ndarray) -> Error:
@@ -72,7 +88,7 @@ class Reduced(eqx.Module):
             observed = jnp.repeat(observed.reshape(-1, 2).all(axis=1), 2)
         self.error, self.observed = error, observed
         if isinstance(error, Diagonal | Distribution):
-            self.root = jnp.where(observed, flatten(error.std), 1).astype(dtype)
+            self.root = jnp.where(observed, error.std, 1).astype(dtype)
         elif isinstance(error, Density):
             self.root = jnp.ones(observed.shape, dtype)
         else:
@@ -87,6 +103,10 @@ class Reduced(eqx.Module):
     @property
     def variance(self) -> Array:
         return self.root**2 if self.is_independent else jnp.sum(self.root**2, axis=1)
+
+    @property
+    def matrix(self) -> Array:
+        return jnp.diag(self.variance) if self.is_independent else matmul(self.root, self.root.T)
 
     @property
     def log_determinant(self) -> Array:

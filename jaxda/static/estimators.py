@@ -1,7 +1,8 @@
 """Dense estimators of one state, each with its error covariance.
 
 All the times of the observations are taken to see the same state. A nonlinear operator is
-linearized about the prior's mean, except by `least_squares`, which iterates.
+linearized about the prior's mean, except by `least_squares`, which iterates. A background check is
+against that mean, or the latest recursive estimate.
 """
 
 import warnings
@@ -19,12 +20,11 @@ from jaxda.covariances import Covariance, Dense
 from jaxda.cycling.problem import Gaussian
 from jaxda.cycling.result import AssimilationWarning
 from jaxda.linalg import lapack
-from jaxda.linalg.settings import as_state, choice, count, is_concrete, positive
+from jaxda.linalg.memory import require_memory
+from jaxda.linalg.settings import as_state, choice, count, is_concrete, share
 from jaxda.linalg.trees import Layout, PyTree, flatten, matmul, size_of
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
-
-_MAX_BYTES = 4e9
 
 
 def blue(
@@ -39,8 +39,9 @@ def blue(
     in state space, by default whichever is smaller. Neither inverts B, which may be singular.
     """
     choice("space", space, (None, "observation", "state"))
-    _check_size(observations, prior.mean)
+    _check_size(observations, prior.mean, space)
     mean, P = _blue(observations, prior, space)
+    _require_finite(mean)
     return Gaussian(mean, Dense(P))
 
 
@@ -61,6 +62,8 @@ def least_squares(observations: Observations, guess: PyTree, *, iterations: int 
     """
     guess = as_state("the guess", guess)
     _check_size(observations, guess)
+    if any(kind.background_check is not None for kind in observations.types):
+        raise ValueError("least squares has no background: leave out background_check, or use blue")
     size, values = size_of(guess), observations.values
     known = int(np.isfinite(values).sum()) if is_concrete(values) else values.size
     if known >= size:
@@ -70,10 +73,11 @@ def least_squares(observations: Observations, guess: PyTree, *, iterations: int 
         known = int(rank) if is_concrete(rank) else size
     if known < size:
         raise ValueError(
-            f"the problem is underdetermined: the observations fix at most {known} of {size} "
-            "unknowns. Add observations, or give a background and use blue"
+            f"the problem is underdetermined: at the guess, the observations fix at most {known} "
+            f"of {size} unknowns. Add observations, or give a background and use blue"
         )
-    if is_concrete(last_step) and not last_step < 1e-2:
+    _require_finite(mean)
+    if is_concrete(last_step) and not float(last_step) < 1e-2:
         warnings.warn(
             f"least squares did not converge in {iterations} iterations: allow more, or start from "
             "a better guess",
@@ -91,26 +95,37 @@ def recursive_least_squares(
     `start` is a prior, or `least_squares` of earlier observations. Before each time the weight of
     all that came before is multiplied by `forgetting`; at 1, the last estimate is the batch one.
     """
-    _check_size(observations[0], start.mean)
-    return _recursive(observations, start, positive("forgetting", forgetting))
+    _check_size(observations[0], start.mean, "observation")
+    return _recursive(observations, start, share("forgetting", forgetting))
 
 
-def _check_size(observations: Observations, like: PyTree) -> None:
-    n = size_of(like)
-    needed = 3 * n * max(n, observations.values.size) * Layout(like).dtype.itemsize
-    if needed > _MAX_BYTES:
-        raise ValueError(
-            f"a dense estimator needs about {needed / 1e9:.0f} GB for {n} unknowns: use "
-            "jaxda.ThreeDVar or jaxda.PSAS, which form no matrix"
+def _check_size(observations: Observations, like: PyTree, space: str | None = None) -> None:
+    n, m = size_of(like), observations.values.size
+    require_memory(
+        f"a dense estimator of {n:,} unknowns from {m:,} values",
+        6 * n * (n + m) + 3 * m * m * (space == "observation"),
+        Layout(like).dtype,
+        "use jaxda.ThreeDVar or jaxda.PSAS, which form no matrix",
+    )
+
+
+def _require_finite(mean: PyTree) -> None:
+    if is_concrete(mean) and not all(np.isfinite(x).all() for x in jax.tree.leaves(mean)):
+        raise FloatingPointError(
+            "the estimate is not finite: the operator or its derivative may be undefined in an "
+            "observed slot; mark that value as missing, or start from another state"
         )
 
 
-def _misfit(observations: Observations, layout: Layout, rows: Array) -> Callable[[Array], Array]:
-    """x -> R^(-1/2) (H(x) - y), over the given times."""
+def _misfit(
+    observations: Observations, layout: Layout, rows: Array, background: Array | None = None
+) -> Callable[[Array], Array]:
+    """x -> R^(-1/2) (H(x) - y), over the given times, of the values that pass their check."""
 
     def at(x: Array, row: Array) -> Array:
         types = tuple(kind.at(row) for kind in observations.types)
         batch = Batch(observations.values[row], types, layout)
+        batch = batch if background is None else batch.screened(background)
         return batch.whiten(batch.predict(x) - batch.values)
 
     return lambda x: jax.vmap(at, (None, 0))(x, rows).ravel()
@@ -125,14 +140,15 @@ def _gain(H: Array, B: Array) -> Array:
 @eqx.filter_jit
 def _blue(observations: Observations, prior: Gaussian, space: str | None) -> tuple[PyTree, Array]:
     layout, xb, B = Layout(prior.mean), flatten(prior.mean), prior.covariance.prepare(prior.mean)
-    misfit = _misfit(observations, layout, jnp.arange(len(observations)))
+    misfit = _misfit(observations, layout, jnp.arange(len(observations)), xb)
     H, L = jax.jacfwd(misfit)(xb), jax.vmap(B.sqrt)(jnp.eye(B.control_size, dtype=xb.dtype)).T
     G = matmul(H, L)
     if space == "observation" or (space is None and len(G) <= B.control_size):
         K = _gain(H, matmul(L, L.T))
     else:
-        hessian = jnp.eye(B.control_size, dtype=xb.dtype) + matmul(G.T, G)
-        K = matmul(L, lapack.cho_solve(lapack.cholesky(hessian), G.T))
+        # With [G; I] = [Q1; Q2] T, (I + G^T G)^-1 G^T = Q2 Q1^T, and G is never squared.
+        Q, _ = lapack.qr(jnp.vstack([G, jnp.eye(B.control_size, dtype=xb.dtype)]))
+        K = matmul(L, Q[len(G) :], Q[: len(G)].T)
     # Joseph's form is a sum of squares, so round-off cannot make it indefinite.
     root = jnp.concatenate([L - matmul(K, G), K], axis=1)
     return layout.unflatten(xb - matmul(K, misfit(xb))), matmul(root, root.T)
@@ -166,7 +182,7 @@ def _recursive(observations: Observations, start: Gaussian, forgetting: Array) -
 
     def update(carry: tuple[Array, Array], row: Array) -> PyTree:
         x, P = carry[0], carry[1] / forgetting.astype(first.dtype)
-        misfit = _misfit(observations, layout, row[None])
+        misfit = _misfit(observations, layout, row[None], x)
         H = jax.jacfwd(misfit)(x)
         K = _gain(H, P)
         kept = jnp.eye(len(x), dtype=x.dtype) - matmul(K, H)

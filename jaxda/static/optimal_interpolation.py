@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -16,23 +16,23 @@ from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.grids import Grid, Stencil
 from jaxda.linalg import lapack
-from jaxda.linalg.settings import Constant, count, positive
+from jaxda.linalg.memory import require_memory
+from jaxda.linalg.settings import Constant, count, search_radius
 from jaxda.linalg.trees import matmul, replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
-from jaxda.static.selection import Selection, at_time, networks
+from jaxda.observations.networks import Lists, at_time, is_placed
+from jaxda.static.selection import nearest, places
 
-_MAX_SLOTS = 15_000
 
+class _Boxes(NamedTuple):
+    """The geometry that depends on the network, with a leading axis of times."""
 
-class _Boxes(eqx.Module):
-    """The geometry, with a leading axis of times where it depends on the network."""
-
-    owner: np.ndarray  # (n,) each point's place among all boxes' points
-    selection: Selection
-    between: np.ndarray  # (times, boxes, K, K) distances between selected observations
+    near: Lists  # (times, boxes, K) the observations that each box selects
+    between: np.ndarray  # (times, boxes, K, K) the distances between them
     across: np.ndarray  # (times, boxes, points, K) and from each point to them
-    stencils: Stencil  # (times, slots, corners)
+    stencil: Stencil  # (times, slots, corners)
+    placed: np.ndarray  # (times, slots)
 
 
 class OptimalInterpolation(Method):
@@ -49,32 +49,30 @@ class OptimalInterpolation(Method):
     box: int = eqx.field(static=True)
     max_observations: int = eqx.field(static=True)
     _boxes: _Boxes | None
+    _owner: np.ndarray | None  # (n,) each point's place among all boxes' points
 
     def __init__(
         self, *, radius: float | None = None, box: int = 4, max_observations: int = 80
     ) -> None:
-        self.radius = radius if radius in (None, np.inf) else float(positive("radius", radius))
-        self.box, self._boxes = count("box", box), None
+        self.radius = None if radius is None else search_radius("radius", radius)
+        self.box, self._boxes, self._owner = count("box", box), None, None
         self.max_observations = count("max_observations", max_observations)
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
         B, slots = problem.covariance, observations.values.shape[1]
         if self.radius is None:
-            if slots > _MAX_SLOTS:
-                raise ValueError(
-                    f"optimal interpolation of {slots} reports at once needs about "
-                    f"{3 * 8 * slots**2 / 1e9:.0f} GB: give it a radius, or use PSAS"
-                )
+            what = f"optimal interpolation of {slots:,} reports at once"
+            remedy = "give it a radius, or use PSAS"
+            require_memory(what, 5 * slots**2, problem.layout.dtype, remedy)
             return self
         if not isinstance(B, Homogeneous):
             raise TypeError(
                 "optimal interpolation by boxes evaluates a correlation function, so B must be "
                 f"Homogeneous, not {type(B).__name__}: leave out radius to use any B"
             )
-        where = Constant(networks("optimal interpolation", B.grid, problem, observations))
-        return replace(
-            self, _boxes=_cut(B.grid, where, self.radius, self.box, self.max_observations)
-        )
+        where = Constant(places("optimal interpolation", B.grid, problem, observations))
+        boxes, owner = _cut(B.grid, where, self.radius, self.box, self.max_observations)
+        return replace(self, _boxes=boxes, _owner=owner)
 
     def initialize(self, problem: Problem) -> Array:
         return problem.mean
@@ -85,7 +83,9 @@ class OptimalInterpolation(Method):
         if self._boxes is None:
             increment = _all_data(batch, background, problem.covariance.apply)
         else:
-            increment = _by_boxes(batch, background, problem.covariance, self._boxes, cycle.index)
+            boxes = at_time(self._boxes, cycle.index)
+            batch = batch.only(boxes.placed)
+            increment = _by_boxes(batch, background, problem.covariance, boxes, self._owner)
         analysis = background + increment
         return analysis, Info(analysis, background, batch)
 
@@ -98,35 +98,36 @@ def _all_data(batch: Batch, background: Array, B: Callable[[Array], Array]) -> A
     return -B(transpose(lapack.cho_solve(lapack.cholesky(S), misfit))[0])
 
 
-def _by_boxes(batch: Batch, background: Array, B: Any, boxes: _Boxes, index: Array) -> Array:
+def _by_boxes(batch: Batch, background: Array, B: Any, boxes: _Boxes, owner: Any) -> Array:
     batch.whiten(batch.values)  # refuses errors that are not Gaussian
     dtype, std = background.dtype, jnp.broadcast_to(B.std, B.grid.shape).ravel()
     # Each observation's response to the field around it, times the background error there.
     predicted, response = jax.jvp(batch.predict, (background,), (jnp.ones_like(background),))
-    stencil = Stencil(*(at_time(part, index) for part in boxes.stencils))
-    scale = jnp.where(batch.observed, response, 0) * jnp.where(
-        batch.observed, stencil.apply(std), 0
+    response, local_std = (
+        jnp.where(batch.observed, x, 0) for x in (response, boxes.stencil.apply(std))
     )
+    scale = response * local_std
     innovation = jnp.where(batch.observed, batch.values - predicted, 0)
-    root = None if batch.is_independent else jax.vmap(batch.color, 0, 1)(jnp.diag(0 * scale + 1))
+    whole = None if batch.is_independent else batch.error_matrix()
 
     def solve(box: tuple[Array, Array, Array, Array]) -> Array:
         slots, distances, between, across = box
         used = jnp.isfinite(distances) & batch.observed[slots]
         s = jnp.where(used, scale[slots], 0)
-        R = jnp.diag(batch.variance[slots]) if root is None else matmul(root[slots], root[slots].T)
+        R = jnp.diag(batch.variance[slots]) if whole is None else whole[slots[:, None], slots]
         R = jnp.where(used & used[:, None], R, jnp.eye(len(slots), dtype=dtype))
         S = s[:, None] * B.correlation(between.astype(dtype)) * s + R
         weights = lapack.cho_solve(lapack.cholesky(S), jnp.where(used, innovation[slots], 0))
         return matmul(B.correlation(across.astype(dtype)), s * weights)
 
-    arrays = boxes.selection.slots, boxes.selection.distances, boxes.between, boxes.across
-    increments = jax.lax.map(solve, tuple(at_time(x, index) for x in arrays), batch_size=64)
-    return std * increments.ravel()[boxes.owner]
+    increments = jax.lax.map(solve, (*boxes.near, boxes.between, boxes.across), batch_size=64)
+    return std * increments.ravel()[owner]
 
 
 @functools.lru_cache(maxsize=2)
-def _cut(grid: Grid, locations: Constant, radius: float, side: int, limit: int) -> _Boxes:
+def _cut(
+    grid: Grid, locations: Constant, radius: float, side: int, limit: int
+) -> tuple[_Boxes, np.ndarray]:
     # Boxes at the far edges repeat the last point, so that all have one size.
     counts = [-(-size // side) for size in grid.shape]
     padding = [(0, boxes * side - size) for boxes, size in zip(counts, grid.shape, strict=True)]
@@ -137,12 +138,13 @@ def _cut(grid: Grid, locations: Constant, radius: float, side: int, limit: int) 
     middle = np.ravel_multi_index((side // 2,) * len(counts), (side,) * len(counts))
 
     points, times = grid.points[members], locations.array
-    selection = Selection(grid, points[:, middle], times, radius, limit)
-    chosen = np.nan_to_num(np.stack([x[s] for x, s in zip(times, selection.slots, strict=True)]))
-    return _Boxes(
-        np.unique(members, return_index=True)[1],
-        selection,
+    near = nearest(grid, points[:, middle], times, radius, limit)
+    chosen = np.nan_to_num(np.stack([x[s] for x, s in zip(times, near.indices, strict=True)]))
+    boxes = _Boxes(
+        near,
         grid.distance(chosen[:, :, :, None], chosen[:, :, None]),
         grid.distance(points[None, :, :, None], chosen[:, :, None]),
         Stencil(*map(np.stack, zip(*map(grid.stencil, times), strict=True))),
+        is_placed(grid, times),
     )
+    return boxes, np.unique(members, return_index=True)[1]

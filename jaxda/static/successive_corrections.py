@@ -13,10 +13,11 @@ from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.grids import Grid
-from jaxda.linalg.settings import choice, count, positive
+from jaxda.linalg.settings import choice, count, is_concrete, scalar, search_radius
 from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
-from jaxda.static.selection import Selection, at_time, networks
+from jaxda.observations.networks import Lists, at_time, is_placed
+from jaxda.static.selection import nearest, places
 
 _REACH = {"cressman": 1.0, "barnes": 4.0}
 
@@ -35,7 +36,7 @@ class SuccessiveCorrections(Method):
     weighting: str = eqx.field(static=True)
     max_observations: int = eqx.field(static=True)
     background_weight: Array
-    _selection: Selection | None
+    _near: tuple[Lists, np.ndarray] | None  # the slots near each point; which slots have a place
 
     def __init__(
         self,
@@ -46,27 +47,28 @@ class SuccessiveCorrections(Method):
         background_weight: ArrayLike = 0.0,
         max_observations: int = 80,
     ) -> None:
-        self.grid, self.radii = grid, tuple(np.ravel(np.asarray(positive("radii", radii))).tolist())
+        if not isinstance(grid, Grid):
+            raise TypeError(f"SuccessiveCorrections needs the state's grid, not {grid!r:.60}")
+        each = np.ravel(radii).tolist() if is_concrete(radii) else [radii]
+        self.grid, self.radii = grid, tuple(search_radius("each radius", one) for one in each)
         count("the number of radii", len(self.radii))
         self.weighting = choice("weighting", weighting, tuple(_REACH))
-        self.background_weight = positive("background_weight", background_weight, or_zero=True)
-        self.max_observations, self._selection = count("max_observations", max_observations), None
+        self.background_weight = scalar("background_weight", background_weight, or_zero=True)
+        self.max_observations, self._near = count("max_observations", max_observations), None
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
-        where = networks("successive corrections", self.grid, problem, observations)
+        where = places("successive corrections", self.grid, problem, observations)
         reach = _REACH[self.weighting] * max(self.radii)
-        selection = Selection(self.grid, self.grid.points, where, reach, self.max_observations)
-        return replace(self, _selection=selection)
+        lists = nearest(self.grid, self.grid.points, where, reach, self.max_observations)
+        return replace(self, _near=(lists, is_placed(self.grid, where)))
 
     def initialize(self, problem: Problem) -> Array:
         return problem.mean
 
     def cycle(self, state: Array, cycle: Cycle, problem: Problem) -> tuple[Array, Info]:
-        assert self._selection is not None
+        (slots, distances), placed = at_time(self._near, cycle.index)
         x = background = cycle.advance(problem.step, state)
-        batch = cycle.observations.screened(background)
-        slots = at_time(self._selection.slots, cycle.index)
-        distances = at_time(self._selection.distances, cycle.index)
+        batch = cycle.observations.screened(background).only(placed)
         for radius in self.radii:
             near = (distances < _REACH[self.weighting] * radius) & batch.observed[slots]
             square = jnp.where(near, distances / radius, 0) ** 2

@@ -60,6 +60,7 @@ def test_gradients_with_few_observations_gaps_and_factors_of_low_rank(name):
             model_error=Diagonal(std=0.3 * q * (np.arange(SIZE) == 1)),
             key=jax.random.key(0),
             save=("analysis", "variance"),
+            checkpoint="none",  # quicker to compile; the contract test has the default
         )
         return result.log_likelihood + jnp.sum(jnp.sin(result.analysis) + result.saved["variance"])
 

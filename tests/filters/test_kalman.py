@@ -28,6 +28,7 @@ EXACT = {"rtol": 0, "atol": 1e-9}
 def test_filters_equal_the_joint_posterior(method, slots):
     system = LinearSystem.random(slots=slots)
     result = jaxda.assimilate(method, *system.arguments(), model_error=Dense(system.Q), save=SAVE)
+    result = jax.device_get(result)
     for time, step in enumerate(system.steps):
         means, covariances, likelihood = system.posterior(until=step)
         assert_allclose(result.analysis[time], means[step], **EXACT)
@@ -36,8 +37,22 @@ def test_filters_equal_the_joint_posterior(method, slots):
     assert np.array_equal(result.analysis[2], result.forecast[2])
 
 
-def test_the_smoother_equals_the_joint_posterior_of_a_singular_prior():
-    system = LinearSystem.random()
+def test_very_accurate_observations_among_more_slots_than_variables():
+    system = LinearSystem.random(steps=(0,), slots=6)
+    system.values[0, 2:] = np.nan
+    system = system._replace(R=1e-11 * system.R)
+    result = jaxda.assimilate(jaxda.KalmanFilter(), *system.arguments(), save=SAVE)
+    means, covariances, _ = system.posterior()
+    H, d = system.H[:2], system.values[0, :2] - system.H[:2] @ system.mean
+    chi_square = d @ np.linalg.solve(H @ system.B @ H.T + system.R[:2, :2], d)
+    assert_allclose(result.analysis, means, atol=1e-8)
+    assert_allclose(result.saved["covariance"], covariances, atol=1e-8)
+    assert_allclose(result.diagnostics["chi_square"], chi_square, atol=1e-7)
+
+
+@pytest.mark.parametrize("slots", [3, 6])
+def test_the_smoother_equals_the_joint_posterior_of_a_singular_prior(slots):
+    system = LinearSystem.random(slots=slots)
     system = system._replace(B=system.H[:2].T @ system.H[:2], Q=np.diag([0.2, 0, 0, 0]))
     result = jaxda.assimilate(
         jaxda.KalmanSmoother(), *system.arguments(), model_error=Dense(system.Q), save=SAVE
@@ -48,7 +63,7 @@ def test_the_smoother_equals_the_joint_posterior_of_a_singular_prior():
 
 
 def test_strong_four_d_var_meets_the_filter_at_the_end_of_its_window():
-    arguments = LinearSystem.random().arguments()
+    arguments = LinearSystem.random(steps=(2, 4, 6)).arguments()
     minimizer = jaxda.GaussNewton(outer=1, inner=20, rtol=1e-13)
     smoothed = jaxda.assimilate(jaxda.FourDVar(window=6, minimizer=minimizer), *arguments)
     filtered = jaxda.assimilate(jaxda.KalmanFilter(), *arguments)
@@ -133,7 +148,7 @@ def test_the_extended_filter_stays_positive_in_float32_without_model_error():
     method = jaxda.KalmanFilter(inflation=1.06)
     P = jaxda.assimilate(method, model, observations, prior, save="covariance").saved["covariance"]
     assert P.dtype == np.float32
-    assert np.linalg.eigvalsh(np.asarray(P[::10], float)).min() > 0
+    assert np.linalg.eigvalsh(np.asarray(P, float)[::10]).min() > 0
 
 
 def leading(P, rank):

@@ -1,5 +1,8 @@
 """Localized filters, against dense NumPy written from the definitions."""
 
+import functools
+import warnings
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -25,6 +28,11 @@ def taper(r):
     inner = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
     outer = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * r)
     return np.where(r <= 1, inner, np.where(r < 2, outer, 0))
+
+
+@jax.jit
+def flat_members(saved):
+    return jax.numpy.hstack([x.reshape(N, -1) for x in saved["ensemble"].values()])
 
 
 class Scene:
@@ -55,7 +63,10 @@ class Scene:
         self.Y, self.d = self.X @ self.H[1:].T, (self.values - self.H @ self.mean)[1:]
 
     def analyze(self, make, **options):
-        members = jax.vmap(ravel_pytree(self.like)[1])(self.members)
+        parts = np.split(self.members, [2, 2 + self.like["b"].size], axis=1)
+        members = {
+            k: x.reshape(N, *v.shape) for (k, v), x in zip(self.like.items(), parts, strict=True)
+        }
         observations = jaxda.Observations(
             self.values[None],
             [0],
@@ -65,8 +76,8 @@ class Scene:
         )
         prior = jaxda.Gaussian(self.like, Diagonal(std=1.0), members=members)
         method = make(members=N, localization=self.localization, **options)
-        result = jaxda.assimilate(method, None, observations, prior, key=KEY, save="ensemble")
-        return jax.numpy.hstack([x.reshape(N, -1) for x in result.saved["ensemble"].values()])
+        options = {"key": KEY, "save": "ensemble", "checkpoint": "none"}
+        return flat_members(jaxda.assimilate(method, None, observations, prior, **options).saved)
 
 
 SPHERE = LatLon(np.linspace(-80, 80, 5), np.arange(0, 360, 60))
@@ -110,16 +121,17 @@ def test_batch_filters_use_the_schur_product():
 def test_the_enkf_without_a_matrix_has_the_same_members_and_gradient(monkeypatch):
     scene = Scene(Ring(20), 2.0, is_correlated=True, is_vertical=False)
 
-    def members_and_slope():
+    def slope_and_members():
         def members(width):
             scene.localization = jaxda.Localization(Ring(20), half_width=width, cutoff=5.0)
-            return scene.analyze(jaxda.EnKF)
+            found = scene.analyze(jaxda.EnKF)
+            return (found**2).sum(), found
 
-        return jax.jit(lambda: (members(2.0), jax.grad(lambda c: (members(c) ** 2).sum())(2.0)))()
+        return jax.jit(jax.grad(members, has_aux=True))(2.0)
 
-    dense = members_and_slope()
+    dense = slope_and_members()
     monkeypatch.setattr("jaxda.filters.enkf._DENSE_SLOTS", 0)
-    for found, expected in zip(members_and_slope(), dense, strict=True):
+    for found, expected in zip(slope_and_members(), dense, strict=True):
         assert_allclose(found, expected, **EXACT)
 
 
@@ -135,11 +147,16 @@ def test_the_serial_filter_tapers_each_gain():
     assert_allclose(scene.analyze(jaxda.EnSRF), joint[:, 8:], **EXACT)
 
 
+twin = functools.cache(lambda: jax.device_get(lorenz96_twin(6)))
+
+
 def run(method, observations=None, **options):
-    model, truth, default = lorenz96_twin(6)
-    prior = jaxda.Gaussian(truth[0], Diagonal(std=1.0))
+    model, truth, default = twin()
+    members = truth[0] + np.random.default_rng(0).normal(size=(8, 40))
+    prior = jaxda.Gaussian(truth[0], Diagonal(std=1.0), members=members)
     observations = default if observations is None else observations
-    return jaxda.assimilate(method, model, observations, prior, key=KEY, **options)
+    result = jaxda.assimilate(method, model, observations, prior, key=KEY, **options)
+    return jax.device_get(result)
 
 
 def letkf(**options):
@@ -157,7 +174,7 @@ def test_an_unbounded_radius_changes_nothing(make):
 
 @pytest.mark.parametrize("make", [jaxda.LETKF, jaxda.EnKF])
 def test_a_moving_network_equals_a_fixed_one_with_gaps(make):
-    values = np.asarray(lorenz96_twin(6)[2].values)
+    values = np.asarray(twin()[2].values)
     sites = np.array([np.random.default_rng(t).permutation(40)[:10] for t in range(6)])
     locations = sites[..., None].astype(float)
     locations[2, 3] = np.nan
@@ -198,17 +215,29 @@ def test_a_half_width_that_was_changed_gets_the_search_that_it_needs():
     assert_allclose(run(changed).analysis, run(letkf(half_width=3.0)).analysis, **EXACT)
 
 
+def test_settings_may_be_jax_arrays_that_a_trace_closes_over():
+    width, size = jax.numpy.array(1.5), jax.numpy.array(8)
+
+    def build():
+        local = jaxda.Localization(Ring(size), half_width=width, max_observations=size)
+        boxes = jaxda.OptimalInterpolation(radius=width)
+        assert (local.cutoff, local.max_observations, boxes.radius) == (3, 8, 1.5)
+
+    jax.eval_shape(build)
+
+
 def test_the_search_is_not_repeated():
-    first = run(letkf(half_width=3.0), lorenz96_twin(6)[2][:3])
-    searches = _find.cache_info().misses
-    run(letkf(half_width=3.0), lorenz96_twin(6)[2][3:], start=first.final_state)
+    first, observations = run(letkf(half_width=3.0)), twin()[2]
+    searches, later = _find.cache_info().misses, observations.take(np.arange(6), np.arange(7, 13))
+    with warnings.catch_warnings(action="ignore"):  # these values are of earlier steps
+        run(letkf(half_width=3.0), later, start=first.final_state)
     assert _find.cache_info().misses == searches
 
 
 def test_a_localized_smoother_ends_at_its_filter_and_improves_on_it():
     filtered = run(letkf(half_width=3.0)).analysis
     smoothed = run(jaxda.EnsembleSmoother(letkf(half_width=3.0), lag=3)).analysis
-    truth = lorenz96_twin(6)[1][1:]
+    truth = twin()[1][1:]
     assert_allclose(smoothed[-1], filtered[-1], **EXACT)
     assert np.mean((smoothed - truth)[:3] ** 2) < 0.8 * np.mean((filtered - truth)[:3] ** 2)
 

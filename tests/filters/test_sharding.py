@@ -42,7 +42,7 @@ def program(arguments, devices):
 def measure():
     jax.config.update("jax_enable_x64", True)
     found = {}
-    for name, problem in [("letkf", arguments(40_001, 32)), ("etkf", arguments(41, 8, jaxda.ETKF))]:
+    for name, problem in [("letkf", arguments(12_001, 32)), ("etkf", arguments(41, 8, jaxda.ETKF))]:
         one, four = (program(problem, devices) for devices in (None, 4))
         results = (jax.tree.leaves(run(jax.random.key(0))) for run in (one, four))
         sizes = [run.memory_analysis() for run in (one, four)]
@@ -83,7 +83,7 @@ def test_sharded_results_equal_unsharded_ones(found, name):
 def test_no_device_holds_the_whole_ensemble(found):
     one, four = found["letkf"]["memory"]
     assert four < 0.45 * one
-    assert found["letkf"]["largest"] < 0.5 * 32 * 40_001
+    assert found["letkf"]["largest"] < 0.5 * 32 * 12_001
 
 
 if __name__ == "__main__":

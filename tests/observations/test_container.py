@@ -4,7 +4,7 @@ import pytest
 
 import jaxda
 from jaxda.covariances import Dense, Diagonal
-from jaxda.observations import screen
+from jaxda.observations import BackgroundCheck, screen
 
 GOOD = {"values": np.ones((2, 3)), "steps": [0, 2], "error": Diagonal(std=1.0)}
 
@@ -22,6 +22,9 @@ GOOD = {"values": np.ones((2, 3)), "steps": [0, 2], "error": Diagonal(std=1.0)}
         ({"error": Diagonal(std=np.ones(4))}, r"\(4,\) does not fit"),
         ({"error": Diagonal(std=[1.0, 0.0, 1.0])}, "must be positive"),
         ({"error": Dense(np.ones((3, 3)))}, "singular"),
+        ({"error": Diagonal(std={"a": 1.0, "b": 2.0})}, "do not fit 3 slots"),
+        ({"background_check": 4.0}, "must be jaxda.observations.BackgroundCheck"),
+        ({"background_check": BackgroundCheck(background_std=np.ones((2, 3)))}, "does not fit 3"),
         ({"error": Dense(np.eye(2))}, "3 slots"),
         ({"locations": np.arange(4)}, "locations must have shape"),
         ({"operator": np.eye(3)}, "lambda x: H @ x"),
@@ -41,6 +44,14 @@ def test_traced_steps_are_refused():
 def test_masked_values_are_missing():
     values = np.ma.masked_equal([[1, -999, 3], [4, 5, 6]], -999)
     assert np.isnan(jaxda.Observations(**GOOD | {"values": values}).values[0, 1])
+
+
+def test_errors_may_be_shaped_like_the_state_or_like_a_series():
+    for std in ({"a": np.array([[1.0, 2.0]]), "b": 3.0}, np.array([[[1.0, 2.0, 3.0]]])):
+        observations = jaxda.Observations(**GOOD | {"error": Diagonal(std=std)})
+        assert observations[1].error.std.tolist() == [1, 2, 3]
+    series = jaxda.Observations([5.0, 6.0], [0, 1], error=Diagonal(std=[1.0, 2.0]))
+    assert series[1].error.std.tolist() == [[2]]
 
 
 def test_slicing_keeps_what_belongs_to_each_time():

@@ -48,7 +48,9 @@ def test_robust_analyses_minimize_their_stated_cost(error, rho, method):
 @pytest.mark.parametrize(("error", "reach"), [(ROBUST[0][0], 30), (ROBUST[1][0], 5)])
 def test_densities_integrate_to_one(error, reach):
     z = np.linspace(-reach, reach, 20001)
-    assert np.trapezoid(np.exp(error.log_density(z, z)), z) == pytest.approx(1, abs=1e-5)
+    assert np.trapezoid(np.exp(jax.jit(lambda z: error.log_density(z, z))(z)), z) == pytest.approx(
+        1, abs=1e-5
+    )
 
 
 @pytest.mark.parametrize("background", [(3.0, 1.0), (-2.0, -4.0)])

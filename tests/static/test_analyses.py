@@ -101,6 +101,29 @@ def test_successive_corrections_follow_their_formula(weighting):
     assert_allclose(jaxda.assimilate(method, None, observations, PRIOR).analysis.ravel(), x)
 
 
+def test_a_value_with_no_location_is_reported_and_a_height_is_ignored():
+    locations = np.column_stack([GRID.points[SITES], np.ones(30)])
+    locations[7, 0] = np.nan
+    observations = jaxda.Observations(
+        VALUES, [0], OBSERVATIONS.operator, error=Dense(R), locations=locations
+    )
+    with pytest.warns(jaxda.AssimilationWarning, match="1 observed values have no location"):
+        result = jaxda.assimilate(
+            METHODS["oi by boxes"], None, observations, PRIOR, save=("analysis", "used")
+        )
+    assert np.flatnonzero(~np.asarray(result.saved["used"])).tolist() == [4, 7]
+    assert_allclose(np.ravel(result.analysis), dense_blue(set(range(30)) - {7})[0], atol=1e-8)
+
+
+def test_a_transposed_field_is_refused():
+    method, prior = (
+        jaxda.SuccessiveCorrections(GRID, radii=2),
+        jaxda.Gaussian(XB.T, Diagonal(std=1)),
+    )
+    with pytest.raises(ValueError, match="transpose it"):
+        jaxda.assimilate(method, None, OBSERVATIONS, prior)
+
+
 def test_boxes_refuse_what_they_cannot_do():
     method = jaxda.OptimalInterpolation(radius=3)
     with pytest.raises(TypeError, match="must be Homogeneous"):

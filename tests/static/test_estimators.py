@@ -7,6 +7,7 @@ from problems import LinearSystem
 
 import jaxda
 from jaxda.covariances import Dense, Diagonal
+from jaxda.observations import BackgroundCheck
 from jaxda.static import analysis_covariance, blue, least_squares, recursive_least_squares
 
 
@@ -20,6 +21,18 @@ def test_blue_is_the_gaussian_posterior(space):
     assert_allclose(estimate.covariance.to_matrix(), covariances[0], atol=1e-12)
 
 
+def test_blue_keeps_its_digits_and_applies_the_background_check():
+    system = LinearSystem.random(steps=(0,), slots=6)
+    system.values[0, 2:] = np.nan
+    system = system._replace(R=1e-12 * system.R, values=system.values.copy())
+    expected = system.posterior()[0][0]
+    system.values[0, 5] = 1e3
+    _, observations, prior = system.arguments(background_check=BackgroundCheck(background_std=9))
+    assert_allclose(blue(observations, prior, space="state").mean, expected, atol=1e-8)
+    with pytest.raises(ValueError, match="has no background"):
+        least_squares(observations, prior.mean)
+
+
 def test_network_design_needs_no_values():
     prior = jaxda.Gaussian(0.0, Diagonal(variance=8.0))
 
@@ -27,8 +40,9 @@ def test_network_design_needs_no_values():
         error = Diagonal(variance=jnp.array([1.0, s]))
         return analysis_covariance(lambda x: jnp.stack([x, x]), error, prior)[0, 0]
 
-    assert variance(8 / 7) == pytest.approx(0.5, rel=1e-13)
-    assert jax.grad(variance)(8 / 7) == pytest.approx((0.5 * 7 / 8) ** 2, rel=1e-12)
+    value, slope = jax.jit(jax.value_and_grad(variance))(8 / 7)
+    assert value == pytest.approx(0.5, rel=1e-13)
+    assert slope == pytest.approx((0.5 * 7 / 8) ** 2, rel=1e-12)
 
 
 def regression(times=12):
@@ -48,7 +62,7 @@ def test_batch_and_recursive_least_squares_match_numpy():
     assert_allclose(batch.mean, expected, atol=1e-12)
     assert_allclose(batch.covariance.to_matrix(), covariance, atol=1e-12)
     start = least_squares(observations[:4], np.zeros(3))
-    means, covariances = recursive_least_squares(observations[4:], start)
+    means, covariances = jax.device_get(recursive_least_squares(observations[4:], start))
     assert_allclose(means[-1], expected, atol=1e-12)
     assert_allclose(covariances[-1], covariance, atol=1e-12)
 
@@ -63,7 +77,7 @@ def test_maximum_likelihood_with_a_nonlinear_operator():
     assert estimate.mean == pytest.approx(np.log(4), rel=1e-12)
     assert estimate.covariance.diagonal()[0] == pytest.approx(0.01 / 32, rel=1e-10)
     with pytest.warns(jaxda.AssimilationWarning, match="did not converge"):
-        least_squares(observations, 9.0, iterations=2)
+        least_squares(observations, 40.0)
 
 
 def test_underdetermined_problems_say_so():
