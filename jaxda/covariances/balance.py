@@ -30,7 +30,7 @@ class LinearBalance(eqx.Module):
     grid: LatLon = eqx.field(static=True)
     of: str = eqx.field(static=True)
 
-    def __init__(self, grid: LatLon, of: str = "streamfunction") -> None:
+    def __init__(self, grid: LatLon, *, of: str = "streamfunction") -> None:
         resolved_truncation(grid)
         self.grid, self.of = grid, choice("of", of, ("streamfunction", "vorticity"))
 
@@ -69,13 +69,18 @@ class Balance(eqx.Module):
         predictor: Callable[..., Array] | None = None,
         coefficients: ArrayLike | None = None,
     ) -> None:
-        self.target, self.sources = (
-            target,
-            (sources,) if isinstance(sources, str) else tuple(sources),
-        )
+        self.target = target
+        self.sources = (sources,) if isinstance(sources, str) else tuple(sources)
         self.by = choice("by", by, ("wavenumber", "latitude", "constant"))
         self.predictor = None if predictor is None else as_module(predictor)
         self.coefficients = None if coefficients is None else number("coefficients", coefficients)
+        if self.coefficients is not None:
+            shape = self.coefficients.shape
+            if len(shape) != 3 or (by == "wavenumber" and shape[0] == 1):
+                raise ValueError(
+                    f"coefficients by {by} must be (bins, target levels, predictors), not {shape}; "
+                    'for one factor a, give by="constant" and coefficients=[[[a]]]'
+                )
 
     def predictors(self, fields: Mapping[str, Array], grid: Grid) -> Array:
         """Fields (levels, size) by name -> (P, size)."""

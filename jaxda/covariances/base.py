@@ -1,6 +1,9 @@
 """What every covariance can do."""
 
 import abc
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,12 +13,36 @@ from jax import Array
 from jaxda.linalg.trees import PyTree, cast, flatten, size_of
 
 
+def _on_vectors(method: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+    """Operators take the dtype of their input, which would round them if it held integers."""
+
+    @functools.wraps(method)
+    def checked(self: Any, vector: Array, /) -> Array:
+        vector = jnp.asarray(vector)
+        if vector.ndim != 1:
+            raise ValueError(
+                f"a covariance acts on flat vectors, not on shape {vector.shape}: ravel a field, "
+                "and use jax.vmap for several"
+            )
+        if not jnp.issubdtype(vector.dtype, jnp.inexact):
+            vector = vector.astype(float)
+        return jnp.asarray(method(self, vector), vector.dtype)
+
+    return checked
+
+
 class Covariance(eqx.Module):
     """A covariance C = L L^T as an operator on flat vectors, in `ravel_pytree` order.
 
-    A subclass gives `size` and `sqrt`; the rest follows from them, and is overridden where there
-    is a cheaper way. Results have the dtype of the vector passed in.
+    A subclass gives `size`, `sqrt` and, unless L is square, `control_size`. The rest follows from
+    them, and is overridden where there is a cheaper way. Results have the dtype of the vector
+    passed in.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in {"sqrt", "sqrt_transpose", "apply", "whiten"} & vars(cls).keys():
+            setattr(cls, name, _on_vectors(vars(cls)[name]))
 
     @property
     @abc.abstractmethod
@@ -37,6 +64,7 @@ class Covariance(eqx.Module):
     def sqrt(self, control: Array) -> Array:
         """L v: (p,) -> (n,)."""
 
+    @_on_vectors
     def sqrt_transpose(self, vector: Array) -> Array:
         """L^T x: (n,) -> (p,)."""
         _, transpose = jax.vjp(self.sqrt, jnp.zeros(self.control_size, vector.dtype))
@@ -74,17 +102,26 @@ class Covariance(eqx.Module):
         """The same covariance for vectors like `flatten(like)`, ready to be applied many times.
 
         It checks the size and takes the dtype. A subclass extends this to do once, outside any
-        loop, the work that depends on its parameters alone, such as a factorization.
+        loop, the work that depends on its parameters alone, such as a factorization. The
+        result no longer follows changes to those parameters, so tune first and prepare last.
         """
         if self.size != size_of(like):
             raise ValueError(
-                f"this {type(self).__name__} covariance is over {self.size} values, but the vector "
+                f"this {self._name} covariance is over {self.size} values, but the vector "
                 f"that it describes has {size_of(like)}: build it for that size"
             )
         return cast(self, jax.eval_shape(flatten, like).dtype)
 
     def _no_inverse(self) -> str:
         return (
-            f"a {type(self).__name__} covariance has no inverse: use a method that works in the "
-            "control variable, or Dense(covariance.to_matrix()) if it is small and of full rank"
+            f"this {self._name} covariance has no inverse: use a method that works in the control "
+            "variable, or Dense(covariance.to_matrix()) if it is small and of full rank"
         )
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__.removeprefix("_Prepared")
+
+
+class Prepared(Covariance):
+    """Marks a covariance that holds a factor computed from its parameters."""

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.composite import Sum
-from jaxda.linalg.settings import count, is_concrete, positive
+from jaxda.linalg.settings import as_state, count, is_concrete, positive
 from jaxda.linalg.trees import Layout, PyTree, flatten
 
 
@@ -34,14 +34,18 @@ def nmc_differences(
             f"no two analyses are {lead} steps apart: make lead a multiple of their spacing, and "
             "shorter than the run"
         )
+    analyses = as_state("the analyses", analyses)
     first, second = (jax.tree.map(lambda x, i=i: x[i], analyses) for i in (earlier, later))
-    return _differences(model, first, second, jnp.asarray(steps[earlier]), lead)
+    return _differences(model, first, second, jnp.asarray(steps[earlier], int), lead)
 
 
 @eqx.filter_jit
 def _differences(model: Any, first: PyTree, second: PyTree, starts: Array, lead: int) -> PyTree:
     def forecast(state: PyTree, start: Array, length: int) -> PyTree:
-        return jax.lax.fori_loop(start, start + length, lambda k, x: model(x, k), state)
+        def step(k: Array, x: PyTree) -> PyTree:
+            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), model(x, k), x)
+
+        return jax.lax.fori_loop(start, start + length, step, state)
 
     def difference(pair: tuple[PyTree, PyTree, Array]) -> PyTree:
         old, new, start = pair
@@ -66,7 +70,9 @@ def rescale(
     error. H B H^T is exact for up to 2,000 slots, and is taken from 2,000 of them beyond that.
     The factor a is the result's `weights[0]`.
     """
-    d, slots = np.atleast_2d(np.asarray(innovations, float)), jax.eval_shape(operator, state)
+    state = as_state("the state", state)
+    d = np.atleast_2d(np.ma.asarray(innovations, float).filled(np.nan))
+    slots = jax.eval_shape(operator, state)
     if d.shape[1:] != slots.shape:
         raise ValueError(
             f"innovations must be (times, slots), with the operator's shape {slots.shape} for the "
@@ -98,9 +104,8 @@ def _variances(covariance: Covariance, state: PyTree, operator: Any, slots: Any)
     B, (values, adjoint) = covariance.prepare(state), jax.vjp(operator, state)
 
     def variance(slot: Array) -> Array:
-        return jnp.sum(
-            B.sqrt_transpose(flatten(adjoint(jnp.zeros_like(values).at[slot].set(1)))) ** 2
-        )
+        row = flatten(adjoint(jnp.zeros_like(values).at[slot].set(1)))
+        return jnp.sum(B.sqrt_transpose(row) ** 2)
 
     return jax.lax.map(variance, slots)
 
@@ -118,7 +123,7 @@ def single_observation(
     `operator` maps the state to one value, such as `lambda x: grid.interpolate(x, [[50, 10]])`.
     """
     std = positive("std", std, or_zero=True)
-    value, adjoint = jax.vjp(operator, jax.tree.map(jnp.asarray, state))
+    value, adjoint = jax.vjp(operator, as_state("the state", state))
     if value.size != 1:
         raise ValueError(f"the operator must give one value, not shape {value.shape}")
     if is_concrete(value) and not np.isfinite(np.asarray(value)).all():

@@ -135,8 +135,11 @@ class Separable(Covariance):
                 f"Separable factors of sizes {sizes} do not fit a vector of shape "
                 f"{jax.tree.map(np.shape, like)}: give them in the order of its axes"
             )
-        pairs = zip(self.factors, sizes, strict=True)
-        return Separable(*(factor.prepare(vector_like(like, size)) for factor, size in pairs))
+        likes = [vector_like(like, size) for size in sizes]
+        # The last factor sees its own axes, so that it can refuse a transposed field.
+        tails = {math.prod(shape[axis:]): shape[axis:] for axis in range(len(shape))}
+        likes[-1] = jax.ShapeDtypeStruct(tails.get(sizes[-1], sizes[-1:]), dtype_of(like))
+        return Separable(*(f.prepare(each) for f, each in zip(self.factors, likes, strict=True)))
 
     def _each(self, method: str, array: Array) -> Array:
         for factor in self.factors:
@@ -182,7 +185,7 @@ class Sum(Covariance):
     def whiten(self, vector: Array) -> Array:
         if len(self.terms) > 1:
             return super().whiten(vector)
-        return self.terms[0].whiten(vector) / jnp.sqrt(self.weights[0]).astype(vector.dtype)
+        return self.terms[0].whiten(vector) / jnp.sqrt(self.weights[0])
 
     def log_determinant(self) -> Array:
         if len(self.terms) > 1:
@@ -220,6 +223,11 @@ class Transformed(Covariance):
             with jax.ensure_compile_time_eval():
                 probe = np.cos(np.arange(covariance.size)).astype(covariance.dtype)
                 check_linear("transform", transform, probe)
+            if covariance.size == 1 and self.size > 1:
+                raise ValueError(
+                    "a function cannot tell a scalar covariance its size: give one value for "
+                    "each input, as in Diagonal(std=np.ones(n))"
+                )
             return
         self.transform = number("transform", transform)
         if self.transform.ndim in (1, 2) and _is_scalar(covariance):
@@ -244,13 +252,18 @@ class Transformed(Covariance):
         return self._map(self.covariance.sqrt(control))
 
     def diagonal(self) -> Array:
-        if callable(self.transform) or self.transform.ndim == 2:
+        if not self._is_diagonal:
             return super().diagonal()
         return self.transform**2 * self.covariance.diagonal()
 
     def prepare(self, like: PyTree) -> Covariance:
-        inner = self.covariance.prepare(vector_like(like, self.covariance.size))
-        return eqx.tree_at(lambda self: self.covariance, super().prepare(like), inner)
+        whole = super().prepare(like)
+        inner = like if self._is_diagonal else vector_like(like, self.covariance.size)
+        return eqx.tree_at(lambda self: self.covariance, whole, self.covariance.prepare(inner))
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return not callable(self.transform) and self.transform.ndim == 1
 
     def _map(self, vector: Array) -> Array:
         if callable(self.transform):

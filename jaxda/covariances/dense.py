@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.covariances.base import Covariance
+from jaxda.covariances.base import Covariance, Prepared
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm, safe_sqrt, sqrtm
-from jaxda.linalg.settings import is_concrete, number, positive
+from jaxda.linalg.settings import as_state, is_concrete, number, positive
 from jaxda.linalg.trees import PyTree, flatten, matmul
 
 
@@ -45,7 +45,7 @@ class Dense(Covariance):
 
     def whiten(self, vector: Array) -> Array:
         std, correlation = self._split()
-        return matmul(inverse_sqrtm(correlation), vector / std).astype(vector.dtype)
+        return matmul(inverse_sqrtm(correlation), vector / std)
 
     def log_determinant(self) -> Array:
         return 2 * jnp.sum(jnp.log(jnp.diag(lapack.cholesky(self.matrix))))
@@ -59,7 +59,7 @@ class Dense(Covariance):
     def prepare(self, like: PyTree) -> Covariance:
         dense = super().prepare(like)
         assert isinstance(dense, Dense)
-        return _Factored(dense)
+        return _PreparedDense(dense)
 
     def _split(self) -> tuple[Array, Array]:
         variance = self.diagonal()
@@ -72,7 +72,7 @@ class Dense(Covariance):
         return std[:, None] * sqrtm(correlation)
 
 
-class _Factored(Dense):
+class _PreparedDense(Dense, Prepared):
     """A `Dense` with its root at hand."""
 
     root: Array
@@ -86,7 +86,7 @@ class _Factored(Dense):
 
 def climatological(states: PyTree, *, scale: ArrayLike = 1.0) -> Dense:
     """`scale` times the sample covariance of states on a leading axis, such as a long `rollout`."""
-    samples = jax.vmap(flatten)(states)
+    samples = jax.vmap(flatten)(as_state("the states", states))
     if len(samples) < 2:
         raise ValueError("a climatological covariance needs at least 2 states on the leading axis")
     anomalies = samples - samples.mean(axis=0)

@@ -3,20 +3,21 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxda.covariances.base import Covariance
+from jaxda.covariances.parts import dtype_of, per_component
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.settings import is_list_of_numbers, positive
-from jaxda.linalg.trees import PyTree, flatten, same_structure, size_of
+from jaxda.linalg.trees import PyTree, flatten, size_of
 
 
 class Diagonal(Covariance):
     """C = diag(std^2), from either `std=` or `variance=`.
 
     The value is a scalar, a flat vector, or a pytree like the state whose leaves are scalars or
-    shaped like the state's. A component may be 0, for something known exactly; all may not.
+    shaped like the state's, with any axis of size 1. A component may be 0, for something known
+    exactly; all may not.
     """
 
     std: PyTree
@@ -55,21 +56,5 @@ class Diagonal(Covariance):
         return jnp.diag(self.diagonal())
 
     def prepare(self, like: PyTree) -> "Diagonal":
-        vector = jax.eval_shape(flatten, like)
-        std = _broadcast(self.std, like).astype(vector.dtype)
+        std = per_component("a Diagonal covariance", self.std, like).astype(dtype_of(like))
         return eqx.tree_at(lambda covariance: covariance.std, self, std)
-
-
-def _broadcast(std: PyTree, like: PyTree) -> Array:
-    """One standard deviation for each component of `flatten(like)`."""
-    size = size_of(like)
-    if isinstance(std, Array | np.ndarray) and std.shape in ((), (1,), (size,)):
-        return jnp.broadcast_to(std, (size,))
-    given, wanted = (jax.tree.map(np.shape, tree) for tree in (std, like))
-    pairs = list(zip(jax.tree.leaves(std), jax.tree.leaves(like), strict=False))
-    if not same_structure(std, like) or any(np.shape(a) not in ((), np.shape(b)) for a, b in pairs):
-        raise ValueError(
-            f"a Diagonal covariance of shape {given} does not fit a vector of shape {wanted}: "
-            f"give a scalar, {size} values in a flat array, or the vector's own structure"
-        )
-    return flatten([jnp.broadcast_to(a, np.shape(b)) for a, b in pairs])

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances.base import Covariance
-from jaxda.covariances.homogeneous import Homogeneous, check_layout
-from jaxda.covariances.parts import vector_like
+from jaxda.covariances.homogeneous import Homogeneous
+from jaxda.covariances.parts import check_layout, vector_like
 from jaxda.linalg.settings import is_concrete, number
 from jaxda.linalg.trees import PyTree, flatten, matmul, size_of
 
@@ -77,11 +77,15 @@ def _check(localization: Covariance, state: PyTree) -> None:
             f"Homogeneous(grid, GaussianCorrelation(length)), not by {type(localization).__name__}"
         )
     size = localization.size
-    tiles = size > 1 and all(leaf.size % size == 0 for leaf in jax.tree.leaves(state))
+    tiles = size > 1 and all(
+        size in np.cumprod(leaf.shape[::-1]) or (leaf.ndim and leaf.shape[-1] % size == 0)
+        for leaf in jax.tree.leaves(state)
+    )
     if not tiles and size != size_of(state):
         raise ValueError(
             f"a localization over {size} values fits neither a state of shape "
-            f"{jax.tree.map(np.shape, state)} nor each of its fields: build it on their grid"
+            f"{jax.tree.map(np.shape, state)} nor the last axes of each of its fields: build it "
+            "on their grid"
         )
     if isinstance(localization, Homogeneous):
         check_layout(state, localization.grid)

@@ -48,6 +48,8 @@ def estimate(
 
     One array of samples gives that covariance itself; a pytree gives a `Balanced`.
     """
+    if isinstance(correlation, Correlation):
+        raise TypeError("estimate fits the length, so give correlation= a class, such as SOAR")
     fields = _anomalies(samples, grid)
     check_balances(balances, list(fields))
     is_global = isinstance(grid, LatLon) and grid.is_global
@@ -76,7 +78,9 @@ def estimate(
         if not variance.any():
             raise ValueError(f"the samples {name and f'of {name!r} '}do not vary: leave them out")
         std = np.sqrt(_pooled(variance, area, _bins(std_by, grid)))
-        field = field / np.where(std == 0, 1, std)
+        # Points that never vary, such as land in an ocean field, must not dilute the others.
+        share = np.sum(area * (std > 0), axis=1, keepdims=True)
+        field = field / np.where(std == 0, 1, std * np.sqrt(share))
         std = std.reshape((-1,) * (np.ndim(leaf) > 1 + len(grid.shape)) + grid.shape)
         if modes and correlation is None:
             spectrum = _by_wavenumber(modes, field, field)
@@ -92,7 +96,7 @@ def _anomalies(samples: PyTree, grid: Grid) -> dict[str, np.ndarray]:
     """(samples, levels, size) by name."""
     if not is_concrete(samples):
         raise TypeError("estimate runs on the host, so it cannot be traced: see Ensemble")
-    fields = {name: np.asarray(leaf, float) for name, leaf in named(samples).items()}
+    fields = {name: np.ma.asarray(x, float).filled(np.nan) for name, x in named(samples).items()}
     for name, field in fields.items():
         which = f"the samples of {name!r}" if name else "the samples"
         if field.shape[1:][-len(grid.shape) :] != grid.shape:
@@ -101,11 +105,13 @@ def _anomalies(samples: PyTree, grid: Grid) -> dict[str, np.ndarray]:
                 f"not {field.shape}"
             )
         if not np.isfinite(field).all():
-            raise ValueError(f"{which} hold NaN or infinity: fill the gaps or drop those samples")
+            raise ValueError(f"{which} are not all finite: fill the gaps or drop those samples")
     if len({len(field) for field in fields.values()}) != 1:
         raise ValueError("every field needs the same number of samples, on its leading axis")
     _require(fields, 3, "a covariance")
-    return {n: (f - f.mean(axis=0)).reshape(len(f), -1, grid.size) for n, f in fields.items()}
+    # The mean of equal numbers has round-off, which would pass for variance.
+    fields = {name: (x - x[0]).reshape(len(x), -1, grid.size) for name, x in fields.items()}
+    return {name: x - x.mean(axis=0) for name, x in fields.items()}
 
 
 def _require(fields: dict[str, np.ndarray], least: int, purpose: str) -> None:
@@ -182,22 +188,20 @@ def _fit_homogeneous(
 
 def _fit_length(field: np.ndarray, grid: Grid, area: np.ndarray, correlation: Any) -> float:
     """Least squares on the correlations of pairs along the grid's axes, grouped by distance."""
-    index, values, pairs = (
-        np.arange(grid.size).reshape(grid.shape),
-        field.reshape(-1, grid.size),
-        [],
-    )
+    index, values = np.arange(grid.size).reshape(grid.shape), field.reshape(-1, grid.size)
+    pairs = []
     for axis, size in enumerate(grid.shape):
         line = np.moveaxis(index, axis, 0)
         for lag in np.unique(np.geomspace(1, max(size // 2, 1), 12).astype(int)):
             first, second = line[:-lag].ravel(), line[lag:].ravel()
             some = slice(None, None, 1 + len(first) // 5000)
             first, second = first[some], second[some]
-            a, b, w = values[:, first], values[:, second], area[first]
+            a, b = values[:, first], values[:, second]
+            both = a * b != 0
+            a, b, w = a * both, b * both, area[first] * both.mean(axis=0)
             distance = grid.distance(grid.points[first], grid.points[second])
-            pairs.append(
-                [distance, w, w * (a * b).sum(axis=0), w * (a * a + b * b).sum(axis=0) / 2]
-            )
+            product, square = (a * b).sum(axis=0), (a * a + b * b).sum(axis=0) / 2
+            pairs.append([distance, w, w * product, w * square])
     distance, weight, product, square = np.concatenate(pairs, axis=1)
     group = np.rint(8 * np.log(np.maximum(distance / grid.resolution, 0.1) * 10)).astype(int)
     distance, weight, product, square = (

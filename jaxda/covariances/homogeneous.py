@@ -4,29 +4,30 @@ import warnings
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.covariances.base import Covariance
+from jaxda.covariances.base import Covariance, Prepared
 from jaxda.covariances.circulant import Circulant, Zonal, circle_size
 from jaxda.covariances.correlations import Correlation
 from jaxda.covariances.embedded import Interpolated, Planar, chart, global_mesh
+from jaxda.covariances.parts import broadcasts, check_layout, dtype_of
 from jaxda.grids import Box, Grid, LatLon
 from jaxda.grids.sphere import SphericalGrid
 from jaxda.linalg.settings import is_concrete, positive
-from jaxda.linalg.trees import PyTree, flatten
+from jaxda.linalg.trees import PyTree, cast
 
 
 class Homogeneous(Covariance):
     """C[i, j] = std[i] std[j] correlation(distance(i, j)), for one field on any grid.
 
     `std` is a number or has the grid's shape. No n x n matrix is formed. The correlation is exact
-    on rings, on boxes, and on global grids as fine as 0.5 degrees; elsewhere it may be within
-    about 0.01. The variance is always exact. A function that is not positive definite on the
-    grid, such as a Gaussian half as long as a ring, loses its negative eigenvalues.
+    on rings, on boxes, and on global grids as fine as 0.5 degrees; elsewhere it may be
+    interpolated, to about 0.01 for a smooth function of two grid spacings or more. The variance is
+    always exact. A function that is not positive definite on the grid, such as a Gaussian a
+    quarter as long as a ring, loses its negative eigenvalues.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -78,18 +79,17 @@ class Homogeneous(Covariance):
         covariance = super().prepare(like)
         assert isinstance(covariance, Homogeneous)
         check_layout(like, self.grid)
-        return _PreparedHomogeneous(covariance, jax.eval_shape(flatten, like).dtype)
+        return _PreparedHomogeneous(covariance, dtype_of(like))
 
     def _std(self, dtype: Any) -> Array:
         return jnp.asarray(self.std, dtype).ravel()
 
     def _root(self) -> Covariance:
-        return _build(
-            self.grid, self.correlation, jnp.result_type(self.std, self.correlation.length)
-        )
+        dtype = jnp.result_type(self.std, self.correlation.length)
+        return _build(self.grid, cast(self.correlation, dtype), dtype)
 
 
-class _PreparedHomogeneous(Homogeneous):
+class _PreparedHomogeneous(Homogeneous, Prepared):
     """A `Homogeneous` with its root at hand."""
 
     root: Covariance
@@ -105,36 +105,18 @@ class _PreparedHomogeneous(Homogeneous):
     def _root(self) -> Covariance:
         return self.root
 
-    def _no_inverse(self) -> str:
-        return super()._no_inverse().replace("_Prepared", "")
-
 
 def standard_deviations(std: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Checked: a scalar, or an array of the shape, from one that is flat or broadcasts to it."""
     std = positive("std", std, or_zero=True)
     if is_concrete(std):
         positive("std", np.max(np.asarray(std)))
-    fits = std.ndim == len(shape) and all(
-        a in (1, b) for a, b in zip(std.shape, shape, strict=True)
-    )
-    if not (fits or std.shape in ((), (np.prod(shape),))):
+    fits = broadcasts(std.shape, shape)
+    if not (fits or std.shape == (np.prod(shape),)):
         raise ValueError(f"std must be a number or have the shape {shape}, not {std.shape}")
     if std.shape in ((), shape):
         return std
     return jnp.broadcast_to(std, shape) if fits else std.reshape(shape)
-
-
-def check_layout(like: PyTree, grid: Grid) -> None:
-    """Refuse fields whose values would be laid on the wrong points, such as transposed ones."""
-    wanted = tuple(size for size in grid.shape if size > 1)
-    for leaf in jax.tree.leaves(like):
-        shape = tuple(size for size in np.shape(leaf) if size > 1)
-        is_flat = len(shape) > 0 and shape[-1] % grid.size == 0
-        if grid.dimensions > 1 and shape[-len(wanted) :] != wanted and not is_flat:
-            raise ValueError(
-                f"a field on {grid} must have {grid.shape} as its last axes, but has shape "
-                f"{np.shape(leaf)}: transpose it, or build the covariance on its own grid"
-            )
 
 
 def _method(grid: Grid) -> type[Covariance]:

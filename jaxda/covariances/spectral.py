@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.covariances.base import Covariance
+from jaxda.covariances.base import Covariance, Prepared
 from jaxda.covariances.dense import Dense
-from jaxda.covariances.homogeneous import check_layout, standard_deviations
+from jaxda.covariances.homogeneous import standard_deviations
+from jaxda.covariances.parts import check_layout
 from jaxda.grids import Grid
 from jaxda.grids.modes import Modes
 from jaxda.linalg.functions import safe_sqrt
@@ -64,9 +65,8 @@ class Spectral(Covariance):
 
     def sqrt(self, control: Array) -> Array:
         modes = self._modes()
-        roots = self._roots() / np.sqrt(np.maximum(modes.counts, 1))[:, None, None].astype(
-            control.dtype
-        )
+        counts = np.maximum(modes.counts, 1).astype(control.dtype)
+        roots = self._roots() / np.sqrt(counts)[:, None, None]
         fields = modes.synthesize(modes.mix(roots, control.reshape(-1, *modes.mask.shape)))
         return self.std.astype(control.dtype).ravel() * fields.ravel()
 
@@ -93,7 +93,7 @@ class Spectral(Covariance):
         return jax.vmap(lambda matrix: Dense(matrix)._root())(self.spectrum)
 
 
-class _PreparedSpectral(Spectral):
+class _PreparedSpectral(Spectral, Prepared):
     """A `Spectral` with its vertical roots at hand."""
 
     roots: Array
@@ -104,6 +104,3 @@ class _PreparedSpectral(Spectral):
 
     def _roots(self) -> Array:
         return self.roots
-
-    def _no_inverse(self) -> str:
-        return super()._no_inverse().replace("_Prepared", "")

@@ -1,12 +1,11 @@
 """What every covariance must satisfy. Each case gives its matrix by plain NumPy, if it can."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from scipy.linalg import block_diag
 from scipy.special import eval_legendre
 
@@ -29,8 +28,6 @@ from jaxda.covariances import (
 )
 from jaxda.grids import Box, Curvilinear, GaussianGrid, LatLon, Ring
 
-# These run once, so they are compiled quickly rather than well.
-jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 random = np.random.default_rng(0)
 ring, box, globe = Ring(12), Box((6, 5), (1, 1.5)), GaussianGrid(4)
 poles = LatLon([90, 45, 0, -45, -90], np.arange(-180, 181, 60))
@@ -108,7 +105,7 @@ CASES = {
     "multiple": (lambda a: Sum([Dense(full)], [3 * a]), 3 * full),
     "matrix map": (lambda a: Transformed(Diagonal(std=1), a * X), full),
     "function map": (
-        lambda a: Transformed(Dense(full), lambda x: a * jnp.cumsum(x)),
+        lambda a: Transformed(Dense(full), Partial(lambda a, x: a * jnp.cumsum(x), a)),
         full.cumsum(0).cumsum(1),
     ),
     "balanced": (
@@ -142,15 +139,22 @@ def test_the_contract(name):
     x, v = random.normal(size=size) / scale, random.normal(size=covariance.control_size)
     draws = 4000 if covariance.control_size < 1000 else 200
 
-    @jit
-    def measure(raw, x, v, key):
-        B = raw.prepare(x)
-        L = jax.vmap(B.sqrt_transpose)(jnp.eye(size))
-        inverse = (B.whiten(B.sqrt(v)), B.log_determinant()) if name in INVERTIBLE else None
-        return L, B.sqrt(v), B.apply(x), raw.diagonal(), B.sample(key, draws), inverse
+    @jax.jit
+    def measure(a, x, v, key):
+        def energy(a):
+            B = build(a).prepare(x)
+            return jnp.sum(B.sqrt_transpose(x) ** 2), B
 
-    results = measure(covariance, x, v, jax.random.key(0))
-    L, Lv, Bx, variances, samples, inverse = jax.tree.map(np.asarray, results)
+        (value, B), gradient = eqx.filter_value_and_grad(energy, has_aux=True)(a)
+        L, Lv = jax.vmap(B.sqrt_transpose)(jnp.eye(size)), B.sqrt(v)
+        inverse = (B.whiten(Lv), B.log_determinant()) if name in INVERTIBLE else None
+        samples, variances = B.sample(key, draws), build(a).diagonal()
+        return value, gradient, L, Lv, B.apply(x), samples, inverse, variances
+
+    def at(a):
+        return jax.tree.map(np.asarray, measure(a, x, v, jax.random.key(0)))
+
+    value, gradient, L, Lv, Bx, samples, inverse, variances = at(1.0)
     B, unit = L @ L.T, np.outer(scale, scale)
     np.testing.assert_allclose(B / unit, expected / unit, rtol=0, atol=tolerance)
     np.testing.assert_allclose(Lv / scale, L @ v / scale, atol=1e-10)  # the adjoint of L
@@ -161,18 +165,12 @@ def test_the_contract(name):
         np.testing.assert_allclose(inverse[0], v, atol=1e-8)
         assert inverse[1] == pytest.approx(np.linalg.slogdet(expected)[1], abs=1e-8)
 
-    @jit
-    @jax.value_and_grad
-    def energy(a, x):
-        return jnp.sum(build(a).prepare(x).sqrt_transpose(x) ** 2)
-
-    value, gradient = energy(1.0, x)
     assert value == pytest.approx(x @ B @ x, rel=1e-9)
-    difference = (energy(1 + 1e-5, x)[0] - energy(1 - 1e-5, x)[0]) / 2e-5
+    difference = (at(1 + 1e-5)[0] - at(1 - 1e-5)[0]) / 2e-5
     assert gradient == pytest.approx(float(difference), rel=1e-5)
 
     x, v = x.astype(np.float32), v.astype(np.float32)
-    single = jit(lambda B, x: B.prepare(x).apply(x))(covariance, x)
+    single = jax.jit(lambda B, x: B.prepare(x).apply(x))(covariance, x)
     np.testing.assert_allclose(single / scale, Bx / scale, atol=2e-4)
     shapes = jax.eval_shape(
         lambda: (covariance.sqrt(v), covariance.sqrt_transpose(x), covariance.apply(x))

@@ -84,6 +84,17 @@ def test_a_region_gets_a_map_a_length_and_a_vertical_correlation():
     assert both.covariance.factors[0].matrix[0, 1] == pytest.approx(0.6, abs=0.02)
 
 
+def test_points_that_never_vary_leave_the_others_their_variance_and_length():
+    ring = Ring(30)
+    r = ring.distance(ring.points[:, None], ring.points) / 1.5
+    samples = np.random.default_rng(0).multivariate_normal(np.zeros(30), (1 + r) * np.exp(-r), 999)
+    samples[:, ::3] = 273.15
+    B = estimate(samples, ring, std_by="point")
+    np.testing.assert_allclose(B.std**2 * np.sum(B.spectrum), samples.var(0, ddof=1), atol=1e-12)
+    B = estimate(samples, ring, std_by="point", correlation=SOAR)
+    assert B.correlation.length == pytest.approx(1.5, rel=0.05)
+
+
 def test_a_saved_order_of_fields_follows_the_state():
     class State(eqx.Module):
         wind: np.ndarray
@@ -130,6 +141,8 @@ def fields(count, levels=1):
         (lambda: estimate(fields(6), Ring(9)), "must have shape"),
         (lambda: estimate(np.ones((6, 8)), Ring(8)), "do not vary"),
         (lambda: estimate(np.full((6, 8), np.nan), Ring(8)), "fill the gaps"),
+        (lambda: estimate(np.ma.masked_less(np.eye(8), 1), Ring(8)), "fill the gaps"),
+        (lambda: Balance("a", "b", coefficients=[[[2]]]), 'by="constant"'),
         (lambda: estimate(fields(6), Ring(8), balances=[Balance("a", "c")]), "the fields are"),
         (
             lambda: estimate(fields(6), Ring(8), balances=[Balance("a", "b"), Balance("b", "a")]),

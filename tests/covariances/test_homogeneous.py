@@ -7,6 +7,7 @@ from scipy.special import gamma, kv
 from jaxda.covariances import (
     SOAR,
     BlockDiagonal,
+    Covariance,
     Dense,
     Diagonal,
     Ensemble,
@@ -83,6 +84,32 @@ def test_nested_scalars_take_their_sizes_from_the_state():
     np.testing.assert_allclose(variances, 12 * [4] + [2, 2, 5])
 
 
+def test_a_diagonal_by_level():
+    B = jax.jit(lambda: Diagonal(std=np.array([[1], [2]])).prepare(np.zeros((2, 3))))()
+    assert B.std.tolist() == [1, 1, 1, 2, 2, 2]
+
+
+class LowRank(Covariance):
+    size, control_size = 2, 1
+
+    def sqrt(self, control):
+        return np.array([[0.5], [1.0]]) @ control
+
+
+@pytest.mark.parametrize(
+    ("covariance", "column"),
+    [
+        (Dense([[1.5, 0.5], [0.5, 1.5]]), [1.5, 0.5]),
+        (Diagonal(std=0.5), [0.25, 0]),
+        (LowRank(), [0.25, 0.5]),
+    ],
+)
+def test_integers_do_not_round_a_covariance_and_float32_stays(covariance, column):
+    apply = jax.jit(lambda x: covariance.apply(x))
+    assert apply([1, 0]).tolist() == column
+    assert apply.eval_shape(np.ones(2, np.float32)).dtype == np.float32
+
+
 def test_a_short_length_gets_a_message():
     with pytest.raises(ValueError, match="far under the grid spacing"):
         Homogeneous(EUROPE, SOAR(1.2))
@@ -106,6 +133,15 @@ def field(std=1):
             lambda: Separable(Dense(np.eye(2)), field()).prepare(np.zeros((3, 4, 2))),
             "order of its axes",
         ),
+        (
+            lambda: Separable(Diagonal(std=1), field()).prepare(np.zeros((2, 4, 3))),
+            "transpose it",
+        ),
+        (lambda: Transformed(field(), np.ones(12)).prepare(np.zeros((4, 3))), "transpose it"),
+        (lambda: Transformed(Diagonal(std=1), lambda x: x * np.ones(3)), "cannot tell a scalar"),
+        (lambda: Ensemble(np.zeros((3, 4, 2)), Homogeneous(Ring(4), SOAR(0.5))), "the last axes"),
+        (lambda: Diagonal(std=np.ones(3)).prepare(np.zeros((3, 3))), "does not fit"),
+        (lambda: Diagonal(std=np.ones(2)).apply(np.eye(2)), "flat vectors"),
         (lambda: Ensemble(np.zeros((1, 12))), "at least 2 members"),
         (lambda: Ensemble(np.zeros((3, 12)), field(2)), "unit diagonal"),
         (lambda: Ensemble(np.zeros((3, 13)), field()), "fits neither"),
