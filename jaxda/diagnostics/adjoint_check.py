@@ -47,10 +47,13 @@ def compare_adjoint(
         x = jax.tree.map(lambda x: x[i], trajectory)
         return _pull_back(model, x, jnp.int32(k), sensitivity)
 
-    last = sensitivity = perturbation(at(steps), np.random.default_rng(seed), inverse=True)
+    rng = np.random.default_rng(seed)
+    last = sensitivity = perturbation(at(steps), rng, inverse=True)
     worst = 0.0
     for i in reversed(range(steps)):
-        k, incoming = start + i, sensitivity
+        # Carried back, a sensitivity keeps only its growing directions, and may overflow.
+        k = start + i
+        incoming = sensitivity if whole_window else perturbation(at(i + 1), rng, inverse=True)
         sensitivity = automatic(i, k, incoming)
         x, given = (at(slice(i, None)), last) if whole_window else (at(i), incoming)
         theirs = adjoint(x, k, on_host(given))

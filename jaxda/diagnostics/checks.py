@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxda.linalg.settings import as_state
@@ -59,7 +60,7 @@ def dot_product_test(
     # Against the norm of the terms, not their sum, which may cancel by chance.
     error = abs(left - right) / (max(map(np.linalg.norm, products)) or 1)
     detail = f"<F dx, dy> = {left:.15g}, <dx, F^T dy> = {right:.15g}, relative error {error:.1e}"
-    return Check("dot-product test", bool(error <= round_off(point)), float(error), detail)
+    return Check("dot-product test", bool(error <= round_off((point, dy))), float(error), detail)
 
 
 def tangent_linear_test(
@@ -83,27 +84,56 @@ def taylor_test(
 
 
 def _test_order(name: str, function: Function, point: PyTree, dx: PyTree, slope: Any) -> Check:
-    base, sizes = vector(function(point)), 10.0 ** -np.arange(0.5, 13, 0.5)
-    remainders = np.empty(len(sizes))
+    def at(h: float) -> np.ndarray:
+        return vector(function(jax.tree.map(lambda x, d: x + h * d, point, dx)))
+
+    value = function(point)
+    base, size, unit = vector(value), np.linalg.norm(slope), epsilon((point, value))
+    if base.size != np.size(slope):
+        raise ValueError(
+            f"the function gives {base.size} values, but its derivative along a direction has "
+            f"{np.size(slope)}: gradient= needs a scalar function, and tangent= the result's shape"
+        )
+    sizes = 10.0 ** -np.arange(0.5, 13, 0.5)
+    remainders, misses, changes = np.empty((3, len(sizes)))
+    previous = slope
     for i, h in enumerate(sizes.tolist()):
-        moved = vector(function(jax.tree.map(lambda x, d, h=h: x + h * d, point, dx)))
-        remainders[i] = np.linalg.norm(moved - base - h * slope)
+        ahead = at(h)
+        central = (ahead - at(-h)) / (2 * h)
+        gaps = ahead - base - h * slope, central - slope, central - previous
+        remainders[i], misses[i], changes[i] = map(np.linalg.norm, gaps)
+        previous = central
 
     # The order is read at the smallest steps whose remainders stand clear of round-off.
-    size = np.linalg.norm(slope)
-    floor = 30 * max(epsilon(point) * (np.linalg.norm(base) + size), np.median(remainders[-3:]))
-    floor = min(floor, 1e4 * epsilon(point) * (np.linalg.norm(base) + size))
+    noise = unit * (np.linalg.norm(base) + size)
+    floor = min(30 * max(noise, np.median(remainders[-3:])), 1e4 * noise)
     clear = np.flatnonzero(remainders > floor)[-4:]
     error = float(np.fmin.reduce(remainders / sizes) / (size or 1))
-    if not np.isfinite(size + np.linalg.norm(base)) or not np.isfinite(remainders[-1]):
-        order, detail = np.nan, "the function or its derivative is not finite at this point"
-    elif len(clear) < 2:
-        order, detail = np.inf, "the remainder is round-off: the function is linear here"
-    else:
+
+    # Curvature can hide a wrong slope down to round-off, but not from central differences.
+    curvature = np.nan_to_num(remainders[3] / sizes[3] ** 2)
+    doubts = np.maximum(changes[1:-1], changes[2:]) + (noise + unit * curvature) / sizes[1:-1]
+    best = np.argmin(np.nan_to_num(doubts, nan=np.inf))
+    miss = misses[1 + best]
+
+    order = np.inf
+    if len(clear) >= 2:
         order = np.median(np.diff(np.log(remainders[clear])) / np.diff(np.log(sizes[clear])))
-        detail = f"observed order {order:.2f} (2 is right), least relative error {error:.1e}"
+    passed = order > 1.7
+    detail = f"observed order {order:.2f} (2 is right), least relative error {error:.1e}"
+    if not np.isfinite(noise + remainders[-1]):
+        passed, order = False, np.nan
+        detail = "the function or its derivative is not finite at this point"
+    elif passed and miss > 10 * (doubts[best] + unit**0.5 * size):
+        passed, error = False, float(miss / (size or miss))
+        detail = f"central differences settle on another slope, relative error {error:.1e}"
+    elif len(clear) < 2 and noise > 1e-3 * size:
+        passed, order = False, np.nan
+        detail = "the function hardly changes beyond round-off: use float64, or remove its constant"
+    elif len(clear) < 2:
+        detail = "the remainder is round-off: the function is linear here"
     table = tuple(sizes.tolist()), tuple(remainders.tolist())
-    return Check(name, bool(order > 1.7), error, detail, float(order), *table)
+    return Check(name, bool(passed), error, detail, float(order), *table)
 
 
 def perturbation(like: PyTree, rng: np.random.Generator, *, inverse: bool = False) -> PyTree:
@@ -132,7 +162,9 @@ def vector(tree: PyTree, like: PyTree = None) -> np.ndarray:
 
 
 def epsilon(tree: PyTree) -> float:
-    return max(float(np.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+    """Of the least precise leaf."""
+    dtypes = {np.asarray(leaf).dtype for leaf in jax.tree.leaves(tree)}
+    return max(float(jnp.finfo(each).eps) for each in dtypes if jnp.issubdtype(each, jnp.inexact))
 
 
 def round_off(tree: PyTree) -> float:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.cycling.result import Result
+from jaxda.linalg.settings import count
 from jaxda.linalg.trees import matmul
 from jaxda.observations.container import Observations
 
@@ -31,7 +32,7 @@ class DesroziersEstimates(NamedTuple):
 
 
 class Departures(eqx.Module):
-    """y - H(forecast) and y - H(analysis), (times, slots), with 0 where `used` is false.
+    """y - H(forecast) and y - H(analysis), (times, slots), with NaN where `used` is false.
 
     It needs a run with `save=Departures.SAVE`, of any method. An `axis` of None pools all values,
     0 pools the times of each slot, and 1 the slots of each time. Slice it to leave out a burn-in,
@@ -53,14 +54,14 @@ class Departures(eqx.Module):
                 f"the run had values of shape {self.used.shape}, but these observations have "
                 f"{observations.values.shape}: give those of the run"
             )
-        self.forecast = jnp.where(self.used, observations.values - forecast, 0)
-        self.analysis = jnp.where(self.used, observations.values - analysis, 0)
+        self.forecast = jnp.where(self.used, observations.values - forecast, jnp.nan)
+        self.analysis = jnp.where(self.used, observations.values - analysis, jnp.nan)
 
     def __getitem__(self, index: slice | tuple[slice, slice]) -> "Departures":
         return jax.tree.map(lambda x: x[index], self)
 
     def statistics(self, axis: int | None = None) -> DepartureStatistics:
-        b, a = self.forecast, self.analysis
+        b, a = self._filled()
         return DepartureStatistics(
             self.used.sum(axis),
             self._mean(b, axis),
@@ -74,15 +75,19 @@ class Departures(eqx.Module):
 
         They equal the variances assumed if those were right, and otherwise lie nearer the truth.
         """
-        b, a = self.forecast, self.analysis
+        b, a = self._filled()
         return DesroziersEstimates(
             *(self._mean(x, axis) for x in (a * b, (b - a) * b, (b - a) * a))
         )
 
     def error_covariance(self) -> Array:
         """Desroziers' estimate of the whole of R, (slots, slots), made symmetric."""
-        used, sums = self.used.astype(self.forecast.dtype), matmul(self.analysis.T, self.forecast)
+        b, a = self._filled()
+        used, sums = self.used.astype(b.dtype), matmul(a.T, b)
         return (sums + sums.T) / 2 / matmul(used.T, used)
+
+    def _filled(self) -> tuple[Array, Array]:
+        return jnp.where(self.used, self.forecast, 0), jnp.where(self.used, self.analysis, 0)
 
     def _mean(self, values: Array, axis: int | None) -> Array:
         return values.sum(axis) / self.used.sum(axis).astype(values.dtype)
@@ -95,7 +100,9 @@ def chi_square(result: Result, *, burn_in: int = 0) -> Array:
     """
     if not {"chi_square", "observations"} <= result.diagnostics.keys():
         raise ValueError("chi-square needs the result of a Kalman or ensemble Kalman filter")
-    total, count = (
+    if count("burn_in", burn_in, least=0) >= (cycles := len(result.cycle_steps)):
+        raise ValueError(f"a burn_in of {burn_in} cycles leaves none of the {cycles}: shorten it")
+    total, used = (
         result.diagnostics[name][..., burn_in:] for name in ("chi_square", "observations")
     )
-    return total.sum(axis=-1) / count.sum(axis=-1).astype(total.dtype)
+    return total.sum(axis=-1) / used.sum(axis=-1).astype(total.dtype)

@@ -73,6 +73,7 @@ def test_finds_a_wrong_time_in_a_small_field_of_a_dict_state():
 def test_right_derivatives_pass_and_slightly_wrong_ones_fail(dtype):
     x, off = X.astype(dtype), 1.0001 if dtype == np.float64 else 1.2
 
+    @jax.jit
     def run(x):
         return advance(MODEL, x, 5)
 
@@ -85,9 +86,28 @@ def test_right_derivatives_pass_and_slightly_wrong_ones_fail(dtype):
     assert not wrong and wrong.order == pytest.approx(1, abs=0.1)
 
 
+def test_round_off_and_curvature_do_not_hide_a_wrong_gradient():
+    def J(x):
+        return np.sum((np.asarray(x) - 1) ** 2)
+
+    x = np.random.default_rng(2).normal(size=100_000).astype(np.float32)
+    assert taylor_test(J, x, gradient=lambda x: 2 * (x - 1))
+    assert not taylor_test(J, x, gradient=lambda x: x - 1)
+    assert not taylor_test(lambda x: 1e7 + J(x), x[:3], gradient=np.zeros_like)
+    assert taylor_test(J, np.ones(12), gradient=np.zeros_like)  # at the minimum
+
+
+def test_the_precision_is_that_of_the_result_too():
+    @jax.jit
+    def single(x):
+        return jnp.cumsum(jnp.sin(x.astype(np.float32)))
+
+    assert dot_product_test(single, X) and tangent_linear_test(single, X)
+
+
 def test_taylor_test_of_hand_written_gradients():
     def J(x):
-        return jnp.sum(jnp.sin(x))
+        return np.sum(np.sin(np.asarray(x)))
 
     assert taylor_test(J, X, gradient=np.cos)
     assert not taylor_test(J, X, gradient=lambda x: np.cos(x) + 1e-3)
@@ -96,3 +116,5 @@ def test_taylor_test_of_hand_written_gradients():
     assert not taylor_test(lambda x: jnp.sum(jax.lax.stop_gradient(x) ** 2), X)
     with pytest.raises(ValueError, match="has shape"):
         taylor_test(J, X, gradient=lambda x: x[1:])
+    with pytest.raises(ValueError, match="needs a scalar function"):
+        taylor_test(np.sin, X, gradient=np.cos)
