@@ -106,14 +106,21 @@ def static_loss(
 @eqx.filter_jit
 def _static(system: System, rows: Array, backgrounds: Array) -> Array:
     B, mean = system.prior.covariance, system.prior.mean
+    change, unflatten = getattr(system.method, "change_of_variable", None), Layout(mean).unflatten
 
     def one(time: tuple[Array, Array]) -> tuple[Array, Array]:
         row, background = time
         batch = _batch(system, row).screened(background)
-        misfit, H = jax.linearize(
-            lambda x: batch.whiten(batch.predict(x) - batch.values), background
-        )
-        identity, stencil = jnp.eye(len(misfit), dtype=misfit.dtype), _stencil(B, batch)
+
+        def departure(z: Array) -> Array:
+            x = flatten(change.to_state(unflatten(z))) if change else z
+            return batch.whiten(batch.predict(x) - batch.values)
+
+        if change:  # B is the covariance of the analysis variable
+            background = flatten(change.to_analysis(unflatten(background)))
+        misfit, H = jax.linearize(departure, background)
+        identity = jnp.eye(len(misfit), dtype=misfit.dtype)
+        stencil = None if change else _stencil(B, batch)
         if stencil is None:
             transpose, apply = jax.linear_transpose(H, background), B.prepare(mean).apply
             column = jax.checkpoint(lambda unit: H(apply(transpose(unit)[0])))
@@ -132,9 +139,8 @@ def _static(system: System, rows: Array, backgrounds: Array) -> Array:
 def _gaussian_energy(S: Array, d: Array) -> Array:
     """(d^T S^-1 d + log det S) / 2."""
     L = lapack.cholesky(S)
-    return jnp.sum(lapack.solve_triangular(L, d, lower=True) ** 2) / 2 + jnp.sum(
-        jnp.log(jnp.diag(L))
-    )
+    z = lapack.solve_triangular(L, d, lower=True)
+    return jnp.sum(z**2 / 2 + jnp.log(jnp.diag(L)))
 
 
 @_gaussian_energy.defjvp

@@ -107,6 +107,12 @@ class Objective(eqx.Module):
         return jax.vmap(one)(cycles, keys[1:]).mean()
 
     @eqx.filter_jit
+    def initialize(self, optimizer: Any) -> tuple[Free, PyTree]:
+        """The numbers that give the first parameters, and the optimizer's first state."""
+        free = {name: jnp.zeros_like(each.first) for name, each in self.constraints.items()}
+        return free, _strongly_typed(optimizer.init(free))
+
+    @eqx.filter_jit
     def update(
         self, optimizer: Any, free: Free, memory: PyTree, states: PyTree, number: Array
     ) -> tuple[Free, PyTree, Array, Array]:
@@ -122,10 +128,10 @@ class Objective(eqx.Module):
         moved: Any = optax.apply_updates(free, changes)
         checked = jax.tree.leaves((value, gradient, _values(self.constraints, moved)))
         is_finite = jnp.stack([jnp.isfinite(x).all() for x in checked]).all()
-        return moved, strongly_typed(memory), value, is_finite
+        return moved, _strongly_typed(memory), value, is_finite
 
 
-def strongly_typed(tree: PyTree) -> PyTree:
+def _strongly_typed(tree: PyTree) -> PyTree:
     """Weak types would compile the update again, and would not survive a file."""
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
 

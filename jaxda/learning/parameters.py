@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxda import covariances, models
+from jaxda.covariances.base import Prepared
 from jaxda.cycling.method import Method
 from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.filters.inflation import Inflation
@@ -81,6 +82,9 @@ def constraints(tree: PyTree, parts: list[str], positive: list[str]) -> dict[str
             continue
         first = jnp.asarray(leaf, jnp.result_type(leaf))
         is_known = any(isinstance(owner, kind) and field in _POSITIVE[kind] for kind in _POSITIVE)
+        # A time step is no parameter, and a rate of 0 is switched off, unless picked by name.
+        if is_known and name not in parts and (field == "dt" or not np.asarray(first).any()):
+            continue
         is_matrix = isinstance(owner, covariances.Dense) and field == "matrix"
         if is_matrix or (is_known and field == "spectrum" and first.ndim == 3):
             found[name] = Constraint(first, "covariance")
@@ -95,6 +99,12 @@ def constraints(tree: PyTree, parts: list[str], positive: list[str]) -> dict[str
             f"{empty[0] or 'the system'} holds no floating arrays to train: numbers that a plain "
             "function closes over are out of reach, so make them fields of an equinox.Module"
         )
+    for path, node in jax.tree.leaves_with_path(tree, lambda x: isinstance(x, Prepared)):
+        if isinstance(node, Prepared) and any(within(name, [name_of(path)]) for name in found):
+            raise ValueError(
+                f"{name_of(path) or 'the covariance'} is prepared, so its factor would not follow "
+                "its parameters: train it as it was before prepare()"
+            )
     return found
 
 

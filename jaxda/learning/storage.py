@@ -23,6 +23,11 @@ PathLike = str | os.PathLike[str]
 
 def save(path: PathLike, tree: PyTree) -> None:
     """Write the arrays of a model, or of any pytree, atomically."""
+    if not named(tree):
+        raise ValueError(
+            "there are no arrays to save: numbers that a plain function closes over are out of "
+            "reach, so make them fields of an equinox.Module"
+        )
     write(path, tree, [""])
 
 
@@ -38,13 +43,12 @@ def load(path: PathLike, like: PyTree, *, part: str = "") -> PyTree:
         held = ", ".join(header["parts"]) or "one whole pytree"
         raise ValueError(f"{path} holds nothing of {part!r}, but {held}")
     require_architecture(path, header, like, part)
+    own = named(like, part)
     for name, value in values.items():
-        if not np.isfinite(value).all():
+        # NaN has its place in some arrays, such as observed values.
+        if not np.isfinite(value).all() and np.isfinite(_storable(own[name])).all():
             raise ValueError(f"{name} in {path} is not finite")
-    dtypes = {name: jnp.result_type(x) for name, x in named(like, part).items() if name in values}
-    return with_values(
-        like, {name: jnp.asarray(values[name], dtypes[name]) for name in dtypes}, part
-    )
+    return with_values(like, {name: _like(own[name], x) for name, x in values.items()}, part)
 
 
 def write(
@@ -96,7 +100,9 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def require_architecture(path: PathLike, header: dict[str, Any], like: PyTree, part: str) -> None:
     saved = {name: text for name, text in header["architecture"].items() if within(name, [part])}
     given = _describe(like, header["parts"], part)
-    if differences := [name for name in saved | given if saved.get(name) != given.get(name)]:
+    # A class may gain a setting in a later release, and its older files must still open.
+    names = saved | _describe(like, header["parts"], part, settings=False)
+    if differences := [name for name in names if saved.get(name) != given.get(name)]:
         lines = [
             f"{name or 'the whole'} is {saved.get(name, 'absent')} in the file, but "
             f"{given.get(name, 'absent')} here"
@@ -125,32 +131,47 @@ def _is_numeric(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float)
 
 
+def _like(leaf: Any, array: np.ndarray) -> Any:
+    """A Python float stays one, since its module may branch on it."""
+    return float(array) if type(leaf) is float else jnp.asarray(array, jnp.result_type(leaf))
+
+
 def _storable(leaf: Any) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(np.float32) if array.dtype.kind == "V" else array  # such as bfloat16
 
 
-def _describe(tree: PyTree, parts: list[str], prefix: str = "") -> dict[str, str]:
+def _describe(
+    tree: PyTree, parts: list[str], prefix: str = "", *, settings: bool = True
+) -> dict[str, str]:
     """Classes, shapes, settings and functions within the parts, and the classes above them."""
     found = {}
     if isinstance(tree, eqx.Module):
         if within(prefix, parts) or any(within(part, [prefix]) for part in parts):
             found[prefix] = type(tree).__name__
-        for field in dataclasses.fields(tree) if found else ():
+        for field in dataclasses.fields(tree) if found and settings else ():
             value, name = getattr(tree, field.name, None), f"{prefix}.{field.name}".lstrip(".")
             # A word, such as what a hybrid corrects, gives the parts below it their meaning.
             is_setting = isinstance(value, str) or within(prefix, parts)
-            if field.metadata.get("static") and is_setting and (text := _text(value)):
+            if field.metadata.get("static") and is_setting and (text := _setting(value)):
                 found[name] = text
     for path, node in jax.tree.leaves_with_path(
         tree, is_leaf=lambda x: isinstance(x, eqx.Module) and x is not tree
     ):
         name = name_of(path, prefix)
         if isinstance(node, eqx.Module):
-            found |= _describe(node, parts, name)
+            found |= _describe(node, parts, name, settings=settings)
         elif within(name, parts) and (text := _text(node)):
             found[name] = text
     return found
+
+
+def _setting(value: Any) -> str | None:
+    """A static field is not loaded, so its very value must agree."""
+    if isinstance(value, tuple):
+        texts = [_setting(item) or "?" for item in value]
+        return f"({', '.join(texts)})"
+    return repr(float(value)) if isinstance(value, float) else _text(value)
 
 
 def _text(value: Any) -> str | None:

@@ -17,8 +17,9 @@ from jaxda.cycling.problem import make_mesh
 from jaxda.cycling.result import AssimilationWarning
 from jaxda.learning import storage
 from jaxda.learning.losses import likelihood_loss
-from jaxda.learning.objective import Free, Loss, Objective, Split, strongly_typed
+from jaxda.learning.objective import Free, Loss, Objective, Split
 from jaxda.learning.parameters import Selector, constraints, selected, with_values
+from jaxda.learning.system import System
 from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, replace
 
@@ -84,7 +85,9 @@ def train(
     """Minimize loss(system, key) over some leaves of a `System`, or of any pytree.
 
     trainable:  picks the parts to train, as in `lambda s: (s.model.network, s.model_error)`.
-    optimizer:  any of optax, `optax.lbfgs()` included.
+                The `dt` of jaxda's models is left out unless it is picked by name.
+    optimizer:  any of optax, `optax.lbfgs()` included. It sees a dict of changes from the first
+                values, by dotted name, so weight decay pulls toward those values.
     positive:   picks further parts that must stay positive. jaxda's own standard deviations,
                 lengths, inflations and rates always do, and `Dense` matrices stay covariances.
                 All these move by relative steps.
@@ -107,8 +110,8 @@ def train(
     if resume and file is None:
         raise ValueError("resume=True needs the file= to resume from")
 
-    free = jax.tree.map(jnp.zeros_like, {name: bound.first for name, bound in bounds.items()})
-    state = _State(free, free, free, strongly_typed(optimizer.init(free)), None)
+    free, memory = objective.initialize(optimizer)
+    state = _State(free, free, free, memory, None)
     settings = {} if file is None else _settings(objective, every, validation)
     losses: list[float] = []
     history: list[Progress] = []
@@ -209,6 +212,8 @@ def _objective(
         )
     split = Split(system, window, held_out) if held_out or window is not None else None
     key = jax.random.key(0) if key is None else key
+    # As arrays of one type, so that a training from other first values needs no new compilation.
+    system = with_values(system, {name: bound.first for name, bound in bounds.items()})
     return Objective(system, bounds, loss, key, split, batch_size, mesh)
 
 
@@ -218,6 +223,8 @@ def _settings(objective: Objective, every: int, validation: Any) -> dict[str, An
     fixed = storage.named(objective.system)
     for name in sorted(fixed.keys() - objective.constraints.keys()):
         digest.update(np.asarray(fixed[name]).tobytes())
+    if isinstance(objective.system, System):
+        digest.update(objective.system.observations.steps.tobytes())
     return {
         "window": objective.split and objective.split.window,
         "batch_size": objective.batch_size,

@@ -9,9 +9,11 @@ import jaxda
 from jaxda.covariances import SOAR, Dense, Diagonal, Homogeneous
 from jaxda.learning import System, forecast_loss, likelihood_loss, static_loss
 from jaxda.observations import Interpolation
+from jaxda.variational import ChangeOfVariable
 
 LINEAR = LinearSystem.random()
 FILTER = System(jaxda.KalmanFilter(), *LINEAR.arguments(), model_error=Dense(LINEAR.Q))
+STATIC = System(jaxda.OptimalInterpolation(), *LINEAR.arguments())
 
 
 def test_the_likelihood_after_a_burn_in_is_conditional_on_it():
@@ -48,14 +50,24 @@ def test_a_window_sees_the_true_steps_and_the_gaps_of_the_record():
 
 
 def test_the_static_likelihood_of_any_b_in_cycles():
-    system = System(jaxda.OptimalInterpolation(), *LINEAR.arguments())
     S, total = LINEAR.H @ LINEAR.B @ LINEAR.H.T + LINEAR.R, 0
-    for y, background in zip(LINEAR.values, system.assimilate().forecast, strict=True):
+    for y, background in zip(
+        LINEAR.values, STATIC.assimilate(save="forecast").forecast, strict=True
+    ):
         if (seen := np.isfinite(y)).any():
             total -= multivariate_normal(LINEAR.H[seen] @ background, S[seen][:, seen]).logpdf(
                 y[seen]
             )
-    assert eqx.filter_jit(static_loss)(system) == pytest.approx(total / 11)
+    assert eqx.filter_jit(static_loss)(STATIC) == pytest.approx(total / 11)
+
+
+def test_the_static_likelihood_takes_b_in_the_analysis_variable():
+    method = jaxda.ThreeDVar(change_of_variable=ChangeOfVariable(jax.numpy.log, jax.numpy.exp))
+    observations = jaxda.Observations([12.0], [0], error=Diagonal(std=1.0))
+    system = System(method, None, observations, jaxda.Gaussian([10.0], Diagonal(std=0.2)))
+    assert eqx.filter_jit(static_loss)(system) == pytest.approx(
+        -multivariate_normal(10, 5).logpdf(12)
+    )
 
 
 def test_the_static_likelihood_of_stations_and_its_gradient():
@@ -86,6 +98,6 @@ def test_the_static_likelihood_of_stations_and_its_gradient():
 
 def test_losses_that_do_not_exist_are_refused():
     with pytest.raises(ValueError, match="has no likelihood"):
-        likelihood_loss(System(jaxda.OptimalInterpolation(), *LINEAR.arguments()))
+        eqx.filter_eval_shape(likelihood_loss, STATIC)
     with pytest.raises(ValueError, match="leaves none of the 5"):
         eqx.filter_eval_shape(likelihood_loss, FILTER, burn_in=5)

@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import subprocess
 import sys
@@ -13,7 +14,8 @@ import pytest
 import jaxda
 from jaxda.covariances import Dense, Diagonal
 from jaxda.learning import System, load, save, train
-from jaxda.models import Hybrid, LocalMLP, Lorenz96
+from jaxda.learning.parameters import _POSITIVE
+from jaxda.models import Advection, Hybrid, LocalMLP, Lorenz96
 
 ADAM, SGD = optax.adam(0.05), optax.sgd(1.0)
 
@@ -97,13 +99,13 @@ def test_batches_across_devices_give_the_same_training():
     script = (
         "import jax; jax.config.update('jax_enable_x64', True)\n"
         "from test_training import fit\n"
-        "print(*fit(updates=5, validation=None, devices=4).losses)"
+        "print(*fit(updates=5, devices=4).losses)"
     )
     folders = os.pathsep.join(map(str, [Path(__file__).parent, Path(jaxda.__file__).parents[1]]))
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "PYTHONPATH": folders}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
-    whole = fit(updates=5, window=20, validation=None)
+    whole = fit(updates=5)
     np.testing.assert_allclose(np.array(done.stdout.split(), float), whole.losses, rtol=1e-6)
 
 
@@ -120,6 +122,32 @@ def test_parameters_stay_valid_however_hard_they_are_pushed():
     assert 0 < found["own"] < 0.3 and 0 < found["R"].std[0] < 0.3 and found["R"].std[1] == 0
     assert 2.5 < found["local"].half_width < 3
     assert np.linalg.eigvalsh(found["Q"].matrix)[0] > 0 and found["Q"].matrix[0, 1] > 1
+
+
+def test_a_whole_model_keeps_its_time_step_and_what_is_switched_off():
+    def loss(model, key):
+        return model.dt + model.velocity + model.diffusivity
+
+    first = Advection(4, dt=0.5, velocity=1.0, diffusivity=0.0)
+    found = train(first, trainable=lambda m: m, loss=loss, optimizer=SGD, updates=1).system
+    assert (found.dt, found.velocity, found.diffusivity) == (0.5, 0, 0)
+    found = train(first, trainable=lambda m: m.dt, loss=loss, optimizer=SGD, updates=1).system
+    assert found.dt == pytest.approx(0.5 * np.exp(-0.5))
+
+
+def test_every_parameter_listed_as_positive_exists():
+    def fields(kind):
+        own = {field.name for field in dataclasses.fields(kind)}
+        return own.union(*map(fields, kind.__subclasses__()))
+
+    for kind, names in _POSITIVE.items():
+        assert set(names) <= fields(kind), kind
+
+
+def test_a_prepared_covariance_is_refused():
+    B = jax.jit(lambda: Dense(np.eye(1)).prepare(np.zeros(1)))()
+    with pytest.raises(ValueError, match="B is prepared"):
+        train({"B": B}, trainable=lambda p: p["B"].matrix, loss=None)
 
 
 def test_lbfgs_finds_the_sample_covariance():
@@ -187,8 +215,14 @@ def test_bad_settings_are_refused(options, message):
         train(forced(), **{"trainable": lambda s: s.model} | options)
 
 
+def filled(build, seed=0):
+    """With NumPy's random numbers, which need no compiling."""
+    rng, shapes = np.random.default_rng(seed), eqx.filter_eval_shape(build, jax.random.key(0))
+    return jax.tree.map(lambda x: x if callable(x) else np.array(rng.normal(size=x.shape)), shapes)
+
+
 def hybrid(seed=0, corrects="tendency", **options):
-    network = LocalMLP(key=jax.random.key(seed), **{"width": 2, "depth": 1} | options)
+    network = filled(lambda key: LocalMLP(key=key, **{"width": 2, "depth": 1} | options), seed)
     return Hybrid(Lorenz96(8), network, corrects=corrects)
 
 
@@ -206,13 +240,41 @@ def test_files_restore_a_model_and_name_a_mismatch(tmp_path):
     ]:
         with pytest.raises(ValueError, match=message):
             load(path, other)
-    mlps = [eqx.nn.MLP(2, 2, 2, 1, f, key=jax.random.key(0)) for f in (jnp.tanh, jax.nn.relu)]
+    mlps = [
+        filled(lambda key, f=f: eqx.nn.MLP(2, 2, 2, 1, f, key=key)) for f in (jnp.tanh, jax.nn.relu)
+    ]
     save(path, mlps[0])
     with pytest.raises(ValueError, match="activation is tanh in the file, but relu here"):
         load(path, mlps[1])
     path.write_bytes(path.read_bytes()[:300])
     with pytest.raises(ValueError, match="damaged"):
         load(path, mlps[0])
+
+
+def test_a_whole_system_reopens_with_its_gaps(tmp_path):
+    system = forced()
+    system = eqx.tree_at(lambda s: s.observations.values, system, np.array([[1], [np.nan]]))
+    save(tmp_path / "all.npz", system)
+    found = load(tmp_path / "all.npz", system)
+    np.testing.assert_array_equal(found.observations.values, [[1], [np.nan]])
+    with pytest.raises(ValueError, match="no arrays to save"):
+        save(tmp_path / "all.npz", lambda x, k: 2 * x)
+
+
+def test_settings_must_agree_but_a_class_may_gain_one(tmp_path):
+    class Own(eqx.Module):
+        rate: float
+        dt: float = eqx.field(static=True)
+
+    save(tmp_path / "own.npz", Own(0.1, 0.5))
+    with pytest.raises(ValueError, match="dt is 0.5 in the file, but 0.25 here"):
+        load(tmp_path / "own.npz", Own(0.0, 0.25))
+
+    class Own(Own):
+        order: int = eqx.field(static=True, default=2)
+
+    rate = load(tmp_path / "own.npz", Own(0.0, 0.5)).rate
+    assert rate == 0.1 and type(rate) is float
 
 
 def test_version_1_opens_and_a_later_one_is_refused(tmp_path):
