@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.composite import Sum
+from jaxda.covariances.parts import on_host
 from jaxda.linalg.settings import as_state, count, is_concrete, positive
 from jaxda.linalg.trees import Layout, PyTree, flatten
 
@@ -71,7 +72,7 @@ def rescale(
     The factor a is the result's `weights[0]`.
     """
     state = as_state("the state", state)
-    d = np.atleast_2d(np.ma.asarray(innovations, float).filled(np.nan))
+    d = np.atleast_2d(on_host(innovations))
     slots = jax.eval_shape(operator, state)
     if d.shape[1:] != slots.shape:
         raise ValueError(

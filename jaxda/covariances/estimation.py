@@ -16,7 +16,7 @@ from jaxda.covariances.composite import Separable, Transformed
 from jaxda.covariances.correlations import SOAR, Correlation
 from jaxda.covariances.dense import Dense
 from jaxda.covariances.homogeneous import Homogeneous
-from jaxda.covariances.parts import check_linear, named
+from jaxda.covariances.parts import check_linear, named, on_host
 from jaxda.covariances.spectral import Spectral
 from jaxda.grids import Box, Grid, LatLon
 from jaxda.grids.harmonics import resolved_truncation
@@ -96,7 +96,7 @@ def _anomalies(samples: PyTree, grid: Grid) -> dict[str, np.ndarray]:
     """(samples, levels, size) by name."""
     if not is_concrete(samples):
         raise TypeError("estimate runs on the host, so it cannot be traced: see Ensemble")
-    fields = {name: np.ma.asarray(x, float).filled(np.nan) for name, x in named(samples).items()}
+    fields = {name: on_host(x) for name, x in named(samples).items()}
     for name, field in fields.items():
         which = f"the samples of {name!r}" if name else "the samples"
         if field.shape[1:][-len(grid.shape) :] != grid.shape:

@@ -64,6 +64,11 @@ def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     return len(shape) in (0, len(to)) and all(a in (1, b) for a, b in pairs)
 
 
+def on_host(array: Any) -> np.ndarray:
+    """In float64, with NaN for masked values."""
+    return np.ma.filled(np.ma.asarray(array, float), np.nan)
+
+
 def is_covariance(node: Any) -> bool:
     return isinstance(node, Covariance)
 

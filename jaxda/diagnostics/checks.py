@@ -107,11 +107,12 @@ def _test_order(name: str, function: Function, point: PyTree, dx: PyTree, slope:
     # The order is read at the smallest steps whose remainders stand clear of round-off.
     noise = unit * (np.linalg.norm(base) + size)
     floor = min(30 * max(noise, np.median(remainders[-3:])), 1e4 * noise)
-    clear = np.flatnonzero(remainders > floor)[-4:]
+    # At a minimum of 0, the only round-off is that of the point itself.
+    curvature = np.nan_to_num(remainders[3] / sizes[3] ** 2)
+    clear = np.flatnonzero(remainders > max(floor, curvature * (1000 * unit) ** 2))[-4:]
     error = float(np.fmin.reduce(remainders / sizes) / (size or 1))
 
     # Curvature can hide a wrong slope down to round-off, but not from central differences.
-    curvature = np.nan_to_num(remainders[3] / sizes[3] ** 2)
     doubts = np.maximum(changes[1:-1], changes[2:]) + (noise + unit * curvature) / sizes[1:-1]
     best = np.argmin(np.nan_to_num(doubts, nan=np.inf))
     miss = misses[1 + best]

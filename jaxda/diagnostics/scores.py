@@ -93,7 +93,7 @@ def _arrays(tree: PyTree) -> PyTree:
 
     def convert(leaf: Any) -> Array:
         if isinstance(leaf, np.ma.MaskedArray):
-            leaf = leaf.astype(np.result_type(leaf, np.float32)).filled(np.nan)
+            leaf = np.ma.filled(leaf.astype(np.result_type(leaf, np.float32)), np.nan)
         array = jnp.asarray(leaf)
         return array.astype(jnp.result_type(array, float))
 

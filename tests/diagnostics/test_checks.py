@@ -94,7 +94,8 @@ def test_round_off_and_curvature_do_not_hide_a_wrong_gradient():
     assert taylor_test(J, x, gradient=lambda x: 2 * (x - 1))
     assert not taylor_test(J, x, gradient=lambda x: x - 1)
     assert not taylor_test(lambda x: 1e7 + J(x), x[:3], gradient=np.zeros_like)
-    assert taylor_test(J, np.ones(12), gradient=np.zeros_like)  # at the minimum
+    for seed in range(10):  # at the minimum
+        assert taylor_test(J, np.ones(12, np.float32), gradient=np.zeros_like, seed=seed)
 
 
 def test_the_precision_is_that_of_the_result_too():
