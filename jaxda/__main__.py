@@ -1,3 +1,20 @@
-from jaxda.experiment.cli import main
+"""`jaxda`, and `python -m jaxda`."""
 
-main()
+import gc
+
+
+def main() -> None:
+    # What the imports make lives to the end, so collecting among it only costs half a second.
+    gc.disable()
+    from jaxda.experiment import cli
+
+    gc.freeze()
+    gc.enable()
+    try:
+        cli.main()
+    finally:
+        gc.freeze()  # nor need the exit walk it all
+
+
+if __name__ == "__main__":
+    main()

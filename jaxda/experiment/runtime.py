@@ -1,8 +1,6 @@
 """The process that runs an experiment: precision, devices, hosts, memory and compilation."""
 
-import atexit
 import contextlib
-import gc
 import os
 import re
 import sys
@@ -24,8 +22,6 @@ from jaxda.linalg.trees import PyTree
 
 def tune_process() -> None:
     """Settings for a process that is the command line's alone."""
-    gc.freeze()  # the collector need not walk the imported modules again,
-    atexit.register(gc.freeze)  # nor anything at the exit
     _use_compilation_cache()
     _spare_imports()
 
@@ -189,14 +185,14 @@ def compilations() -> Iterator[list[tuple[float, float]]]:
 
 @contextlib.contextmanager
 def meanwhile(work: Callable[[], Any]) -> Iterator[None]:
-    """Do `work` in a thread while the block's cycles compile and run, if they need compiling.
+    """Do `work` in a thread while the block's cycles run, unless they were compiled before it.
 
-    It begins once they are lowered: until then, it would only take turns with the tracing.
+    It begins once they are compiled: until then, it would only take turns with the tracing.
     """
     pending = [work]
 
     def listen(event: str, *_: float, fun_name: str = "", **__: Any) -> None:
-        if pending and "mlir" in event and "cycles" in fun_name:
+        if pending and "backend_compile" in event and "cycles" in fun_name:
             thread.submit(pending.pop())
 
     with ThreadPoolExecutor(1) as thread, _listening(listen):

@@ -35,7 +35,8 @@ def canvas(
     A layout engine would find the margins, at twice the cost of drawing the figure.
     """
     whole = columns * (left + width + right), bottom + height + top
-    figure = _Shown(figsize=whole, dpi=100, layout="none")
+    figure = _Shown(figsize=whole, dpi=100)
+    figure.set_layout_engine("none")
     margins = {"left": left / whole[0], "right": 1 - right / whole[0]}
     margins |= {"bottom": bottom / whole[1], "top": 1 - top / whole[1]}
     margins["wspace"] = (left + right) / width

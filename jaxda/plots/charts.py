@@ -111,7 +111,7 @@ def _logarithmic(axes: Axes) -> None:
     """Plain labels and few ticks: typeset powers of ten take longer than the rest of a chart."""
     axes.set_yscale("log")
     low, high = axes.get_ylim()
-    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 10 * low else "all"
+    steps: Any = (1,) if high > 300 * low else (1, 2, 5) if high > 10 * low else "all"
     axes.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
     axes.yaxis.set_major_formatter("{x:.4g}")
     axes.minorticks_off()

@@ -60,7 +60,7 @@ def test_era5_by_4dvar(data):
 def test_era5_by_the_letkf(data):
     case = data / "cases/era5-z500"
     method = (
-        "method={name: letkf, members: 40, inflation: 1.05, localization: {half_width: 1500km}}"
+        "method={name: letkf, members: 12, inflation: 1.05, localization: {half_width: 1500km}}"
     )
     summary = run(case / "case.yaml", "out", overrides=[QUICK, method])
     rows = [row for row in summary["scores"]["by_time"] if row["region"] == "20N-90N"]

@@ -21,12 +21,13 @@ ROOT = Path(__file__).parents[2]
 # Runs that kill themselves at given writes, halfway through the file or just after it. They are
 # forked from a process that has imported everything and has not yet started JAX.
 KILLER = """
-import os, signal, sys
+import gc, os, signal, sys
 from pathlib import Path
 import netCDF4, scipy.linalg
 from jaxda.experiment import cli, runtime
 
 runtime.tune_process()
+gc.freeze()
 
 for moment, is_whole in [(0, 1), (2, 0), (3, 1), (6, 1), (10, 0), (14, 1)]:
     if not os.fork():
@@ -176,7 +177,7 @@ def test_two_processes_give_the_result_of_one(config):
         )
 
 
-def test_work_is_done_aside_while_the_cycles_compile(twin, write):
+def test_work_is_done_aside_while_the_cycles_run(twin, write):
     twin["twin"]["duration"] = 14  # a length that no other test has compiled
     threads = []
     with runtime.meanwhile(lambda: threads.append(threading.current_thread())):
