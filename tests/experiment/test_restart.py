@@ -99,6 +99,11 @@ def test_ctrl_c_and_a_full_disk_lose_no_finished_chunk(config, command, monkeypa
         code, text = command("run", config, "--out", "out", "--resume")
     assert code == 1 and "make room, and go on with --resume" in text
 
+    with monkeypatch.context() as patch:
+        patch.setattr(folder.np, "savez", lambda *_, **__: stop_at(0)("", 0, 0))
+        code, text = command("run", config, "--out", "out", "--resume")
+    assert code == 130 and "With --resume" in text
+
     seen = []
     run(config, "out", resume=True, progress=lambda stage, done, total: seen.append(done))
     run(config, "whole")
