@@ -131,8 +131,8 @@ def _find(
     heights = where[..., -1] if where.shape[-1] > grid.dimensions else np.nan * placed
     by_device = jax.tree.map(lambda x: put(x, True), (of_points, needed))
     lists = search("reach"), search("of_reports")
-    placed = placed if moves or not placed.all() else None
-    rest = (*lists, heights.astype(dtype), placed, truncated, covered.astype(dtype))
+    mask = placed if moves or not placed.all() else None
+    rest = (*lists, heights.astype(dtype), mask, truncated, covered.astype(dtype))
     return Neighborhoods(*by_device, *jax.tree.map(put, rest))
 
 
