@@ -1,6 +1,7 @@
 """From a config to the objects that run it. Whatever is wrong with it is found here."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,19 @@ from jaxda.cycling import Method
 from jaxda.cycling.problem import Gaussian
 from jaxda.experiment import runtime
 from jaxda.experiment.clock import as_time
-from jaxda.experiment.components import ConfigError, about, drop_inherited
+from jaxda.experiment.components import ConfigError, about
 from jaxda.experiment.context import Context
-from jaxda.experiment.covariances import COVARIANCES, fitted_covariance
-from jaxda.experiment.dynamics import MODELS
+from jaxda.experiment.covariances import fitted_covariance
 from jaxda.experiment.learned import with_learned
 from jaxda.experiment.methods import build_method, working_values
-from jaxda.experiment.network import ERRORS
-from jaxda.experiment.reports import OUTSIDE_PERIOD, last_step, read_reports, reject
+from jaxda.experiment.renamed import drop_inherited
+from jaxda.experiment.reports import OUTSIDE_PERIOD, last_step, nothing_usable, read_reports, reject
 from jaxda.experiment.schedule import Schedule, plan
 from jaxda.experiment.schema import Config
 from jaxda.experiment.sources import FileSource, SimulatedSource, Source
 from jaxda.experiment.start import Truth, begin
 from jaxda.experiment.verification import Verification, build_verification
+from jaxda.io.names import as_list
 from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
 
@@ -60,7 +61,7 @@ class Experiment:
 
 def assemble(config: Config) -> Experiment:
     """Call it, and use what it gives, within `runtime.configured`."""
-    _forget_inherited(config)
+    drop_inherited(config)
     context, prior, truth = begin(config)
     Q = config.model_error and fitted_covariance(context, config.model_error, "model_error")
     sources = _sources(context)
@@ -83,19 +84,11 @@ def assemble(config: Config) -> Experiment:
     return with_learned(Experiment(*parts))
 
 
-def _forget_inherited(config: Config) -> None:
-    components = [(MODELS, config.model, "model")]
-    components += [(COVARIANCES, config.background.covariance, "background.covariance")]
-    components += [(ERRORS, config.observations[0].error, "observations.error")]
-    for table, settings, where in components:
-        drop_inherited(table, settings, where, config.inherited - {"observations.error.column"})
-
-
 def _sources(context: Context) -> list[Source]:
     config = context.config
     sections, is_twin = config.observations, config.twin is not None
     keys = [f"observations.{i}" for i in range(len(sections))] if sections[1:] else ["observations"]
-    names = [section.name or Path(section.file or "simulated").stem for section in sections]
+    names = [each.name or Path(as_list(each.file or "simulated")[0]).stem for each in sections]
     if len(set(names)) < len(names):
         names = [section.name or f"{names[i]}-{i}" for i, section in enumerate(sections)]
     if len(set(names)) < len(names):
@@ -105,7 +98,7 @@ def _sources(context: Context) -> list[Source]:
         if wrong := sorted(given - _FOR_TWINS if is_twin else given & _FOR_TWINS):
             kind = "observations from a file, not in a twin" if is_twin else "a `twin`"
             raise ConfigError(f"`{where}.{wrong[0]}` is only for {kind}")
-        if not is_twin and section.file is None:
+        if not is_twin and not section.file:
             raise ConfigError(f"`{where}.file` is required, unless there is a `twin` section")
     described = list(zip(sections, keys, names, strict=True))
     if is_twin:
@@ -121,7 +114,17 @@ def _sources(context: Context) -> list[Source]:
     for table in tables:
         reject(table, table["step"] > end, OUTSIDE_PERIOD)
         table.loc[table["step"] > end, "step"] = -1
-    return [FileSource(context, *each, t) for each, t in zip(described, tables, strict=True)]
+    sources = [FileSource(context, *each, t) for each, t in zip(described, tables, strict=True)]
+    idle = [
+        f"`{where}`: {nothing_usable(context, section, source.table)}"
+        for (section, where, _), source in zip(described, sources, strict=True)
+        if not source.steps.size
+    ]
+    if len(idle) == len(sources):
+        raise ConfigError(idle[0])
+    for message in idle:
+        warnings.warn(message, stacklevel=2)
+    return [*sources]
 
 
 def _end(context: Context, steps: pd.Series) -> float:
@@ -132,7 +135,8 @@ def _end(context: Context, steps: pd.Series) -> float:
     with about("end"):
         if clock.dt is None:
             raise ValueError("this needs a `model`")
-        step = np.floor(clock.elapsed(np.asarray(as_time(end, "end"))) / clock.dt + 1e-6)
+        elapsed = clock.elapsed(np.asarray(as_time(end, "end", clock.is_dated)))
+        step = np.floor(elapsed / clock.dt + 1e-6)
         if step < 0:
             raise ValueError(f"it is before the start, {clock.label(0)}")
         return float(step)

@@ -83,7 +83,8 @@ class Clock:
         return (times - self.origin) / (np.timedelta64(1, "s") if self.is_dated else 1.0)
 
 
-def as_time(setting: Any, where: str) -> Any:
-    """A date, or a toy model's plain number."""
+def as_time(setting: Any, where: str, is_dated: bool) -> Any:
+    """A date, which may be all digits, or a toy model's plain number."""
     with about(where):
-        return float(setting) if isinstance(setting, int | float) else parse_time(setting)
+        is_plain = isinstance(setting, int | float) and not is_dated
+        return float(setting) if is_plain else parse_time(str(setting))

@@ -6,9 +6,9 @@ import importlib
 import importlib.util
 import inspect
 import sys
+import types
 import typing
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,12 @@ def about(where: str) -> Iterator[None]:
         raise ConfigError(f"`{where}`: {error}") from error
 
 
+def split(settings: Any, default: str | None = None) -> tuple[Any, dict[str, Any]]:
+    """A component's name, and its other settings. A bare word is a name."""
+    others = dict(settings) if isinstance(settings, dict) else {"name": settings}
+    return others.pop("name", default), others
+
+
 def build(
     table: Table,
     settings: Any,
@@ -48,34 +54,41 @@ def build(
     converters: Mapping[str, Converter] | None = None,
     *,
     default: str | None = None,
+    taken: Sequence[str] = (),
     **given: Any,
 ) -> Any:
     """`call` what the `name` stands for: an entry of the table, or the user's own import path."""
-    settings = dict(settings) if isinstance(settings, dict) else {"name": settings}
-    constructor = lookup(table, settings.pop("name", default), f"{where}.name")
-    known = ["name", *keywords(constructor)]
-    for key in settings:  # `call` knows nothing of `name`, so cannot suggest it
-        if key not in known and "'name'" in suggestion(str(key), known):
-            raise ConfigError(f"`{where}`: {unknown_key(key, known)}")
-    return call(constructor, settings, where, converters, **given)
+    name, others = split(settings, default)
+    constructor = lookup(table, name, f"{where}.name")
+    return call(constructor, others, where, converters, taken=["name", *taken], **given)
+
+
+def is_import_path(name: Any) -> bool:
+    return isinstance(name, str) and bool(IMPORT_PATH.fullmatch(name))
 
 
 def lookup(table: Mapping[str, Any], name: Any, where: str) -> Any:
     """By its name in the table or in Python, whatever the case and punctuation."""
-    if isinstance(name, str) and IMPORT_PATH.fullmatch(name):
+    if is_import_path(name):
         return imported(name, where)
     for known, entry in table.items():
         if plain(name) in (plain(known), plain(getattr(entry, "__name__", known))):
             return entry
-    problem = " is required." if name is None else f": {name!r} is unknown."
+    problem = (
+        " is required." if name is None else f": {name!r} is unknown.{suggestion(name, table)}"
+    )
     raise ConfigError(
-        f"`{where}`{problem}{suggestion(str(name), table)} Choose from {listing(table)}, or name "
-        "your own as file.py:name"
+        f"`{where}`{problem} Choose from {listing(table)}, or name your own as file.py:name"
     )
 
 
 def keywords(constructor: Any) -> dict[str, inspect.Parameter]:
     return {p.name: p for p in _parameters(constructor) if p.kind in _KEYWORD}
+
+
+def takes(constructor: Any, key: str) -> bool:
+    is_open = any(p.kind is p.VAR_KEYWORD for p in _parameters(constructor))
+    return is_open or key in keywords(constructor)
 
 
 def _parameters(constructor: Any) -> list[inspect.Parameter]:
@@ -101,18 +114,22 @@ def call(
     settings: Any,
     where: str,
     converters: Mapping[str, Converter] | None = None,
+    *,
+    taken: Sequence[str] = (),
     **given: Any,
 ) -> Any:
-    """constructor(**settings), after checks and conversions. It gets what it takes of `given`."""
+    """constructor(**settings), after checks and conversions. It gets what it takes of `given`.
+
+    `taken` are the section's keys that the caller has read itself, for the message of a mistake.
+    """
     if not isinstance(settings, dict):
         raise ConfigError(f"`{where}` must hold keys with values, not {settings!r:.60}")
     parameters = keywords(constructor)
     arguments = {key: value for key, value in given.items() if key in parameters}
     known = [key for key in parameters if key not in arguments]
-    is_open = any(p.kind is p.VAR_KEYWORD for p in _parameters(constructor))
     for key in settings:
-        if key not in known and not is_open:
-            raise ConfigError(f"`{where}`: {unknown_key(key, known)}")
+        if key in arguments or not takes(constructor, key):
+            raise ConfigError(f"`{where}`: {unknown_key(key, [*dict.fromkeys([*taken, *known])])}")
     for key, value in settings.items():
         if value is not None:
             with about(f"{where}.{key}"):
@@ -128,7 +145,8 @@ def call(
 
 def _as(annotation: Any, value: Any) -> Any:
     """A plain setting as its annotation wants it, so that `rotate: no` is not taken for true."""
-    kinds = set(typing.get_args(annotation) or [annotation]) - {type(None)}
+    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    kinds = set(typing.get_args(annotation) if is_union else [annotation]) - {type(None)}
     if isinstance(value, bool) and kinds != {bool} and kinds & {int, float}:
         raise ValueError(f"it must be a number, not {str(value).lower()}")
     if kinds in ({int}, {float}, {bool}, {str}):
@@ -190,23 +208,17 @@ def _module(file: Path, source: bytes) -> Any:
     return module
 
 
-def users_function(
-    settings: Any,
-    where: str,
-    arguments: int,
-    converters: Mapping[str, Converter] | None = None,
-    **given: Any,
-) -> Callable[..., Any]:
+def users_function(settings: Any, where: str, arguments: int, **given: Any) -> Callable[..., Any]:
     """A function of so many arguments, with further settings bound, or what a factory returns."""
-    settings = dict(settings) if isinstance(settings, dict) else {"name": settings}
-    target = imported(settings.pop("name", None), f"{where}.name")
+    name, settings = split(settings)
+    target = imported(name, f"{where}.name")
     if not callable(target):
         raise ConfigError(f"`{where}.name` must name a function or a class, not {target!r:.60}")
     parameters = list(keywords(target).values())
     leading = [p.name for p in parameters[:arguments] if p.kind is not p.KEYWORD_ONLY]
     has_state = leading and parameters[0].default is inspect.Parameter.empty
     if inspect.isclass(target) or not has_state or leading[0] in settings | given:
-        return call(target, settings, where, converters, **given)
+        return call(target, settings, where, taken=["name"], **given)
     if len(leading) < arguments:
         raise ConfigError(f"`{where}.name` must take {arguments} arguments, not just {leading}")
 
@@ -214,15 +226,4 @@ def users_function(
         return functools.partial(target, **options) if options else target
 
     bind.__signature__ = inspect.Signature(parameters[arguments:])  # type: ignore[attr-defined]
-    return call(bind, settings, where, converters, **given)
-
-
-def drop_inherited(table: Table, settings: Any, where: str, inherited: set[str]) -> None:
-    """After an override of a name, forget the old component's keys that the new one lacks."""
-    if isinstance(settings, dict) and (old := [k for k in settings if f"{where}.{k}" in inherited]):
-        known = keywords(lookup(table, settings.get("name"), f"{where}.name"))
-        for key in old:
-            if key not in known and key != "name":
-                del settings[key]
-                message = f"`{where}.{key}` is left out, since {settings['name']} has no such key"
-                warnings.warn(message, stacklevel=2)
+    return call(bind, settings, where, taken=["name"], **given)

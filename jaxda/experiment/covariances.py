@@ -12,7 +12,8 @@ from jaxda.experiment import components
 from jaxda.experiment.components import about, array
 from jaxda.experiment.context import Context
 from jaxda.experiment.dynamics import require_finite, run_freely
-from jaxda.experiment.space import grid_of, read_fields
+from jaxda.experiment.formats import holds_fields
+from jaxda.experiment.space import grid_of, read_beside
 from jaxda.grids import Grid
 
 CORRELATIONS: components.Table = {
@@ -26,23 +27,20 @@ def build_covariance(
     context: Context, settings: Any, where: str, variable: int | None = None
 ) -> Covariance:
     """Over the whole state, or over one of its variables."""
-    settings = dict(settings) if isinstance(settings, dict) else {"name": settings}
-    default = "file" if "file" in settings else "dense" if "matrix" in settings else "diagonal"
-    if "length" in settings and "name" not in settings:
-        default = ""  # there is no one correlation that everybody would expect
-    constructor = components.lookup(
-        COVARIANCES, settings.pop("name", default or None), f"{where}.name"
-    )
-    space = context.space
-    if constructor in _OF_ONE_FIELD and variable is None and len(space.names) > 1:
-        name = next(name for name, each in COVARIANCES.items() if each is constructor)
-        parts = [
-            build_covariance(context, {"name": name, **settings}, where, index)
-            for index in range(len(space.names))
-        ]
-        return covariances.BlockDiagonal(dict(zip(space.names, parts, strict=True)))
+    name, settings = components.split(settings)
+    space, std = context.space, settings.get("std")
+    name = name or _implied_name(settings)
+    constructor = components.lookup(COVARIANCES, name, f"{where}.name")
+    # Units, or a field, belong to one variable.
+    is_of_one = constructor in _OF_ONE_FIELD or isinstance(std, str) or _is_field(std)
+    if is_of_one and variable is None and len(space.names) > 1:
+        blocks = {
+            key: build_covariance(context, {"name": name, **settings}, where, index)
+            for index, key in enumerate(space.names)
+        }
+        return covariances.BlockDiagonal(blocks)
 
-    def each(items: Any, where: str) -> list[Covariance]:
+    def each(items: Any, where: str, variable: int | None = variable) -> list[Covariance]:
         if not isinstance(items, list):
             raise ValueError("it must be a list of covariances")
         return [
@@ -64,7 +62,7 @@ def build_covariance(
         "length": space.length,
         "duration": context.clock.steps,
         "terms": each,
-        "factors": each,
+        "factors": functools.partial(each, variable=variable or 0),  # none is over the whole state
         "blocks": by_variable,
         "covariance": lambda item, where: build_covariance(context, item, where, variable),
         "localization": lambda item, where: build_localization(context, item, where),
@@ -74,7 +72,13 @@ def build_covariance(
         ),
     }
     covariance = components.call(
-        constructor, settings, where, converters, context=context, grid=space.state_grid
+        constructor,
+        settings,
+        where,
+        converters,
+        taken=["name"],
+        context=context,
+        grid=space.state_grid,
     )
     if not isinstance(covariance, Covariance):
         raise components.ConfigError(f"`{where}` gave {covariance!r:.60}, which is no covariance")
@@ -90,17 +94,47 @@ def fitted_covariance(context: Context, settings: Any, where: str) -> Covariance
     return covariance
 
 
+def _implied_name(settings: dict[str, Any]) -> str | None:
+    if "length" in settings:
+        return None  # there is no one correlation that everybody would expect
+    return "file" if "file" in settings else "dense" if "matrix" in settings else "diagonal"
+
+
+def _is_field(std: Any) -> bool:
+    return isinstance(std, dict) and "file" in std and holds_fields(std["file"])
+
+
 def _std(context: Context, setting: Any, where: str, variable: int) -> Any:
     space = context.space
-    if isinstance(setting, dict) and "variable" in setting:
-        options = {key: value for key, value in setting.items() if key != "file"}
-        (field,) = read_fields(setting.get("file"), options.pop("variable"), where, **options)
-        values = io.convert_difference(field.values, field.units, space.fields[variable].units)
-        values = np.where(np.isnan(values), np.nanmean(values), values)
-        grid = space.state_grid
-        return space.scale * np.asarray(grid_of(field).interpolate(values, grid.points))
+    if _is_field(setting):
+        return space.scale * components.call(
+            _std_field, setting, where, like=space.fields[variable], grid=space.state_grid
+        )
+    if isinstance(setting, dict) and set(setting) <= set(space.names):
+        raise ValueError("to give each variable its own, use {name: block-diagonal, blocks: ...}")
     is_array = isinstance(setting, list | dict)
     return space.scale * (array(setting) if is_array else space.difference(setting, variable))
+
+
+def _std_field(
+    like: io.Field,
+    grid: Grid,
+    *,
+    file: Any,
+    variable: str | None = None,
+    level: Any = None,
+    time: Any = None,
+    select: Any = None,
+) -> np.ndarray:
+    field = read_beside(like, file, variable, level=level, time=time, select=select)
+    own = grid_of(field)
+    if field.values.shape != own.shape:
+        raise ValueError("choose one `level` and one `time`")
+    if not own.contains(grid.points).all():
+        raise ValueError(f"{own} does not cover {grid}")
+    values = io.convert_difference(field.values, field.units, like.units)
+    values = np.where(np.isnan(values), np.nanmean(values), values)
+    return np.asarray(own.interpolate(values, grid.points))
 
 
 def build_localization(context: Context, settings: Any, where: str) -> Covariance:
@@ -131,18 +165,25 @@ def _climatological(context: Context, *, scale: float = 1.0, duration: int = 10_
 
 
 def _ensemble(
-    context: Context, *, file: Any, select: Any = None, localization: Covariance | None = None
+    context: Context,
+    *,
+    file: Any,
+    variable: Any = None,
+    level: Any = None,
+    time: Any = None,
+    select: Any = None,
+    localization: Covariance | None = None,
 ) -> Covariance:
-    space = context.space
-    members = [
-        io.read_field(
-            file, like.name, member="all", level=like.level, units=like.units, select=select
-        )
-        for like in space.fields
-    ]
-    if grid_of(members[0]) != space.grid:
-        raise ValueError(f"the members are on {grid_of(members[0])}, not on {space.grid}")
-    return covariances.Ensemble(space.to_states([each.values for each in members]), localization)
+    space, members = context.space, []
+    options = {"member": "all", "level": level, "time": time, "select": select}
+    for name, like in zip(space.names_in_file(variable), space.fields, strict=True):
+        field = read_beside(like, file, name, units=like.units, **options)
+        if grid_of(field) != space.grid:
+            raise ValueError(f"the members are on {grid_of(field)}, not on {space.grid}")
+        if field.values.shape[1:] != space.grid.shape:
+            raise ValueError("choose one `level` and one `time`")
+        members.append(field.values)
+    return covariances.Ensemble(space.to_states(members), localization)
 
 
 def _file(grid: Grid, *, file: str, scale: float = 1.0) -> Covariance:
@@ -165,7 +206,7 @@ COVARIANCES: components.Table = {
     "ensemble": _ensemble,
     "file": _file,
     "sum": covariances.Sum,
-    "block_diagonal": covariances.BlockDiagonal,
+    "block-diagonal": covariances.BlockDiagonal,
     "separable": _separable,
     "transformed": covariances.Transformed,
 }

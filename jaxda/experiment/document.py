@@ -1,5 +1,6 @@
 """Config files as plain data: safe YAML, overrides, paths, and the bundled experiments."""
 
+import glob
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from jaxda.io.names import PathLike, existing, suggestion
+from jaxda.io.names import PathLike, as_list, existing, suggestion
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 20
@@ -15,7 +16,13 @@ MAX_VALUES = 100_000  # with every alias expanded
 
 IMPORT_PATH = re.compile(r"(?P<module>.+\.py|[A-Za-z_][\w.]*):(?P<name>[A-Za-z_][\w.]*)")
 
-_SHORTHANDS = {"forecast": "length", "verification": "file", "background_check": "threshold"}
+# The key that a section's bare value stands for, where it is not `name`.
+_SHORTHANDS = {
+    "forecast": "duration",
+    "verification": "file",
+    "parameters": "file",
+    "background_check": "threshold",
+}
 
 # YAML 1.2's plain values. Version 1.1 reads 1e-3 as text, NO as false, 12:30 as 750 and 010 as 8.
 _PLAIN = {
@@ -168,6 +175,8 @@ def override(settings: dict[str, Any], assignments: Sequence[str], folder: Path)
         for depth, key in enumerate(keys):
             index = _index(section, key, ".".join(keys[:depth]))
             old = section.get(index) if isinstance(section, dict) else section[index]
+            if value is None and isinstance(section, dict) and key not in section:
+                break  # nothing to remove
             if depth < len(keys) - 1:
                 if not isinstance(old, dict | list):
                     section[index] = {} if old is None else expanded(key, old)
@@ -204,7 +213,7 @@ def _anchored(node: Any, folders: list[Path], key: str = "") -> Any:
         return [_anchored(item, folders, key) for item in node]
     if not isinstance(node, str):
         return node
-    if key in ("file", "verification"):
+    if _SHORTHANDS.get(key, key) == "file":
         return str(_found(node, folders))
     if key != "description" and (match := IMPORT_PATH.fullmatch(node)):
         module = match["module"]
@@ -228,13 +237,21 @@ def flattened(node: Any, where: str = "") -> Iterator[tuple[str, Any]]:
         yield from flattened(value, f"{where}.{key}" if where else str(key))
 
 
+def files(setting: str | list[str]) -> list[str]:
+    """Those that a path, a pattern or a list of them names. An absent one is left to its reader."""
+    matches = (
+        [name] if Path(name).exists() else sorted(glob.glob(name)) or [name]
+        for name in as_list(setting)
+    )
+    return [name for names in matches for name in names]
+
+
 def inputs(settings: dict[str, Any]) -> list[Path]:
     """The files of data and code that a config names."""
     paths: list[Path] = []
     for key, value in flattened(settings):
         if isinstance(value, str) and re.search(r"(^|\.)file(\.\d+)?$", key):
-            path = Path(value)
-            paths += [path] if path.exists() else Path(path.anchor).glob(value[len(path.anchor) :])
+            paths += map(Path, files(value))
         elif isinstance(value, str) and (match := IMPORT_PATH.fullmatch(value)):
             paths.append(Path(match["module"]))
     return sorted({path for path in paths if path.is_absolute() and path.is_file()})

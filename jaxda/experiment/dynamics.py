@@ -13,8 +13,10 @@ from jaxda import io, models
 from jaxda.covariances import Covariance
 from jaxda.experiment import components
 from jaxda.experiment.components import about, array, imported
+from jaxda.experiment.context import Context
 from jaxda.experiment.runtime import require_memory, to_host
 from jaxda.experiment.schema import Config
+from jaxda.grids import Grid
 from jaxda.linalg.trees import Layout, PyTree, as_module, flatten
 from jaxda.models.rollout import Model, checked_step
 
@@ -26,6 +28,8 @@ MODELS: components.Table = {
     "advection": models.Advection,
     "linear": models.Linear,
     "logistic": models.Logistic,
+    "lotka-volterra": models.LotkaVolterra,
+    "ode": models.ODE,
     "external": models.External,
 }
 _FEW_STRETCHES = 32
@@ -38,7 +42,10 @@ class Dynamics(NamedTuple):
     is_dated: bool
 
 
-def build_model(config: Config, settings: dict[str, Any] | None, where: str = "model") -> Dynamics:
+def build_model(
+    config: Config, settings: dict[str, Any] | None, where: str, grid: Grid | None
+) -> Dynamics:
+    """`grid` is that of the background's file, for a model of the user's that asks for it."""
     if settings is None:
         return Dynamics(None, None, True)
     settings = dict(settings)
@@ -47,7 +54,7 @@ def build_model(config: Config, settings: dict[str, Any] | None, where: str = "m
     takes_dt, dt = "dt" in components.keywords(constructor), settings.pop("dt", None)
     is_dated = is_barotropic or isinstance(dt, str)
     with about(f"{where}.dt"):
-        if is_dated and is_ours and takes_dt and not is_barotropic:
+        if is_dated and is_ours and takes_dt and constructor not in (models.Barotropic, models.ODE):
             raise ValueError(f"this model's time step is a plain number, such as 0.05, not {dt!r}")
         if dt is not None:
             dt = io.parse_duration(dt) if is_dated else float(dt)
@@ -57,7 +64,7 @@ def build_model(config: Config, settings: dict[str, Any] | None, where: str = "m
         settings["dt"] = dt
 
     if not is_ours:
-        model = components.users_function(settings, where, 2)
+        model = components.users_function(settings, where, 2, **({"grid": grid} if grid else {}))
     else:
         for key, values in (("size", lambda n: 20 * n), ("truncation", lambda n: 12 * n**3)):
             if isinstance(settings.get(key), int | float):
@@ -65,20 +72,25 @@ def build_model(config: Config, settings: dict[str, Any] | None, where: str = "m
         converters: dict[str, Any] = {
             "deformation_radius": lambda setting, _: io.parse_length(setting),
             "integrator": functools.partial(components.lookup, _INTEGRATORS),
-            **dict.fromkeys(("step", "tangent", "adjoint"), imported),
+            **dict.fromkeys(("tendency", "step", "tangent", "adjoint"), imported),
             "matrix": array,
         }
-        model = components.build(MODELS, settings, where, converters)
+        model = components.build(MODELS, settings, where, converters, taken=["dt"])
     if dt is None:
         # Through text, so that a float32 step of 0.05 does not become 0.0500000007.
         dt = float(str(np.asarray(getattr(model, "dt", 1.0))))
     return Dynamics(as_module(model), dt, is_dated)
 
 
-def varied(config: Config, changes: dict[str, Any], where: str) -> Dynamics:
-    """The config's model with some settings changed, or another if they name one."""
-    is_other = "name" in changes and changes["name"] != (config.model or {}).get("name")
-    return build_model(config, changes if is_other else (config.model or {}) | changes, where)
+def varied(context: Context, changes: dict[str, Any], where: str) -> Model | None:
+    """The config's model with some settings changed, or another at its time step."""
+    config, kept = context.config, context.config.model or {}
+    if changes.get("name", kept.get("name")) != kept.get("name"):
+        kept = {"dt": kept.get("dt")}
+    model, dt, _ = build_model(config, kept | changes, where, context.space.grid)
+    if dt != context.clock.dt:
+        raise components.ConfigError(f"`{where}` must keep the time step of `model`")
+    return model
 
 
 def run_freely(
@@ -144,5 +156,6 @@ STARTS: dict[type, tuple[Callable[[Any, np.random.Generator], Any], int]] = {
     models.Barotropic: (_weather, 96),
     models.Advection: (_wave, 0),
     models.Linear: (lambda model, rng: rng.normal(size=len(model.matrix)), 0),
+    models.LotkaVolterra: (lambda model, rng: rng.uniform(10, 30, 2), 0),
     models.Logistic: (lambda model, rng: rng.uniform(0.1, 0.9, 1), 0),
 }

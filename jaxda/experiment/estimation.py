@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from jaxda.experiment.covariances import CORRELATIONS
 from jaxda.experiment.dynamics import at
 from jaxda.experiment.runner import Progress
 from jaxda.experiment.schema import Config
-from jaxda.experiment.space import grid_of
+from jaxda.experiment.space import grid_of, read_beside
 from jaxda.filters.ensemble import EnsembleFilter
 from jaxda.grids import Grid
 from jaxda.io.names import PathLike
@@ -50,18 +51,21 @@ class Samples:
     def are_files(self) -> bool:
         return bool(self.members or self.long)
 
-    def read(self, variable: str | None, **options: Any) -> tuple[io.Field, np.ndarray]:
+    def read(
+        self, variable: str | None, like: io.Field | None = None
+    ) -> tuple[io.Field, np.ndarray]:
         """A field that describes the files, and its errors on a leading axis."""
-        options |= {"time": "all"} | ({} if self.level is None else {"level": self.level})
+        read: Any = io.read_field if like is None else functools.partial(read_beside, like)
+        options = {"time": "all", "level": self.level, "units": like and like.units}
         if self.members:
-            field = io.read_field(self.members, variable, member="all", **options)
+            field = read(self.members, variable, member="all", **options)
             if len(field.values) < 2:
                 raise ValueError(f"{self.members} holds one member, and an ensemble needs several")
             errors = field.values - field.values.mean(axis=0)
             return field, _pooled(errors)
-        field = io.read_field(self.long or "", variable, **options)
+        field = read(self.long, variable, **options)
         options["units"] = field.units
-        short = io.read_field(self.short or "", variable, **options)
+        short = read(self.short, variable, **options)
         if field.time is None or short.time is None:
             raise ValueError("forecasts are paired by their valid times, but these have none")
         if grid_of(field) != grid_of(short) or field.values.shape[1:] != short.values.shape[1:]:
@@ -131,10 +135,10 @@ def _filled(errors: np.ndarray) -> np.ndarray:
 
 def _from_files(experiment: Experiment, samples: Samples) -> PyTree:
     space, values = experiment.context.space, []
-    if samples.level == "all" or len(samples.variables or space.names) != len(space.names):
-        raise ValueError(f"the config's state is one level of {', '.join(space.names)}")
-    for name, like in zip(samples.variables or space.names, space.fields, strict=True):
-        field, errors = samples.read(name, units=like.units)
+    if samples.level == "all":
+        raise ValueError("--level: a config's state has one level")
+    for name, like in zip(space.names_in_file(samples.variables), space.fields, strict=True):
+        field, errors = samples.read(name, like)
         if grid_of(field) != space.grid:
             raise ValueError(f"the samples are on {grid_of(field)}, not on {space.grid}")
         values.append(_filled(errors))

@@ -45,7 +45,7 @@ def slow_truth(context: Context) -> tuple[Array, _Replay]:
         raise ConfigError("`twin.model_error`: the fast variables are this truth's model error")
 
     lengths = {"twin.duration": twin.duration, "method.window": config.method.get("window", 0)}
-    lengths["forecast"] = config.forecast.length if config.forecast else 0
+    lengths["forecast"] = config.forecast.duration if config.forecast else 0
     steps = sum(clock.steps(length, where, 0) for where, length in lengths.items())
     context.require_memory(2 * steps * truth.size * (truth.fast + 1), "`twin.duration`")
     spin_up = _SPIN_UP if twin.spin_up is None else clock.steps(twin.spin_up, "twin.spin_up", 0)

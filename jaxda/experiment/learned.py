@@ -28,7 +28,9 @@ def with_learned(experiment: "Experiment") -> "Experiment":
             raise ConfigError("`correction` needs a `model` to correct")
         settings = dict(config.correction)
         corrects, key = settings.pop("corrects", "tendency"), jax.random.key(config.seed)
-        network = components.build(NETWORKS, settings, "correction", default="local-mlp", key=key)
+        network = components.build(
+            NETWORKS, settings, "correction", default="local-mlp", taken=["corrects"], key=key
+        )
         with about("correction"):
             model = models.Hybrid(context.model, network, corrects=corrects)
             jax.eval_shape(lambda x: checked_step(model, x, jax.numpy.int32(0)), context.state)

@@ -73,7 +73,6 @@ _RADIUS_PER_LENGTH = 6  # where a SOAR correlation has fallen to 0.02
 def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> Method:
     """The method, with the defaults that it was given written into the config."""
     settings = context.config.method
-    components.drop_inherited(METHODS, settings, "method", context.config.inherited)
     constructor = components.lookup(METHODS, settings.get("name"), "method.name")
     known = components.keywords(constructor)
     if constructor is jaxda.OptimalInterpolation and _needs_boxes(prior.covariance, networks):
@@ -81,26 +80,36 @@ def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> 
         settings.setdefault(
             "radius", radius if isinstance(context.space.grid, Box) else f"{radius:g}km"
         )
-    if "window" in known and "minimizer" in known:
-        budget = _BUDGETS["small" if context.size <= _SMALL_STATE else "large"]
-        given = settings.get("minimizer") or {}
-        if isinstance(given, dict) and "name" not in given:
-            if levels := given.get("coarse"):
-                outer = len(levels) if isinstance(levels, list) else 2
-                budget = _BUDGETS["coarse"] | {"outer": outer}
-            settings["minimizer"] = budget | given
-    if isinstance(settings.get("minimizer"), dict):
-        settings["minimizer"].setdefault("name", "lbfgs")
-        inherited = context.config.inherited
-        components.drop_inherited(MINIMIZERS, settings["minimizer"], "method.minimizer", inherited)
-    for key in {"members", "particles"} & set(known) if prior.members is not None else ():
-        settings.setdefault(key, len(jax.tree.leaves(prior.members)[0]))
-    method = components.build(
-        METHODS, settings, "method", _converters(context), grid=context.space.state_grid
-    )
+    given = settings.get("minimizer") or {}
+    if "minimizer" in known and isinstance(given, dict) and "name" not in given:
+        if levels := given.get("coarse"):
+            outer = len(levels) if isinstance(levels, list) else 2
+            settings["minimizer"] = _BUDGETS["coarse"] | {"outer": outer} | given
+        elif "window" in known:
+            size = "small" if context.size <= _SMALL_STATE else "large"
+            settings["minimizer"] = _BUDGETS[size] | given
+        elif given:
+            settings["minimizer"] = {"name": "lbfgs"} | given
+    method = _method(context, prior, settings, "method")
     if not isinstance(method, Method):
         raise components.ConfigError(f"`method.name` gave {method!r:.60}, which is no Method")
     return method
+
+
+def _method(context: Context, prior: Gaussian, settings: Any, where: str) -> Any:
+    """The config's, or a filter within it. A background's members set the ensemble's size."""
+    name, others = components.split(settings)
+    if prior.members is not None:
+        count = len(jax.tree.leaves(prior.members)[0])
+        known = components.keywords(components.lookup(METHODS, name, f"{where}.name"))
+        for key in known.keys() & {"members", "particles"}:
+            if others.setdefault(key, count) != count:
+                raise components.ConfigError(
+                    f"`{where}.{key}`: the background has {count} members. Leave this key out, or "
+                    "list the members to use in `background.member`"
+                )
+    converters, grid = _converters(context, prior), context.space.state_grid
+    return components.build(METHODS, {"name": name, **others}, where, converters, grid=grid)
 
 
 def _needs_boxes(B: Covariance, networks: list[Network]) -> bool:
@@ -111,7 +120,7 @@ def _needs_boxes(B: Covariance, networks: list[Network]) -> bool:
     return isinstance(B, Homogeneous) and context.space.is_direct and is_plain and is_large
 
 
-def _converters(context: Context) -> dict[str, Converter]:
+def _converters(context: Context, prior: Gaussian) -> dict[str, Converter]:
     length, grid = context.space.length, context.space.state_grid
     converters: dict[str, Converter] = {}
 
@@ -129,7 +138,7 @@ def _converters(context: Context) -> dict[str, Converter]:
         return {name: term(each, f"{where}.{name}") for name, each in settings.items()}
 
     def term(settings: Any, where: str) -> Any:
-        if ":" in str(settings.get("name") if isinstance(settings, dict) else settings):
+        if components.is_import_path(components.split(settings)[0]):
             return components.users_function(settings, where, 1)
         return nested(_TERMS)(settings, where)
 
@@ -161,7 +170,7 @@ def _converters(context: Context) -> dict[str, Converter]:
         "coarse": functools.partial(_coarse, context),
         "inflation": inflation,
         "localization": localization,
-        **dict.fromkeys(("filter", "ensemble"), nested(METHODS)),
+        **dict.fromkeys(("filter", "ensemble"), functools.partial(_method, context, prior)),
         "posterior": of(Posterior),
         "covariance": functools.partial(build_covariance, context),
         "terms": terms,
@@ -174,33 +183,28 @@ def _coarse(context: Context, settings: Any, where: str) -> Any:
     """Changes to the model, as in {truncation: 21}; `Coarse`'s own keys; or a list of either."""
     if isinstance(settings, list):
         # Equal settings share an object, and so a compiled loop.
-        built = {repr(each): each and _coarse(context, each, where) for each in settings}
+        built = {
+            repr(each): None if each is None else _coarse(context, each, where) for each in settings
+        }
         return [built[repr(each)] for each in settings]
     if isinstance(settings, int) and isinstance(context.model, Barotropic):
         settings = {"truncation": settings}
     if not isinstance(settings, dict):
         raise ValueError("it must hold the model's settings that change, as in {truncation: 21}")
-    maps = {
-        key: imported(settings[key], f"{where}.{key}")
-        for key in ("restrict", "prolong")
-        if key in settings
-    }
-    if "full_adjoint" in settings:
-        maps["full_adjoint"] = settings["full_adjoint"]
-    changes = {key: value for key, value in settings.items() if key not in maps}
-    changes |= changes.pop("model", {})
-    if context.model is None:
-        return components.call(Coarse, changes, where, **maps)
-    model, dt, _ = varied(context.config, changes, where)
-    if dt != context.clock.dt:
-        raise ValueError("the coarse model must keep the model's time step")
+    own = {key: settings[key] for key in ("restrict", "prolong", "full_adjoint") if key in settings}
+    changes = {key: value for key, value in settings.items() if key not in own}
+    if context.model is None and changes:
+        raise ValueError(f"with no `model`, it takes only restrict and prolong, not {min(changes)}")
+    model = None if context.model is None else varied(context, changes, where)
+    usual: dict[str, Any] = {}
     if isinstance(model, Barotropic) and isinstance(context.model, Barotropic):
-        maps = {
+        usual = {
             "restrict": model.resample,
             "prolong": context.model.resample,
             "full_adjoint": True,
-        } | maps
-    return Coarse(model, **maps)
+        }
+    converters = dict.fromkeys(("restrict", "prolong"), imported)
+    return components.call(functools.partial(Coarse, **usual), own, where, converters, model=model)
 
 
 def _parts(method: Any) -> list[Any]:

@@ -24,27 +24,27 @@ from jaxda.observations import AmbiguousWind, BackgroundCheck, Density, Gaussian
 from jaxda.observations.container import Observations
 
 
-def _independent(*, std: Any = None, variance: Any = None) -> Diagonal:
+def _diagonal(*, std: Any = None, variance: Any = None) -> Diagonal:
     for name, value in (("std", std), ("variance", variance)):
         if value is not None:
             positive(name, value)
     return Diagonal(std=std, variance=variance)
 
 
-def _correlated(
-    distances: Callable[[], np.ndarray], *, std: Any, correlation: Any, nugget: float = 0.0
-) -> Dense:
+def _correlated(network: "Network", *, std: Any, correlation: Any, nugget: float = 0.0) -> Dense:
     """`nugget` is the share of the variance that each report has to itself."""
     if not 0 <= nugget <= 1:
         raise ValueError(f"nugget is a share of the variance, from 0 to 1, not {nugget:g}")
     if np.ndim(positive("std", std)):
         raise ValueError("correlated errors take one std for all reports")
-    matrix = np.asarray(correlation(distances()))
+    network.context.require_memory(8 * network.slots**2, f"`{network.where}.error`")
+    distances = network.context.space.grid.distance(network.sites[:, None], network.sites)
+    matrix = np.asarray(correlation(distances)) * (network.variables[:, None] == network.variables)
     return Dense(std**2 * ((1 - nugget) * matrix + nugget * np.eye(len(matrix))))
 
 
 ERRORS: components.Table = {
-    "gaussian": _independent,
+    "diagonal": _diagonal,
     "huber": Huber,
     "gaussian-plus-flat": GaussianPlusFlat,
     "ambiguous-wind": AmbiguousWind,
@@ -162,23 +162,23 @@ class Network:
         if not settings:
             raise components.ConfigError(f"`{where}` is required, as in {{std: 1.5}}")
 
-        def distances() -> np.ndarray:
-            self.context.require_memory(8 * self.slots**2, f"`{where}`")
-            return space.grid.distance(self.sites[:, None], self.sites)
-
         converters = {
-            "std": lambda std, _: (
-                array(std) if isinstance(std, list) else space.difference(std, self.variables[0])
-            ),
+            "std": lambda std, _: array(std) if isinstance(std, list) else self._difference(std),
             "correlation": lambda settings, where: components.build(
                 CORRELATIONS, settings, where, {"length": space.length}
             ),
             "matrix": array,
             "log_density": components.imported,
         }
-        default = "correlated" if "correlation" in settings else "gaussian"
+        default = (
+            "correlated"
+            if "correlation" in settings
+            else "dense"
+            if "matrix" in settings
+            else "diagonal"
+        )
         error = components.build(
-            ERRORS, settings, where, converters, default=default, distances=distances
+            ERRORS, settings, where, converters, default=default, taken=["column"], network=self
         )
         with about(where):
             if self.has_own_errors and not hasattr(error, "std"):
@@ -186,6 +186,19 @@ class Network:
             if np.shape(getattr(error, "std", 1.0)) not in ((), (self.slots,)):
                 raise ValueError(f"`std` must be one number, or one for each of {self.slots} sites")
         return error
+
+    def _difference(self, setting: Any) -> float:
+        """A standard deviation in the units of the reports' values."""
+        if isinstance(setting, str) and self.section.operator is not None:
+            raise ValueError(
+                f"with an `operator`, it is a plain number in its units, not {setting}"
+            )
+        values = {
+            self.context.space.difference(setting, each) for each in np.unique(self.variables)
+        }
+        if len(values) > 1:
+            raise ValueError("the variables' units differ: give each a section of its own")
+        return values.pop()
 
     def _background_check(self) -> BackgroundCheck | None:
         if self.section.background_check is None:
@@ -198,8 +211,7 @@ class Network:
         std = self.context.config.background.covariance.get("std")
         if isinstance(std, int | float | str) and self.section.operator is None:
             settings.setdefault("background_std", std)
-        difference = self.context.space.difference
-        converters = {"background_std": lambda std, _: difference(std, self.variables[0])}
+        converters = {"background_std": lambda std, _: self._difference(std)}
         where = f"{self.where}.background_check"
         return components.call(BackgroundCheck, settings, where, converters)
 

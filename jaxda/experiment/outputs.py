@@ -79,7 +79,7 @@ def _write_reports(
 ) -> None:
     space, sources = experiment.context.space, experiment.sources
     files = [each.table for each in sources if isinstance(each, FileSource)]
-    own = [name for name in ("line", "station") if any(name in table for table in files)]
+    own = [name for name in ("file", "line", "station") if any(name in table for table in files)]
     is_robust = any(hasattr(each.network.error, "gross_error_probability") for each in sources)
     columns = ["type", *own, "time", "step", *space.axes, "variable", *_OF_A_REPORT, "used"]
     columns += ["reason", *["gross_error_probability"] * is_robust]

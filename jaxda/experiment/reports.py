@@ -1,5 +1,7 @@
 """Files of reports: read, placed in time and space, and screened. No row is ever dropped."""
 
+import contextlib
+import dataclasses
 import warnings
 from typing import Any
 
@@ -8,19 +10,24 @@ import pandas as pd
 
 from jaxda import io
 from jaxda.experiment.clock import MAX_STEPS
+from jaxda.experiment.components import is_import_path
 from jaxda.experiment.context import Context
+from jaxda.experiment.document import files
+from jaxda.experiment.formats import format_of
 from jaxda.experiment.network import error_settings
 from jaxda.experiment.schema import ObservationType
 from jaxda.grids import Box
-from jaxda.io.names import as_list
+from jaxda.io.names import as_list, listing
 from jaxda.observations import screen
 
 OUTSIDE_PERIOD = "outside period"
+_STATED_ERRORS = {"std", "variance", "matrix", "log_density"}  # which replace a file's own
+_DAY = 86400.0
 _TOLERANCE = 3 * 3600.0  # s, with no model: half of a synoptic interval
 
 
 def read_reports(context: Context, section: ObservationType) -> pd.DataFrame:
-    """A row for each report, in the file's order and the background's units.
+    """A row for each report, in the files' order and the background's units.
 
     `step` is -1 outside the period, and `reason` is "" for a report that can be used. A `value`
     that is a list, such as the two components of a wind, gives a row for each in turn.
@@ -31,29 +38,44 @@ def read_reports(context: Context, section: ObservationType) -> pd.DataFrame:
     ]
     if len(variables) != len(values):
         raise ValueError("`value` and `variable` must list equally many names")
-    parts = [
-        _read(context, section, value, context.space.index(variable))
-        for value, variable in zip(values, variables, strict=True)
-    ]
-    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+    paths, tables = files(section.file or []), []
+    for path in paths:
+        parts = [
+            _read(context, section, path, value, context.space.index(variable))
+            for value, variable in zip(values, variables, strict=True)
+        ]
+        table = pd.concat(parts).sort_index(kind="stable")
+        tables.append(table.assign(file=path) if paths[1:] else table)
+    table = pd.concat(tables, ignore_index=True)
+    if "error" in table:
+        reject(table, table["error"].isna(), "missing error")
+    return table
 
 
-def _read(context: Context, section: ObservationType, value: Any, variable: int) -> pd.DataFrame:
-    space, field, error = context.space, context.space.fields[variable], error_settings(section)
-    options: dict[str, Any] = section.options | {"value": value, "error": error.get("column")}
-    assert section.file is not None
+def open_reports(section: ObservationType, path: str, value: Any, variable: str) -> io.Reports:
+    """With no `value`: the only one that the file has, or else the one named like the variable."""
+    options: dict[str, Any] = section.options | {"error": error_settings(section).get("column")}
+    if value is None and format_of(path) == "other":
+        value = variable
     try:
-        reports = io.read_observations(section.file, **options)
-    except ValueError as problem:
-        if value is not None or "set `value`" not in str(problem):
+        return io.read_observations(path, **options | {"value": value})
+    except ValueError:
+        if value is not None:
             raise
-        options["value"] = field.name
-        try:
-            reports = io.read_observations(section.file, **options)
-        except ValueError:
-            raise problem from None
+        with contextlib.suppress(ValueError):
+            return io.read_observations(path, **options | {"value": variable})
+        raise
+
+
+def _read(
+    context: Context, section: ObservationType, path: str, value: Any, variable: int
+) -> pd.DataFrame:
+    space, field, error = context.space, context.space.fields[variable], error_settings(section)
+    reports = open_reports(section, path, value, field.name)
     if not len(reports):
-        raise ValueError(f"{section.file} holds no reports")
+        raise ValueError(f"{path} holds no reports")
+    if reports.x is not None and isinstance(space.grid, Box) and format_of(path) == "dart":
+        reports = _on_our_ring(context, reports)
 
     # The user's own operator gives what the file holds, whatever the background's units are.
     units = None if section.operator else field.units
@@ -62,23 +84,24 @@ def _read(context: Context, section: ObservationType, value: Any, variable: int)
         table["station"] = reports.station
     table["value"] = io.convert(reports.value, reports.units, units)
     table["reason"] = pd.Series(reports.rejection, dtype=object)
-    if reports.error is not None and not error.keys() & {
-        "std",
-        "variance",
-        "matrix",
-        "log_density",
-    }:
+    if reports.error is not None and not error.keys() & _STATED_ERRORS:
         table["error"] = io.convert_difference(reports.error, reports.units, units)
-        reject(table, table["error"].isna(), "missing error")
+    is_bare = isinstance(std := error.get("std"), int | float)
+    if is_bare and not np.isclose(io.convert_difference(1.0, reports.units, units), 1):
+        warnings.warn(
+            f"the reports are in {reports.units}, but their bare `std` is in the background's "
+            f"units: write '{std:g} {units}' if that is meant, or else '{std:g} {reports.units}'",
+            stacklevel=2,
+        )
     for axis in space.axes:
         position = getattr(reports, axis)
         if position is None and space.grid.size > 1:
-            raise ValueError(f"{section.file} has no {axis}: name its column with `{axis}:`")
+            raise ValueError(f"{path} has no {axis}: name its column with `{axis}:`")
         table[axis] = space.corner[0] if position is None else position
 
     table["time"], table["step"] = _steps(context, section, reports)
     reject(table, table["step"] < 0, OUTSIDE_PERIOD)
-    reject(table, _other_level(reports, field), "other level")
+    reject(table, _other_level(reports, field, path), "other level")
     locations = space.locations(table)
     is_inside = ~(np.abs(locations[:, 0]) > 90)
     if isinstance(space.grid, Box):
@@ -92,6 +115,18 @@ def _read(context: Context, section: ObservationType, value: Any, variable: int)
         reject(table, ~is_inside, "masked")
     table["is_inside"] = is_inside
     return table
+
+
+def _on_our_ring(context: Context, reports: io.Reports) -> io.Reports:
+    """DART places a toy model's reports from 0 to 1 around the ring, and times them in seconds."""
+    space, model = context.space, context.config.model
+    if model and hasattr(context.model, "dt") and not is_import_path(model["name"]):
+        raise ValueError(
+            f"DART's times are in seconds, and those of {model['name']} have no units: name a "
+            "model of your own, with its seconds a step as `dt`, such as 3600"
+        )
+    assert isinstance(space.grid, Box)
+    return dataclasses.replace(reports, x=space.corner[-1] + reports.x * space.grid.periods[-1])
 
 
 def reject(table: pd.DataFrame, rows: Any, reason: str) -> None:
@@ -124,24 +159,26 @@ def _steps(context: Context, section: ObservationType, reports: io.Reports) -> t
     return times, np.where((nearest >= 0) & (nearest <= MAX_STEPS), nearest, -1).astype(np.int64)
 
 
-def _other_level(reports: io.Reports, field: io.Field) -> Any:
-    if reports.level is None:
+def _other_level(reports: io.Reports, field: io.Field, path: str) -> Any:
+    if reports.level is None or np.isnan(reports.level).all():
         return False
-    if field.level is None or field.level.dtype.kind not in "fiu":
-        if len(levels := np.unique(reports.level[np.isfinite(reports.level)])) > 1:
-            warnings.warn(
-                f"the reports are on {len(levels)} levels, and all are used, since the background "
-                "names none: to choose, set `where`, as in {level: 500}",
-                stacklevel=2,
-            )
-        return False
-    if reports.level_units and field.level_units:
-        try:
+    if field.level is not None and field.level.dtype.kind in "fiu":
+        is_screen_level = field.level <= 10 and "height" in field.source.axes["level"].name.lower()
+        if is_screen_level and format_of(path) != "other":
+            return False  # these formats give a surface station's pressure or elevation
+        if not (reports.level_units and field.level_units):
+            levels = reports.level[:, None] * [1, 100, 0.01]  # pressures, in Pa or hPa
+            return ~np.isclose(levels, field.level, 1e-4).any(axis=1)
+        with contextlib.suppress(ValueError):
             levels = io.convert(reports.level, reports.level_units, field.level_units)
-        except ValueError:
-            return False  # such as a station's pressure, beside a field 2 m above the ground
-        return ~np.isclose(levels, field.level, 1e-4)
-    return ~np.isclose(reports.level[:, None] * [1, 100, 0.01], field.level, 1e-4).any(axis=1)
+            return ~np.isclose(levels, field.level, 1e-4)
+    if len(np.unique(reports.level[np.isfinite(reports.level)])) > 1:
+        warnings.warn(
+            "the reports are on several levels, and all are used, since the background names none "
+            "to compare them with: to choose, set `where`, as in {level: 500}",
+            stacklevel=2,
+        )
+    return False
 
 
 def screen_reports(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
@@ -151,7 +188,7 @@ def screen_reports(context: Context, section: ObservationType, table: pd.DataFra
     for _, part in table[table["reason"] == ""].groupby("variable"):
         # Reports of different times are no duplicates, but they do crowd the step that they share.
         passes: list[tuple[Any, dict[str, Any]]] = [
-            (part["time"], {"bounds": section.bounds, "duplicates": section.duplicates})
+            (part["time"], {"bounds": section.bounds, "duplicates": section.duplicate_check})
         ]
         if thinning is not None:
             passes.append((part["step"], {"thinning": thinning, "duplicates": False}))
@@ -174,34 +211,41 @@ def check_units(context: Context, section: ObservationType, table: pd.DataFrame)
         part = part.nsmallest(10_000, "step")
         locations = space.locations(part)
         expected = space.interpolate(background, 0, locations, part["variable"].to_numpy())
-        if hint := io.unit_hint(part["value"], expected, space.fields[variable].units):  # type: ignore[call-overload]
-            raise ValueError(f"{hint}; if not, set `unit_check: false`")
+        units = space.fields[variable].units  # type: ignore[call-overload]
+        if hint := io.unit_hint(part["value"], expected, units):
+            also = "" if units else " and `background.units`, which its file does not state"
+            raise ValueError(f"{hint}{also}; if not, set `unit_check: false`")
 
 
 def nothing_usable(context: Context, section: ObservationType, table: pd.DataFrame) -> str:
     reasons = ", ".join(f"{n} {why}" for why, n in table["reason"].value_counts().items())
+    is_untimely = context.clock.dt is None and (table["reason"] == OUTSIDE_PERIOD).any()
     return (
-        f"none of the reports in {section.file} can be used ({reasons}). The run starts at "
-        f"{context.clock.label(0)}, on {context.space.grid}; the reports are from "
+        f"none of the reports in {listing(as_list(section.file))} can be used ({reasons}). The run "
+        f"starts at {context.clock.label(0)}, on {context.space.grid}; the reports are from "
         f"{table['time'].min()} to {table['time'].max()}"
+        + ". `time_tolerance` sets how far from the start they may be"
+        * bool(is_untimely)
     )
 
 
 def last_step(context: Context, steps: np.ndarray) -> int:
     """Where a run with no `end` stops: at its last report, unless that is a stray one."""
-    distinct, counts = np.unique(steps, return_counts=True)
+    clock, (distinct, counts) = context.clock, np.unique(steps, return_counts=True)
     gaps = np.diff(distinct, prepend=0)
-    usual = np.median(gaps[1:]) if len(gaps) > 2 else gaps.min(initial=MAX_STEPS, where=gaps > 0)
+    # By report, so that strays do not set what is usual. The first gap may be the mistake itself.
+    first = _DAY / clock.dt if clock.is_dated and clock.dt else gaps[0]
+    usual = np.quantile(np.repeat([first, *gaps[1:]], counts), 0.5, method="lower")
     for index in np.flatnonzero(gaps > max(30 * usual, 500)):
-        clock, later = context.clock, counts[index:].sum()
+        later = counts[index:].sum()
         gap = f"{clock.label(distinct[index])}, after {clock.span(gaps[index])} with none"
-        if index == 0:
-            raise ValueError(
-                f"the first report is at {gap}: check that the background and the reports belong "
-                "together, or set `end` to run all the same"
-            )
         if later <= 0.05 * len(steps):
             message = f"{later} stray reports from {gap}, are left out: set `end` to include them"
             warnings.warn(message, stacklevel=2)
             return int(distinct[index - 1])
+        if index == 0 or gaps[index] > 0.9 * distinct[-1]:
+            raise ValueError(
+                f"there are reports at {gap}: check that they belong with the background, and set "
+                "`end` before them to leave them out, or after them to run all the same"
+            )
     return int(distinct[-1])

@@ -80,7 +80,7 @@ def plan(context: Context, method: Any, steps: np.ndarray, slots: int, verified:
 
     forecast = np.zeros(0, int)
     if config.forecast is not None:
-        length = context.clock.steps(config.forecast.length, "forecast")
+        length = context.clock.steps(config.forecast.duration, "forecast")
         if config.forecast.every is not None:
             gap = context.clock.steps(config.forecast.every, "forecast.every")
         context.require_memory(4 * length / gap, "the schedule of `forecast`")

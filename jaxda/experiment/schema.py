@@ -73,14 +73,14 @@ class ObservationType(Section):
     passed_on = TABLE_OPTIONS
 
     name: str | None = None
-    file: str | None = None
+    file: str | list[str] | None = None
     variable: str | list[str] | None = None
     operator: Component | None = None
     error: Any = None
     background_check: Annotated[dict[str, Any], _shorthand("background_check")] | None = None
     # For a file:
     bounds: tuple[float, float] | None = None
-    duplicates: bool = True
+    duplicate_check: bool = True
     thinning: Quantity = None
     time_tolerance: Quantity = None
     unit_check: bool = True
@@ -99,7 +99,7 @@ class Twin(Section):
 
 
 class Forecast(Section):
-    length: Quantity
+    duration: Quantity
     every: Quantity = None
 
 
@@ -133,7 +133,7 @@ class Training(Section):
     ]
     loss: Literal["likelihood", "forecast", "static"] = "likelihood"
     lead: Quantity = None
-    burn_in: Annotated[int, Field(ge=0, strict=True)] = 0
+    burn_in: Quantity = 0
     window: Quantity = None
     batch_size: Count = 8
     updates: Count = 200
@@ -164,7 +164,7 @@ class Config(Section):
         default_factory=Verification
     )
     output: Output = Field(default_factory=Output)
-    parameters: Parameters | None = None
+    parameters: Annotated[Parameters, _shorthand("parameters")] | None = None
     training: Training | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
     precision: Literal["float32", "float64"] = "float64"
@@ -210,13 +210,11 @@ def _message(error: pydantic.ValidationError, settings: Any) -> str:
     first = error.errors()[0]
     keys = []
     # pydantic's path also holds the branches of unions, and the index of a lone observation type.
-    path: tuple[Any, ...] = first["loc"]
-    for key in path:
-        if isinstance(settings, list) or (isinstance(settings, dict) and key in settings):
-            if isinstance(settings, list) and not isinstance(key, int):
-                break
+    for key in first["loc"]:
+        is_index = isinstance(settings, list) and isinstance(key, int) and key < len(settings)
+        if is_index or (isinstance(settings, dict) and key in settings):
             keys.append(str(key))
-            settings = settings[key] if key != len(settings) else None
+            settings = settings[key]
     if first["type"] == "missing" and isinstance(first["loc"][-1], str):
         last = first["loc"][-1]
         return f"`{'.'.join(keys if keys[-1:] == [last] else [*keys, last])}` is required"

@@ -10,6 +10,7 @@ import numpy as np
 from jaxda import covariances, io, plots
 from jaxda.experiment import document, runtime
 from jaxda.experiment.components import about
+from jaxda.experiment.renamed import drop_inherited
 from jaxda.experiment.schema import Config
 from jaxda.experiment.start import begin
 from jaxda.grids import Grid
@@ -42,6 +43,7 @@ def plot_single_observation(
     else:
         config = Config.load(source, overrides)
         with runtime.configured(config):
+            drop_inherited(config)
             context, prior, _ = begin(config)
             space = context.space
             where = space.names, space.grid, space.corner, at, variable

@@ -13,7 +13,7 @@ from jaxda.covariances import Dense
 from jaxda.experiment.components import about, array
 from jaxda.experiment.context import Context, generator
 from jaxda.experiment.network import Network, assign_slots, error_settings
-from jaxda.experiment.reports import check_units, nothing_usable, reject, screen_reports
+from jaxda.experiment.reports import check_units, reject, screen_reports
 from jaxda.experiment.schema import ObservationType
 from jaxda.grids import Box, LatLon
 from jaxda.io.names import as_list, plain
@@ -61,18 +61,19 @@ class FileSource(Source):
                     raise ValueError("ambiguous winds need both components, as in `value: [u, v]`")
                 is_whole = (table["reason"] == "").to_numpy().reshape(-1, 2).all(axis=1)
                 reject(table, ~is_whole.repeat(2), "other component rejected")
-            usable = table[table["reason"] == ""]
-            if usable.empty:
-                raise ValueError(nothing_usable(context, section, table))
-        locations = space.locations(usable)
-        variables, must_stay = usable["variable"].to_numpy(), {"correlation", "matrix"} & set(error)
-        slots, first, moves = assign_slots(
-            usable["step"].to_numpy(), locations, variables, bool(must_stay)
-        )
-        table.loc[usable.index, "slot"] = slots
-        self.network = Network(
-            context, section, where, locations[first], variables[first], moves, "error" in table
-        )
+        usable = table[table["reason"] == ""]
+        sites, variables, moves = space.locations(usable), usable["variable"].to_numpy(), False
+        if usable.empty:  # beside other types, this one keeps slots that stay empty
+            variables = np.unique(table["variable"])
+            sites = space.grid.points[np.argmin(space.mask[variables], axis=1)]
+        else:
+            must_stay = bool({"correlation", "matrix"} & set(error))
+            slots, first, moves = assign_slots(
+                usable["step"].to_numpy(), sites, variables, must_stay
+            )
+            table.loc[usable.index, "slot"] = slots
+            sites, variables = sites[first], variables[first]
+        self.network = Network(context, section, where, sites, variables, moves, "error" in table)
         if "error" not in table:
             table["error"] = self.network.std[np.maximum(table["slot"], 0)]
         self.name, self.table, self.steps = name, table, np.unique(usable["step"])

@@ -1,7 +1,9 @@
 """How the state relates to the fields that files hold and reports measure."""
 
+import contextlib
 import dataclasses
 import functools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,10 +15,9 @@ import xarray as xr
 from jax import Array
 
 from jaxda import io
-from jaxda.experiment.components import about
 from jaxda.grids import Box, Curvilinear, Grid, LatLon, Ring, Stencil
 from jaxda.io.canonical import canonical
-from jaxda.io.names import listing, suggestion
+from jaxda.io.names import as_list, listing, suggestion
 from jaxda.io.units import GRAVITY, parse_quantity
 from jaxda.linalg.trees import PyTree
 from jaxda.models import Barotropic
@@ -50,20 +51,22 @@ class Space:
     fields: Sequence[io.Field]  # in the order of their names, as in a flat state
     grid: Grid
     view: _Direct | _Height
+    given_order: list[str]  # of the names, in the config
 
     @classmethod
     def of(cls, fields: Sequence[io.Field], model: Any) -> "Space":
+        given = [field.name for field in fields]
         fields = sorted(fields, key=lambda field: field.name)
         grid = grid_of(fields[0])
         if any(grid_of(field) != grid for field in fields[1:]):
             raise ValueError("the variables must share one grid")
         if not isinstance(model, Barotropic):
-            return cls(fields, grid, _Direct())
+            return cls(fields, grid, _Direct(), given)
         if len(fields) > 1 or not (isinstance(grid, LatLon) and grid.is_global):
             raise ValueError(f"the barotropic model needs one height on a global grid, not {grid}")
         meters = float(io.convert_difference(1.0, fields[0].units, "m"))
         mean = np.sum(_first(fields[0], grid) * grid.weights) * meters
-        return cls(fields, grid, _Height(model, grid, np.asarray(mean), meters))
+        return cls(fields, grid, _Height(model, grid, np.asarray(mean), meters), given)
 
     @property
     def names(self) -> list[str]:
@@ -120,6 +123,13 @@ class Space:
             )
         return self.names.index(variable) if variable else 0
 
+    def names_in_file(self, setting: Any) -> list[str]:
+        """What another file calls each of `fields`, from names in the order of the config's."""
+        names = as_list(setting) or self.given_order
+        if len(names) != len(self.fields):
+            raise ValueError(f"`variable` needs one name for each of {listing(self.given_order)}")
+        return [names[self.given_order.index(name)] for name in self.names]
+
     def to_states(self, values: Sequence[np.ndarray]) -> PyTree:
         """From one array (..., *grid.shape) for each variable. Masked points take the mean."""
         dtype = jnp.result_type(float)
@@ -173,11 +183,14 @@ class Space:
         units = self.fields[variable].units
         if isinstance(setting, int | float) and not isinstance(setting, bool):
             return float(setting)
-        if not (isinstance(setting, str) and units and setting.lstrip("+-.0123456789 ")[:1] != ","):
+        match = re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)? *([^\d,. ].*)", str(setting))
+        if not match:
             raise ValueError(f"it must be a number, such as 1.5, not {setting!r:.40}")
-        zero = "0 " + setting.lstrip("+-.0123456789e ")
+        if not units:
+            raise ValueError("the background states no units to convert to: set `background.units`")
         example = f"'1.5 {units}'"
-        return parse_quantity(setting, units, example) - parse_quantity(zero, units, example)
+        zero = parse_quantity(f"0 {match[2]}", units, example)
+        return parse_quantity(setting, units, example) - zero
 
     def to_xarray(self, fields: np.ndarray, times: Any, suffix: str = "") -> xr.Dataset:
         """(times, variables, points) as in the background's file. A `suffix` marks variances."""
@@ -194,15 +207,21 @@ class Space:
         return xr.Dataset(arrays)
 
 
-def read_fields(file: Any, variables: Any, where: str, **options: Any) -> list[io.Field]:
-    names = variables if isinstance(variables, list) else [variables]
-    with about(where):
-        fields = [io.read_field(file, name, **options) for name in names]
-        if not fields or any("level" in field.dims for field in fields):
-            raise ValueError("a config takes one `level`, of at least one `variable`")
-        if any(np.isinf(field.values).any() for field in fields):
-            raise ValueError("the file holds infinite values")
-        return fields
+def read_beside(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
+    """A field that goes with the background's: on its level, unless the options name another."""
+    if like.level is None or options.get("level") is not None:
+        return io.read_field(file, variable, **options)
+    level = like.level.item()
+    for label in [f"{level} {like.level_units}", level] if like.level_units else [level]:
+        with contextlib.suppress(ValueError):
+            return io.read_field(file, variable, **options | {"level": label})
+    field = io.read_field(file, variable, **options)
+    if field.level is not None:
+        raise ValueError(
+            f"{field.name} is on level {field.level}, and the background on {level}: set `level` "
+            "to use it all the same"
+        )
+    return field
 
 
 def blank_field(name: str, grid: Grid, value: float = 0.0, **attrs: str) -> io.Field:

@@ -1,6 +1,7 @@
 """Step 0 of a run: the background from its file, or a twin's truth and a background near it."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -16,9 +17,12 @@ from jaxda.experiment.clock import Clock, as_time
 from jaxda.experiment.components import ConfigError, about, array, imported
 from jaxda.experiment.context import Context, generator
 from jaxda.experiment.covariances import fitted_covariance
+from jaxda.experiment.document import files
+from jaxda.experiment.reports import open_reports
 from jaxda.experiment.schema import Config
-from jaxda.experiment.space import Space, blank_field, read_fields
+from jaxda.experiment.space import Space, blank_field, grid_of
 from jaxda.grids import Box, Ring
+from jaxda.io.names import as_list, listing
 from jaxda.linalg.trees import Layout, PyTree, flatten
 from jaxda.models import Barotropic
 from jaxda.models.rollout import checked_step
@@ -35,15 +39,13 @@ class Truth:
 
 
 def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
-    model, dt, is_dated = dynamics.build_model(config, config.model)
     background, twin, members = config.background, config.twin, None
-    if background.file is not None:
-        fields = read_fields(
-            background.file, background.variable, "background", **background.options
-        )
+    with about("background"):
+        fields = _read_background(config) if background.file is not None else []
+        grid = grid_of(fields[0]) if fields else None
+    model, dt, is_dated = dynamics.build_model(config, config.model, "model", grid)
+    if fields:
         with about("background"):
-            if "time" in fields[0].dims:
-                raise ValueError("the background is one `time`")
             space = Space.of(fields, model)
             state = space.to_states([field.values for field in space.fields])
         if "member" in fields[0].dims:
@@ -68,15 +70,41 @@ def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
     return context, Gaussian(_perturbed(context.state, error, _key(config, "background")), B), truth
 
 
+def _read_background(config: Config) -> list[io.Field]:
+    section = config.background
+    assert section.file is not None
+    names = as_list(section.variable) or [None]
+    fields = [io.read_field(section.file, name, **section.options) for name in names]
+    for field in fields:
+        for key, labels in (("level", field.level), ("time", field.time)):
+            if key in field.dims:
+                among = "" if labels is None else f" among {listing(labels)}"
+                raise ConfigError(
+                    f"`background.{key}`: a state has one {key}, so choose one{among}"
+                )
+        if np.isinf(field.values).any():
+            raise ValueError(f"{field.name} holds infinite values")
+        if field.values.shape != fields[0].values.shape:
+            raise ValueError("the variables must share their grid and members")
+    return fields
+
+
 def _clock(config: Config, space: Space, dt: float | None, is_dated: bool) -> Clock:
     time = space.fields[0].time
     origin: Any = None if time is None else time[()]
     if config.start is not None:
-        origin = as_time(config.start, "start")
+        is_date = isinstance(origin, np.datetime64) or (is_dated and dt is not None)
+        stated, origin = origin, as_time(config.start, "start", is_date)
+        if isinstance(stated, np.datetime64) and stated != origin:
+            warnings.warn(
+                f"the background is valid at {Clock(stated, dt).label(0)}, but is taken to be at "
+                "`start`, with no forecast between them",
+                stacklevel=2,
+            )
     if origin is None and (config.twin or not is_dated):
         origin = _TWIN_DATE if is_dated and dt else 0.0
     if origin is None and dt is None:
-        origin = _only_time(config)
+        origin = _only_time(config, space)
     if origin is None:
         raise ConfigError("the background has no time: set `start`, as in 2017-01-01T00:00Z")
     has_date = isinstance(origin, np.datetime64)
@@ -89,15 +117,14 @@ def _clock(config: Config, space: Space, dt: float | None, is_dated: bool) -> Cl
     return Clock(origin.astype("datetime64[us]") if has_date else float(origin), dt)
 
 
-def _only_time(config: Config) -> Any:
+def _only_time(config: Config, space: Space) -> Any:
     """For one analysis of a background that has no time: that of most of the first reports."""
     section = config.observations[0]
-    value = section.options.get("value") or config.background.variable
+    if not section.file:
+        return 0.0  # which is refused with the observations
+    value = (as_list(section.options.get("value")) or [None])[0]
     with about("observations"):
-        options: dict[str, Any] = section.options | {
-            "value": value[0] if isinstance(value, list) else value
-        }
-        times = io.read_observations(section.file or "", **options).time
+        times = open_reports(section, files(section.file)[0], value, space.names[0]).time
     if times is None or np.isnat(times).all():
         return 0.0
     times = np.sort(times[~np.isnat(times)])
@@ -151,9 +178,7 @@ def _spun_up(context: Context) -> tuple[Context, Truth]:
         state, replay = hidden.slow_truth(context)
         return dataclasses.replace(context, state=state), Truth(replay, None)
     if twin.model is not None:
-        model, dt, _ = dynamics.varied(config, twin.model, "twin.model")
-        if dt != context.clock.dt:
-            raise ConfigError("`twin.model` must keep the model's time step")
+        model = dynamics.varied(context, twin.model, "twin.model")
         _check_model(context, model, "twin.model")
     is_random = twin.state is None and config.background.file is None
     steps = dynamics.STARTS[type(context.model)][1] if is_random else 0

@@ -170,7 +170,9 @@ def _at(tree: Any, path: str) -> Any:
 
 
 def _options(experiment: Experiment, section: Training) -> dict[str, Any]:
-    clock, settings = experiment.context.clock, {"burn_in": section.burn_in}
+    clock = experiment.context.clock
+    burn_in = clock.steps(section.burn_in, "training.burn_in", 0)
+    settings = {"burn_in": int(np.sum(experiment.schedule.ends <= burn_in)) if burn_in else 0}
     if section.lead is not None:
         if section.loss != "forecast":
             raise ConfigError("`training.lead` is only for `loss: forecast`")

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,11 @@ import pandas as pd
 from jaxda import io
 from jaxda.experiment.components import ConfigError, about
 from jaxda.experiment.context import Context
+from jaxda.experiment.formats import holds_fields
 from jaxda.experiment.reports import check_units, nothing_usable, read_reports
 from jaxda.experiment.schema import FIELD_OPTIONS, TABLE_OPTIONS, ObservationType, Region
-from jaxda.experiment.space import grid_of
+from jaxda.experiment.space import grid_of, read_beside
 from jaxda.grids import Box, LatLon
-from jaxda.io.ioda import is_netcdf
-from jaxda.io.names import as_list, existing
 
 # Each is an RMS over space at one time, but for the count and the bias of the estimate.
 MEASURES = ("count", "rmse", "bias", "background_rmse", "free_run_rmse", "spread")
@@ -39,7 +37,11 @@ class Verification:
         self.burn_in = self.context.clock.steps(section.burn_in, "verification.burn_in", 0)
         regions = section.regions
         if regions is None and isinstance(grid, LatLon) and grid.is_global:
-            regions = {name: Region(latitude=band) for name, band in _LATITUDE_BANDS.items()}
+            regions = {
+                name: Region(latitude=(south, north))
+                for name, (south, north) in _LATITUDE_BANDS.items()
+                if ((south <= grid.latitudes) & (grid.latitudes <= north)).any()
+            }
         if regions and isinstance(grid, Box):
             raise ConfigError("`verification.regions` need a grid with latitudes and longitudes")
         self.regions: dict[str, Region | None] = {"all": None, **(regions or {})}
@@ -60,9 +62,7 @@ class Verification:
         Reports score any of those steps, and fields the `written` ones, which `variance` is at.
         """
         space, names = self.context.space, ("estimate", "background", "free_run")
-        fields = {name: fields.get(name, fields["estimate"] * np.nan) for name in names} | {
-            **fields
-        }
+        fields = {**dict.fromkeys(names, fields["estimate"] * np.nan), **fields}
         if self.reports is not None:
             return self._score_reports(steps, [fields[name] for name in names])
         scored = written if self.fields is None else np.intersect1d(written, self.steps)
@@ -127,42 +127,19 @@ def build_verification(context: Context) -> Verification | None:
     with about("verification"):
         if config.twin is not None:
             raise ValueError("a twin is scored against its truth, so it takes no `file`")
-        is_gridded = _is_gridded(section.file)
+        is_gridded = holds_fields(section.file)
         if wrong := set(section.options) - set(FIELD_OPTIONS if is_gridded else TABLE_OPTIONS):
             kind = "fields" if is_gridded else "reports"
             raise ValueError(f"the file holds {kind}, which take no `{wrong.pop()}`")
         return _of_fields(context) if is_gridded else _of_reports(context)
 
 
-def _is_gridded(file: str | list[str]) -> bool:
-    if isinstance(file, list) or ("*" in file and not Path(file).exists()):
-        return True
-    with existing(file).open("rb") as opened:
-        head = opened.read(8)
-    if not is_netcdf(head):
-        return head.startswith(b"GRIB")
-    import netCDF4
-
-    try:
-        with netCDF4.Dataset(file) as dataset:
-            return "ObsValue" not in dataset.groups
-    except OSError:
-        return True  # and its reader says what is wrong
-
-
 def _of_fields(context: Context) -> Verification:
     space, clock, section = context.space, context.clock, context.config.verification
-    names, values = as_list(section.variable) or space.names, []
-    if len(names) != len(space.names):
-        raise ValueError(f"`variable` must list one name for each of {', '.join(space.names)}")
-    for name, like in zip(names, space.fields, strict=True):
+    values = []
+    for name, like in zip(space.names_in_file(section.variable), space.fields, strict=True):
         options: dict[str, Any] = {"time": "all", "units": like.units, **section.options}
-        try:
-            field = io.read_field(section.file or "", name, **options)
-        except ValueError as error:
-            if "Set `level`" not in str(error) or like.level is None:
-                raise
-            field = io.read_field(section.file or "", name, **options, level=like.level.item())
+        field = read_beside(like, section.file, name, **options)
         if {"member", "level"} & set(field.dims):
             raise ValueError("choose one `member` and one `level`")
         grid = grid_of(field)
@@ -170,6 +147,8 @@ def _of_fields(context: Context) -> Verification:
         if grid != space.grid:
             indices, weights = grid.stencil(space.grid.points)
             flat = np.sum(np.where(weights == 0, 0, flat[:, indices]) * weights, axis=-1)
+        if np.isnan(flat).all():
+            raise ValueError(f"{name}, on {grid}, has no value on {space.grid}")
         values.append(flat)
     if field.time is None and clock.dt is not None:
         raise ValueError("the file has no times")
@@ -186,7 +165,7 @@ def _of_reports(context: Context) -> Verification:
     own: dict[str, Any] = {
         "file": section.file,
         "variable": section.variable or like.variable,
-        "error": 1.0,
+        "error": {"variance": 1.0},  # unused, but it keeps the reports that state none
     }
     own |= {"time_tolerance": like.time_tolerance, "unit_check": like.unit_check, **section.options}
     few = {key: like.options.get(key) for key in ("value", "units")}

@@ -12,6 +12,9 @@ import xarray as xr
 
 from jaxda import io
 from jaxda.experiment import run
+from jaxda.experiment.assembly import assemble
+from jaxda.experiment.estimation import Samples, estimate_covariance
+from jaxda.experiment.schema import Config
 
 HEADER = "station,time,lat,lon,t\n"
 NOON = "2020-01-01T12:00Z"
@@ -89,8 +92,30 @@ def test_units_are_converted_and_a_mistake_stops_the_run(stations, write):
         run(write(stations), "out")
     assert not Path("out").exists()
     overrides = ["observations.units=degC", "observations.error.std=1.8 degF"]
-    run(write(stations), "out", overrides=overrides)
+    assert not run(write(stations), "out", overrides=overrides)["warnings"]
     np.testing.assert_allclose(analysis(), by_hand())
+
+
+def test_a_bare_std_beside_other_units_and_a_moved_start_are_warned_of(stations, write):
+    reports(f"a,{NOON},52,-2,53.33", f"b,{NOON},50,1,55.13")
+    summary = run(write(stations, start=2020010113), "out", overrides=["observations.units=degF"])
+    moved, bare = summary["warnings"]
+    assert "valid at 2020-01-01T12:00" in moved and "'1 K' if that is meant" in bare
+    np.testing.assert_allclose(analysis(), by_hand())
+
+
+def test_one_type_in_many_files_and_another_with_nothing_to_use(stations, write):
+    Path("day1.csv").write_text(f"{HEADER}a,{NOON},52,-2,285")
+    Path("day2.csv").write_text(f"lat,lon,time,t [degC]\n50,1,{NOON},12.85\n52,-2,{NOON},11.85")
+    reports(f"a,{NOON},10,-2,285")
+    types = [stations["observations"] | {"file": "day*.csv"}, stations["observations"]]
+    summary = run(write(stations, observations=types, verification={"file": ["day1.csv"]}), "out")
+    np.testing.assert_allclose(analysis(), by_hand())
+    table = departures()
+    assert list(table.reason) == ["", "", "duplicate", "outside grid"]
+    assert [Path(file).stem for file in table.file[:3]] == ["day1", "day2", "day2"]
+    assert "`observations.1`: none of the reports" in summary["warnings"][0]
+    assert summary["scores"]["rmse"] == pytest.approx(1) and len(summary["inputs"]) == 4
 
 
 def test_types_have_their_own_files_and_errors(stations, write):
@@ -117,17 +142,79 @@ def test_masked_points_stay_masked_and_spoil_no_neighbor(stations, write):
     assert list(departures().reason) == ["", "", "masked"]
 
 
-def test_a_member_dimension_is_the_first_ensemble(stations, write):
-    members = 280 + np.random.default_rng(0).normal(size=(5, 3, 4))
-    xr.load_dataarray("first.nc").expand_dims(member=5).copy(data=members).to_netcdf("first.nc")
+@pytest.fixture
+def members(stations):
+    """Five flat members, which first.nc now holds."""
+    X = 280 + np.random.default_rng(0).normal(size=(5, 12))
+    field = xr.load_dataarray("first.nc").expand_dims(member=5)
+    field.copy(data=X.reshape(5, 3, 4)).to_netcdf("first.nc")
+    stations["background"]["member"] = "all"
+    return X
+
+
+def blue(x, P, R=1.0, seen=(0, 11), values=(285, 286)):
+    H = np.eye(len(x))[list(seen)]
+    K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R * np.eye(len(H)))
+    return x + K @ (values - H @ x), np.diag(P - K @ H @ P)
+
+
+def test_a_member_dimension_is_the_first_ensemble(stations, members, write):
     stations["output"]["variance"] = True
-    run(write(stations, method="etkf"), "out", overrides=["background.member=all"])
-    X, seen = members.reshape(5, -1), [0, 11]
-    P = np.cov(X.T)
-    K = P[:, seen] @ np.linalg.inv(P[np.ix_(seen, seen)] + np.eye(2))
-    mean = X.mean(0) + K @ ([285, 286] - X.mean(0)[seen])
+    run(write(stations, method="etkf"), "out")
+    mean, variance = blue(members.mean(0), np.cov(members.T))
     np.testing.assert_allclose(analysis().values.ravel(), mean)
-    np.testing.assert_allclose(analysis("t2m_variance").values.ravel(), np.diag(P - K @ P[seen]))
+    np.testing.assert_allclose(analysis("t2m_variance").values.ravel(), variance)
+    with pytest.raises(ValueError, match="`method.members`: the background has 5"):
+        run(write(stations, method={"name": "etkf", "members": 4}), "other")
+
+
+@pytest.mark.parametrize(
+    ("method", "weight"),
+    [
+        ("{name: ensemble-smoother, lag: 1, filter: etkf}", 1),
+        ("{name: hybrid-4dvar, window: 2h, weight: 0.25, ensemble: etkf}", 0.25),
+        ("{name: ensemble-4dvar, window: 2h}", 0),
+        ("{name: rrsqrt, rank: 12}", 0),
+    ],
+    ids=["smoother", "hybrid", "ensemble-4dvar", "rrsqrt"],
+)
+def test_methods_give_the_blue_of_their_own_b(stations, members, write, method, weight):
+    Path("mine.py").write_text("def stay(x, k):\n    return x\n")
+    reports("a,2020-01-01T13:00Z,52,-2,285", "b,2020-01-01T14:00Z,50,1,286")
+    model = {"name": "mine.py:stay", "dt": "1h"}
+    run(write(stations, model=model), "out", overrides=[f"method={method}"])
+    mean, _ = blue(members.mean(0), weight * np.cov(members.T) + (1 - weight) * 4 * np.eye(12))
+    # The smoother's first time has seen the later report too.
+    found = analysis()[0 if "smoother" in method else -1]
+    np.testing.assert_allclose(found.values.ravel(), mean, atol=2e-3)
+
+
+def test_a_covariance_from_the_forecast_members_of_a_run(stations, members, write):
+    config, samples = write(stations, method="etkf"), Samples(ensemble=True)
+    options = {"std_by": "constant", "correlation": "soar", "rescale": False}
+    estimate_covariance(config, [], samples, Path("B.nc"), lambda *_: None, **options)
+    variance = members.var(0, ddof=1).mean()
+    np.testing.assert_allclose(io.read_covariance("B.nc").diagonal(), variance)
+
+
+def test_files_beside_the_background_are_read_on_its_level(stations, write):
+    X = 280 + np.random.default_rng(0).normal(size=(2, 5, 12))
+    field = xr.load_dataarray("first.nc")
+    field.assign_coords(level=((), 500, {"units": "hPa"})).to_netcdf("first.nc")
+    others = field.expand_dims(plev=[85000, 50000], member=5).copy(data=X.reshape(2, 5, 3, 4))
+    others.plev.attrs["units"] = "Pa"
+    others.rename("T").to_netcdf("members.nc")
+    others.std("member").to_netcdf("std.nc")
+    terms = [{"name": "ensemble", "file": "members.nc", "variable": "T"}]
+    terms += [{"std": {"file": "std.nc"}}]
+    stations["background"]["covariance"] = {"name": "sum", "terms": terms}
+    run(write(stations), "out")
+    mean, _ = blue(field.values.ravel(), np.cov(X[1].T) + np.diag(X[1].var(0)))
+    np.testing.assert_allclose(analysis().values.ravel(), mean)
+
+    others[0, 0].to_netcdf("truth.nc")
+    with pytest.raises(ValueError, match="on level 85000, and the background on 500"):
+        run(write(stations, verification="truth.nc"), "other")
 
 
 def test_reports_of_other_levels_are_not_assimilated(stations, write):
@@ -136,11 +223,27 @@ def test_reports_of_other_levels_are_not_assimilated(stations, write):
     field.to_netcdf("first.nc")
     rows = f"a,{NOON},52,-2,285,500", f"b,{NOON},50,1,286,850"
     reports(*rows, header=HEADER.replace("\n", ",level\n"))
-    with pytest.raises(ValueError, match="850.*500"):
-        run(write(stations), "out")
+    for overrides in ([], ["background.level=all"]):
+        with pytest.raises(ValueError, match="level`.*850.*500"):
+            run(write(stations), "out", overrides=overrides)
     run(write(stations), "out", overrides=["background.level=500"])
     np.testing.assert_allclose(analysis(), by_hand(gains=(0.8, 0)))
     assert list(departures().reason) == ["", "other level"]
+
+
+def test_variables_keep_the_order_of_the_config_and_may_be_correlated(stations, write):
+    field = xr.load_dataarray("first.nc")
+    xr.Dataset({"t2m": field, "dew": field - 5}).to_netcdf("first.nc")
+    xr.Dataset({"T": field, "D": field - 5}).to_netcdf("truth.nc")
+    factors = [{"matrix": [[1, 0.5], [0.5, 1]]}, {"name": "gaussian", "std": 2, "length": "40km"}]
+    stations["background"]["variable"] = ["t2m", "dew"]
+    stations["background"]["covariance"] = {"name": "separable", "factors": factors}
+    stations["observations"]["variable"] = "t2m"
+    summary = run(write(stations, verification={"file": "truth.nc", "variable": ["T", "D"]}), "out")
+    increments = (analysis("t2m") - field).values, (analysis("dew") - field + 5).values
+    np.testing.assert_allclose(increments[1], increments[0] / 2, atol=1e-9)
+    assert increments[0][0, 0, 0] == pytest.approx(4, abs=0.01)
+    assert [row["background_rmse"] for row in summary["scores"]["overall"]] == [0, 0]
 
 
 def test_ambiguous_winds_choose_the_solution_near_the_background(stations, write):
@@ -156,7 +259,8 @@ def test_ambiguous_winds_choose_the_solution_near_the_background(stations, write
 
 def test_a_users_model_and_operator_with_a_network_that_moves(stations, write):
     Path("mine.py").write_text(
-        "def warm(x, k, rate=0.0):\n    return x + rate\n\n"
+        "def warm(x, k, grid, rates: list[float]):\n"
+        "    return x + sum(rates) * (grid.latitudes[:, None] > 50.5)\n"
         "def doubled(x, locations, grid):\n    return 2 * grid.interpolate(x, locations)\n"
     )
     times = "11:00", "12:50", "14:10", "15:29"
@@ -164,30 +268,37 @@ def test_a_users_model_and_operator_with_a_network_that_moves(stations, write):
     rows = [f"s,2020-01-01T{t}Z,{a},{b},580" for t, (a, b) in zip(times, places, strict=True)]
     reports(*rows, "late,2031-01-01T12:00Z,51,0,580")
     stations["observations"]["operator"] = "mine:doubled"
-    model = {"name": "mine.py:warm", "dt": "1h", "rate": 1.0}
-    forecast = {"length": "5h", "every": "2h"}
+    model = {"name": "mine.py:warm", "dt": "1h", "rates": [0.25, 0.75]}
+    forecast = {"duration": "5h", "every": "2h"}
     run(write(stations, model=model, forecast=forecast, end="2020-01-02"), "out")
 
     table = departures()
     assert list(table.step.fillna(-1)) == [-1, 1, 2, 3, -1]
     np.testing.assert_allclose(table.background[1:4], [562, 566, 570])
-    expected = 283 + np.arange(12.0).reshape(3, 4)
+    warming = np.array([[1], [1], [0]])
+    expected = 280 + np.arange(12.0).reshape(3, 4) + 3 * warming
     expected[0, :3] += 8 / 17 * (580 - table.background[1:4])
     np.testing.assert_allclose(analysis()[-1], expected)
     ahead = xr.load_dataarray("out/forecast.nc")
     assert list(ahead.time.dt.hour) == [17, 19, 20]
-    np.testing.assert_allclose(ahead[-1], expected + 5)
+    np.testing.assert_allclose(ahead[-1], expected + 5 * warming)
 
 
-def test_a_stray_date_does_not_stretch_the_run(stations, write):
+@pytest.mark.parametrize("hours", [[12], [13], [13, 14], [12, 13, 14]])
+def test_stray_dates_do_not_stretch_the_run(stations, write, hours):
     Path("mine.py").write_text("def stay(x, k):\n    return x\n")
-    reports(
-        *(f"{i},2020-01-01T13:00Z,51,0,{280 + i / 9}" for i in range(30)),
-        "x,2071-01-01T00:00Z,51,0,285",
-    )
-    summary = run(write(stations, model={"name": "mine:stay", "dt": "1h"}), "out")
-    assert summary["cycles"] == 1 and summary["observations"]["rejected"] == {"outside period": 1}
-    assert "set `end`" in summary["warnings"][0]
+    config = Config.load(write(stations, model={"name": "mine:stay", "dt": "1h"}))
+    rows = [f"s,2020-01-01T{hour}:00Z,51,0,{280 + i / 9}" for hour in hours for i in range(50)]
+    strays = [f"x,{year}-01-01T00:00Z,51,0,285" for year in (2021, 2071)]
+    reports(*rows, *strays)
+    with pytest.warns(UserWarning, match="2 stray reports.*set `end`"):
+        experiment = assemble(config)
+    assert list(experiment.schedule.ends) == [hour - 12 for hour in hours]
+    assert list(experiment.sources[0].table.reason[-3:]) == ["", *["outside period"] * 2]
+    for too_few in ([], rows[:3]):
+        reports(*too_few, strays[1])
+        with pytest.raises(ValueError, match="reports at 2071-01-01.*set `end`"):
+            assemble(config)
 
 
 def test_the_resolved_config_repeats_the_run_from_elsewhere(stations, write, monkeypatch):

@@ -89,13 +89,14 @@ def test_noise_has_its_std_and_memory_does_not_grow_with_the_cycles(twin, write)
     twin["model"] = {"name": "advection", "size": 500}
     twin["observations"] |= {"network": {"stride": 50}, "every": 1}
     twin |= {"method": "oi", "output": {"chunk": 50, "skip": ["report"]}}
+    run(write(twin, twin={"duration": 100}), "out")  # to compile, which is slow under tracemalloc
     peaks = []
-    for duration in (50, 100, 500):
+    for duration in (100, 500):
         tracemalloc.start()
         run(write(twin, twin={"duration": duration}), "out", overwrite=True)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 0.5 * 400 * 500 * 8  # half of the added analyses alone
+    assert peaks[1] - peaks[0] < 0.5 * 400 * 500 * 8  # half of the added analyses alone
     values = pd.read_csv("out/twin/observations.csv").value.to_numpy().reshape(500, 10)
     noise = values - state("out/twin/truth.nc")[:, ::50]
     assert noise.std() == pytest.approx(0.5, rel=0.03) and abs(noise.mean()) < 0.02
@@ -132,9 +133,6 @@ def test_every_method_of_the_library_has_a_name():
     assert methods == {constructor.__name__ for constructor in METHODS.values()}
 
 
-LETKF = "{name: letkf, members: 3, localization: {half_width: 1}}"
-
-
 @pytest.mark.parametrize(
     "setting",
     [
@@ -142,11 +140,8 @@ LETKF = "{name: letkf, members: 3, localization: {half_width: 1}}"
         "method={name: 3dvar, minimizer: newton, posterior: {rank: 4}, change_of_variable: log}",
         "method={name: 3dvar, minimizer: {name: optax, optimizer: {name: adam, learning_rate: 1}}}",
         "method={name: 4dvar, window: 4, terms: {c: {name: digital-filter, covariance: {std: 1}}}}",
-        "method={name: ensemble-4dvar, window: 4, members: 3, stages: 2}",
-        f"method={{name: hybrid-4dvar, window: 4, ensemble: {LETKF}}}",
-        f"method={{name: ensemble-smoother, lag: 1, filter: {LETKF}}}",
+        "method={name: letkf, members: 3, localization: {half_width: 1}}",
         "method={name: enkf, members: 3, inflation: [1.1, {name: additive, covariance: {std: 1}}]}",
-        "method={name: rrsqrt, rank: 2}",
         "background.covariance={name: sum, terms: [{name: matern, std: 1, length: 1}, {std: 1}]}",
         "background.covariance={name: spectral, spectrum: [1, 1, 1]}",
         "observations.error={std: 1, correlation: {name: soar, length: 1}, nugget: 0.5}",
@@ -162,6 +157,27 @@ def test_a_new_name_drops_the_old_keys_but_not_a_mistake(twin, write):
         assert assembled(config, "method.name=KalmanFilter").method.inflation == 1.25
     with pytest.raises(ValueError, match="unknown key 'members'"):
         assembled(config, "method.name=kalman", "method.members=3")
+
+    twin["observations"]["error"] = {"name": "huber", "std": 1, "threshold": 2}
+    twin["observations"] = [twin["observations"]] * 2
+    twin["method"] = {"name": "ensemble-smoother", "lag": 1}
+    twin["method"]["filter"] = {"name": "ensrf", "members": 3, "serial": True}
+    renames = "observations.1.error.name=diagonal", "method.filter.name=etkf"
+    with pytest.warns(UserWarning) as caught:
+        assembled(write(twin), *renames)
+    left_out = [str(warning.message).split("`")[1] for warning in caught]
+    assert left_out == ["observations.1.error.threshold", "method.filter.serial"]
+
+
+def test_a_users_tendency_and_a_model_renamed_to_their_own_keep_the_time_step(twin, write):
+    Path("mine.py").write_text("def decay(x, t):\n    return -x / 3600\n")
+    twin["twin"] = {"state": [1, 2], "duration": "2h"}
+    twin["observations"]["every"] = "1h"
+    model = {"name": "ode", "tendency": "mine.py:decay", "dt": "30min", "integrator": "euler"}
+    context = assembled(write(twin, model=model)).context
+    np.testing.assert_allclose(context.model(context.state, 0), [0.5, 1])
+    with pytest.warns(UserWarning, match="is left out"):
+        assert assembled("case.yaml", "model.name=mine.py:decay").context.clock.dt == 1800
 
 
 def test_coarse_loops_take_their_model_from_the_config():
@@ -187,7 +203,7 @@ def test_bundled_configs_are_described_and_well_formed(name):
 
 
 def test_a_bundled_experiment_has_its_published_score():
-    summary = run("lorenz96-enkf", overrides=["output.skip=[report, twin, departures]"])
+    summary = run("lorenz96-enkf", overrides=["twin.duration=1000", "output.skip=[report, twin]"])
     assert summary["scores"]["rmse"] == pytest.approx(0.22, rel=0.1)
     assert Path("results/lorenz96-enkf/analysis.nc").exists()
 

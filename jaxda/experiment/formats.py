@@ -1,0 +1,26 @@
+"""What kind of file a config names, where its meaning depends on that."""
+
+from typing import Literal
+
+from jaxda.experiment.document import files
+from jaxda.io.dart import is_dart
+from jaxda.io.ioda import is_netcdf
+from jaxda.io.names import existing
+
+
+def format_of(file: str) -> Literal["fields", "ioda", "dart", "other"]:
+    with existing(file).open("rb") as opened:
+        head = opened.read(1024)
+    if not is_netcdf(head):
+        return "dart" if is_dart(head) else "fields" if head.startswith(b"GRIB") else "other"
+    import netCDF4
+
+    try:
+        with netCDF4.Dataset(file) as dataset:
+            return "ioda" if "ObsValue" in dataset.groups else "fields"
+    except OSError:
+        return "fields"  # and its reader says what is wrong
+
+
+def holds_fields(setting: str | list[str]) -> bool:
+    return all(format_of(file) == "fields" for file in files(setting)[:1])
