@@ -122,11 +122,11 @@ def call(
 
     `taken` are the section's keys that the caller has read itself, for the message of a mistake.
     """
-    if not isinstance(settings, dict):
-        raise ConfigError(f"`{where}` must hold keys with values, not {settings!r:.60}")
     parameters = keywords(constructor)
     arguments = {key: value for key, value in given.items() if key in parameters}
     known = [key for key in parameters if key not in arguments]
+    if not isinstance(settings, dict):
+        raise ConfigError(f"`{where}` must hold keys, among {listing(known)}, not {settings!r:.60}")
     for key in settings:
         if key in arguments or not takes(constructor, key):
             raise ConfigError(f"`{where}`: {unknown_key(key, [*dict.fromkeys([*taken, *known])])}")

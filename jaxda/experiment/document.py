@@ -211,11 +211,9 @@ def _anchored(node: Any, folders: list[Path], key: str = "") -> Any:
         return {name: _anchored(value, folders, name) for name, value in node.items()}
     if isinstance(node, list):
         return [_anchored(item, folders, key) for item in node]
-    if not isinstance(node, str):
-        return node
-    if _SHORTHANDS.get(key, key) == "file":
-        return str(_found(node, folders))
-    if key != "description" and (match := IMPORT_PATH.fullmatch(node)):
+    if _SHORTHANDS.get(key, key) == "file" and node is not None:
+        return str(_found(str(node), folders))
+    if isinstance(node, str) and key != "description" and (match := IMPORT_PATH.fullmatch(node)):
         module = match["module"]
         file = _found(module if module.endswith(".py") else f"{module}.py", folders)
         if module.endswith(".py") or file.is_file():

@@ -93,6 +93,12 @@ def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> 
     method = _method(context, prior, settings, "method")
     if not isinstance(method, Method):
         raise components.ConfigError(f"`method.name` gave {method!r:.60}, which is no Method")
+    has_samples = setting_of(method, "members") or setting_of(method, "minimizer")
+    if context.config.output.variance and not (context.space.is_direct or has_samples):
+        raise components.ConfigError(
+            "`output.variance`: the variance of a height comes from samples of the streamfunction, "
+            "so it needs an ensemble Kalman filter or a variational method"
+        )
     return method
 
 

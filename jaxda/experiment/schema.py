@@ -40,6 +40,8 @@ class Section(pydantic.BaseModel):
         for key in settings:
             if key not in known:
                 raise ValueError(unknown_key(key, known))
+            if key in ("where", "select") and not isinstance(settings[key], dict | None):
+                raise ValueError(f"`{key}` must hold names with values, as in {{level: 500}}")
         return {key: value for key, value in settings.items() if value is not None}
 
     @property
@@ -219,6 +221,10 @@ def _message(error: pydantic.ValidationError, settings: Any) -> str:
         last = first["loc"][-1]
         return f"`{'.'.join(keys if keys[-1:] == [last] else [*keys, last])}` is required"
     where = f"`{'.'.join(keys)}`" if keys else "the config"
+    if first["type"] in ("missing", "too_long"):
+        return f"{where} must be a pair, as in [40, 60]"
+    if first["type"] == "too_short":
+        return f"{where} is empty"
     if first["type"] == "value_error":
         return f"{where}: {first['ctx']['error']}"
     if first["type"] in ("model_type", "dict_type"):

@@ -75,6 +75,8 @@ def _read_background(config: Config) -> list[io.Field]:
     assert section.file is not None
     names = as_list(section.variable) or [None]
     fields = [io.read_field(section.file, name, **section.options) for name in names]
+    if len({field.name for field in fields}) < len(fields):
+        raise ConfigError("`background.variable` names a variable twice")
     for field in fields:
         for key, labels in (("level", field.level), ("time", field.time)):
             if key in field.dims:

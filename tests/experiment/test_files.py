@@ -144,10 +144,10 @@ def test_masked_points_stay_masked_and_spoil_no_neighbor(stations, write):
 
 @pytest.fixture
 def members(stations):
-    """Five flat members, which first.nc now holds."""
-    X = 280 + np.random.default_rng(0).normal(size=(5, 12))
-    field = xr.load_dataarray("first.nc").expand_dims(member=5)
-    field.copy(data=X.reshape(5, 3, 4)).to_netcdf("first.nc")
+    """Ten flat members, which first.nc now holds."""
+    X = 280 + np.random.default_rng(0).normal(size=(10, 12))
+    field = xr.load_dataarray("first.nc").expand_dims(member=10)
+    field.copy(data=X.reshape(10, 3, 4)).to_netcdf("first.nc")
     stations["background"]["member"] = "all"
     return X
 
@@ -164,7 +164,7 @@ def test_a_member_dimension_is_the_first_ensemble(stations, members, write):
     mean, variance = blue(members.mean(0), np.cov(members.T))
     np.testing.assert_allclose(analysis().values.ravel(), mean)
     np.testing.assert_allclose(analysis("t2m_variance").values.ravel(), variance)
-    with pytest.raises(ValueError, match="`method.members`: the background has 5"):
+    with pytest.raises(ValueError, match="`method.members`: the background has 10"):
         run(write(stations, method={"name": "etkf", "members": 4}), "other")
 
 
@@ -191,9 +191,9 @@ def test_methods_give_the_blue_of_their_own_b(stations, members, write, method, 
 
 def test_a_covariance_from_the_forecast_members_of_a_run(stations, members, write):
     config, samples = write(stations, method="etkf"), Samples(ensemble=True)
-    options = {"std_by": "constant", "correlation": "soar", "rescale": False}
+    options = {"std_by": "point", "correlation": "soar", "rescale": False}
     estimate_covariance(config, [], samples, Path("B.nc"), lambda *_: None, **options)
-    variance = members.var(0, ddof=1).mean()
+    variance = members.var(0, ddof=1)
     np.testing.assert_allclose(io.read_covariance("B.nc").diagonal(), variance)
 
 

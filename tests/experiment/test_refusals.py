@@ -77,6 +77,8 @@ def test_bad_settings_of_a_twin(command, twin, write, setting, words):
         ("observations.error.std=1,5", "must be a number"),
         ("start=2021-01-01", "2 outside period"),
         ("background.covariance.std={t2m: 1}", "block-diagonal"),
+        ("observations.where=3", "`where` must hold names"),
+        ("observations.bounds=[3]", "`observations.bounds` must be a pair"),
         ("forecast=12h", "needs a `model`"),
         ("model=lorenz96", "`model.dt` needs units"),
         ("model=barotropic", "global grid"),

@@ -86,18 +86,18 @@ def test_a_smoother_is_not_cut_into_chunks(twin, write):
 
 
 def test_noise_has_its_std_and_memory_does_not_grow_with_the_cycles(twin, write):
-    twin["model"] = {"name": "advection", "size": 500}
+    twin["model"] = {"name": "advection", "size": 2000}
     twin["observations"] |= {"network": {"stride": 50}, "every": 1}
     twin |= {"method": "oi", "output": {"chunk": 50, "skip": ["report"]}}
     run(write(twin, twin={"duration": 100}), "out")  # to compile, which is slow under tracemalloc
     peaks = []
-    for duration in (100, 500):
+    for duration in (100, 200):
         tracemalloc.start()
         run(write(twin, twin={"duration": duration}), "out", overwrite=True)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 0.5 * 400 * 500 * 8  # half of the added analyses alone
-    values = pd.read_csv("out/twin/observations.csv").value.to_numpy().reshape(500, 10)
+    assert peaks[1] - peaks[0] < 0.5 * 100 * 2000 * 8  # half of the added analyses alone
+    values = pd.read_csv("out/twin/observations.csv").value.to_numpy().reshape(200, 40)
     noise = values - state("out/twin/truth.nc")[:, ::50]
     assert noise.std() == pytest.approx(0.5, rel=0.03) and abs(noise.mean()) < 0.02
 
@@ -182,12 +182,10 @@ def test_a_users_tendency_and_a_model_renamed_to_their_own_keep_the_time_step(tw
 
 def test_coarse_loops_take_their_model_from_the_config():
     small = "model.truncation=10", "twin.spin_up=0", "background.covariance={std: 1}"
-    experiment = assembled(
-        "barotropic-4dvar",
-        *small,
-        "twin.background_error=null",
-        "method.minimizer.coarse=[5, null]",
-    )
+    small += ("twin.background_error=null",)
+    experiment = assembled("barotropic-4dvar", *small, "method.minimizer.coarse=[5, null]")
+    with pytest.raises(ValueError, match="`output.variance`"):
+        assembled("barotropic-4dvar", *small, "method=ekf", "output.variance=true")
     minimizer = experiment.method.minimizer
     coarse, full = (minimizer.levels[i] for i in minimizer.schedule)
     assert full is None and (coarse.model.truncation, coarse.model.dt) == (5, 2700)
@@ -203,7 +201,9 @@ def test_bundled_configs_are_described_and_well_formed(name):
 
 
 def test_a_bundled_experiment_has_its_published_score():
-    summary = run("lorenz96-enkf", overrides=["twin.duration=1000", "output.skip=[report, twin]"])
+    summary = run(
+        "lorenz96-enkf", overrides=["twin.duration=1000", "output.skip=[report, twin, departures]"]
+    )
     assert summary["scores"]["rmse"] == pytest.approx(0.22, rel=0.1)
     assert Path("results/lorenz96-enkf/analysis.nc").exists()
 
