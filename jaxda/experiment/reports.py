@@ -55,16 +55,11 @@ def read_reports(context: Context, section: ObservationType) -> pd.DataFrame:
 def open_reports(section: ObservationType, path: str, value: Any, variable: str) -> io.Reports:
     """With no `value`: the only one that the file has, or else the one named like the variable."""
     options: dict[str, Any] = section.options | {"error": error_settings(section).get("column")}
-    if value is None and format_of(path) == "other":
-        value = variable
-    try:
-        return io.read_observations(path, **options | {"value": value})
-    except ValueError:
-        if value is not None:
-            raise
+    options.pop("value", None)
+    if value is None and format_of(path) != "other":
         with contextlib.suppress(ValueError):
-            return io.read_observations(path, **options | {"value": variable})
-        raise
+            return io.read_observations(path, **options)
+    return io.read_observations(path, value=value or variable, **options)
 
 
 def _read(
@@ -163,8 +158,7 @@ def _other_level(reports: io.Reports, field: io.Field, path: str) -> Any:
     if reports.level is None or np.isnan(reports.level).all():
         return False
     if field.level is not None and field.level.dtype.kind in "fiu":
-        is_screen_level = field.level <= 10 and "height" in field.source.axes["level"].name.lower()
-        if is_screen_level and format_of(path) != "other":
+        if field.level <= 10 and format_of(path) != "other" and _is_above_ground(field):
             return False  # these formats give a surface station's pressure or elevation
         if not (reports.level_units and field.level_units):
             levels = reports.level[:, None] * [1, 100, 0.01]  # pressures, in Pa or hPa
@@ -179,6 +173,10 @@ def _other_level(reports: io.Reports, field: io.Field, path: str) -> Any:
             stacklevel=2,
         )
     return False
+
+
+def _is_above_ground(field: io.Field) -> bool:
+    return any("height" in str(name).lower() for name in field.to_xarray().coords)
 
 
 def screen_reports(context: Context, section: ObservationType, table: pd.DataFrame) -> None:

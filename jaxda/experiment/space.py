@@ -209,12 +209,13 @@ class Space:
 
 def read_beside(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
     """A field that goes with the background's: on its level, unless the options name another."""
-    if like.level is None or options.get("level") is not None:
-        return io.read_field(file, variable, **options)
+    chosen = options.pop("level", None)
+    if like.level is None or chosen is not None:
+        return io.read_field(file, variable, level=chosen, **options)
     level = like.level.item()
     for label in [f"{level} {like.level_units}", level] if like.level_units else [level]:
         with contextlib.suppress(ValueError):
-            return io.read_field(file, variable, **options | {"level": label})
+            return io.read_field(file, variable, level=label, **options)
     field = io.read_field(file, variable, **options)
     if field.level is not None:
         raise ValueError(
