@@ -193,7 +193,7 @@ def test_a_covariance_from_the_forecast_members_of_a_run(stations, members, writ
     config, samples = write(stations, method="etkf"), Samples(ensemble=True)
     options = {"std_by": "point", "correlation": "soar", "rescale": False}
     estimate_covariance(config, [], samples, Path("B.nc"), lambda *_: None, **options)
-    variance = members.var(0, ddof=1)
+    variance = members.var(0, ddof=1).reshape(3, 4)[::-1].ravel()  # the state starts in the south
     np.testing.assert_allclose(io.read_covariance("B.nc").diagonal(), variance)
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 import jaxda
 from jaxda.cycling import Method
-from jaxda.experiment import document, run, runtime
+from jaxda.experiment import document, run, runtime, training
 from jaxda.experiment.assembly import assemble
 from jaxda.experiment.check import check_derivatives
 from jaxda.experiment.methods import METHODS
@@ -178,6 +178,21 @@ def test_a_users_tendency_and_a_model_renamed_to_their_own_keep_the_time_step(tw
     np.testing.assert_allclose(context.model(context.state, 0), [0.5, 1])
     with pytest.warns(UserWarning, match="is left out"):
         assert assembled("case.yaml", "model.name=mine.py:decay").context.clock.dt == 1800
+
+
+def test_correlated_errors_do_not_join_different_variables(twin, write):
+    twin["model"], twin["twin"] = None, {"state": {"u": [0] * 4, "v": [0] * 4}}
+    error = {"std": 2, "correlation": {"name": "soar", "length": 1}}
+    twin["observations"] = {"variable": ["u", "v"], "network": {"stride": 2}, "error": error}
+    R = assembled(write(twin)).sources[0].network.error.matrix
+    np.testing.assert_allclose(R, 4 * np.kron([[1, 3 / np.e**2], [3 / np.e**2, 1]], np.eye(2)))
+
+
+def test_the_burn_in_of_training_is_a_duration(twin, write):
+    experiment = assembled(write(twin, training={"trainable": "model.matrix", "burn_in": 4}))
+    assert (
+        training._options(experiment, experiment.config.training)["loss"].keywords["burn_in"] == 2
+    )
 
 
 def test_coarse_loops_take_their_model_from_the_config():
