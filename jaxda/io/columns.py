@@ -80,7 +80,9 @@ def _stations(table: Table, column: Column) -> np.ndarray:
 
 
 def _degrees(table: Table, key: str, column: Column) -> np.ndarray:
+    words = ("north", "south") if key == "latitude" else ("east", "west")
     degrees = table.numbers(column, hemispheres="NS" if key == "latitude" else "EW")
+    degrees = np.where(_in_second_hemisphere(table, column, words), -np.abs(degrees), degrees)
     units = column.units or re.sub(r"^[^(_ ]*[(_ ]*|\)$", "", column.name)  # as in lon_W
     if re.fullmatch(r"(deg(rees?)?|°)?[ _]?(w|west|s|south)", units, re.IGNORECASE):
         degrees = -degrees
@@ -91,6 +93,22 @@ def _degrees(table: Table, key: str, column: Column) -> np.ndarray:
     east, west = (degrees >= 180) & (degrees <= 360), (degrees < -180) & (degrees >= -360)
     # Rounding makes 357.4 the very same number as -2.6.
     return np.where(east | west, np.round(degrees - 360 * np.sign(degrees), 11), degrees)
+
+
+def _in_second_hemisphere(table: Table, column: Column, words: tuple[str, str]) -> np.ndarray:
+    """Where a column beside this one, or one named for it, says S or W."""
+    letters, place = words[0][0] + words[1][0], table.columns.index(column)
+    axis = "lat" if letters == "ns" else "lon"
+    for i, other in enumerate(table.columns):
+        name = plain(other.name)
+        is_named = name in (letters, "".join(words)) or name.startswith((axis, "hemi"))
+        is_beside = i == place + 1 and not re.search("wind|wd|^dd?$|^dir", name)
+        if other.is_text and other is not column and (is_named or is_beside):
+            codes, cells = other.distinct()
+            said = np.array([cell.lower() for cell in cells])
+            if any(said) and set(said) <= {"", *letters, *words}:
+                return np.isin(said, (letters[1], words[1]))[codes]
+    return np.zeros(len(column.cells), bool)
 
 
 def stated_units(table: Table, measured: Column) -> str | None:

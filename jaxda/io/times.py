@@ -83,7 +83,9 @@ class TimeReader:
             return [*parts, clock]
         if hour := optional(*_HOURS):
             # In NDBC's files, MM is the month and mm the minute. Beside whole words, mm is rain.
-            minute = optional("minute", "min", "mn", "mi", *["mm"] * (plain(hour.name) != "hour"))
+            # Beside a max, min is a minimum.
+            doubtful = ["min"] * (not optional("max")) + ["mm"] * (plain(hour.name) != "hour")
+            minute = optional("minute", "mn", "mi", *doubtful)
             second = optional("second", "sec", "ss")
             parts += [hour] if minute in (None, *parts) else [hour, minute]  # type: ignore[list-item]
             parts += [second] if second and parts[-1] is minute else []

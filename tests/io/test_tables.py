@@ -330,6 +330,15 @@ def test_times_of_day(save, content, clocks):
         ("value,unit\n5,degC\n278,K", {"where": {"unit": "degC"}}, "units", "degC"),
         ("value,e [hPa]\n99000,1", {"units": "Pa", "error": "e"}, "error", [100]),
         ("lat,lon_W,value\n50,10,3", {"longitude": "lon_W"}, "longitude", [-10]),
+        ("lat,h,lon,h2,value\n50,S,10,E,3\n5,N,7,W,3", {}, "latitude", [-50, 5]),
+        ("lat,lon,N/S,E/W,value\n50,10,S,E,3\n5,7,N,West,3", {}, "longitude", [10, -7]),
+        ("lat,lon,wind,value\n50,10,W,3", {}, "longitude", [10]),
+        (
+            "date,hour,min,max,value\n2020-01-01,6,3,9,5",
+            {},
+            "time",
+            np.datetime64("2020-01-01T06"),
+        ),
         ("pressure,value\n500,250\n850,270", {}, "level", [500, 850]),
         ("pressure,value\n1000,250\n1003.2,270", {}, "level", None),
         (
