@@ -140,6 +140,7 @@ def test_every_parameter_listed_as_positive_exists():
         own = {field.name for field in dataclasses.fields(kind)}
         return own.union(*map(fields, kind.__subclasses__()))
 
+    assert all(hasattr(jaxda, name) for name in jaxda.__all__)  # which imports every subclass
     for kind, names in _POSITIVE.items():
         assert set(names) <= fields(kind), kind
 
