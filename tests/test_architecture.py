@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import pydoc
 import subprocess
 import sys
 from pathlib import Path
@@ -65,29 +66,36 @@ def test_type_checkers_see_the_names_that_load_on_first_use():
     assert declared == set(dir(jaxda)) - {"__version__"}
 
 
+def signature(function):
+    """Without annotations. A default that is no plain value shows as None."""
+
+    def bare(p):
+        is_plain = p.default is p.empty or isinstance(p.default, int | float | str | tuple)
+        return p.replace(annotation=p.empty, default=p.default if is_plain else None)
+
+    return inspect.Signature([*map(bare, inspect.signature(function).parameters.values())])
+
+
 def public_surface():
-    """Each exported name, with its parameters if it has any."""
+    """Each exported name, with its parameters if users call it."""
     for room in ["jaxda", *(f"jaxda.{room}" for room in FLOOR)]:
         module = importlib.import_module(room)
         for name in sorted(getattr(module, "__all__", [])):
             thing = getattr(module, name)
-            if inspect.ismodule(thing):
-                continue
-            is_plain = name in RETURNED or not callable(thing)
-            signature = None if is_plain else inspect.signature(thing)
-            if signature:
-                bare = [
-                    p.replace(annotation=p.empty, default=p.empty)
-                    for p in signature.parameters.values()
-                ]
-                signature = inspect.Signature(bare)
-            yield f"{room}.{name}{signature or ''}"
+            is_plain = name in RETURNED or inspect.isabstract(thing) or not callable(thing)
+            if not inspect.ismodule(thing):
+                yield f"{room}.{name}{'' if is_plain else signature(thing)}"
 
 
 def test_the_public_surface_is_the_promised_one():
-    """Lines of public_api.txt may be added, or gain optional parameters, but never go."""
-    promised = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
-    assert list(public_surface()) == promised
+    """Lines of public_api.txt may be added, or gain members or options, but never go."""
+    lines = (ROOT / "tests" / "public_api.txt").read_text().splitlines()
+    promised = {name: members.split() for name, _, members in (x.partition(": ") for x in lines)}
+    assert list(public_surface()) == list(promised)
+    for name, members in promised.items():
+        kinds = pydoc.locate(name).__mro__ if members else []
+        present = {x for kind in kinds for x in [*vars(kind), *inspect.get_annotations(kind)]}
+        assert set(members) <= present, name
 
 
 def test_the_reference_names_all_of_it():

@@ -52,7 +52,7 @@ def assimilate(
 
     It works inside `jax.jit`, `jax.vmap` and `jax.grad`. Outside them it calls `Result.check`.
 
-    model:       (state, k) -> state. May be None if all observations are at step 0.
+    model:       (state, k) -> state. Except in 4D-Var, may be None if all is observed at step 0.
     model_error: Q, the covariance of noise added after every model step.
     key:         for methods that draw random numbers.
     start:       an earlier `result.final_state` to go on from, with the same prior and key.
@@ -74,10 +74,11 @@ def assimilate(
 
     method = method.prepare(problem, observations)
     cycles = method.plan(observations.steps, _origin(start, observations))
+    overlap = cycles.length - cycles.shift if isinstance(cycles, Window) else 0
     if start is None:
         state = _initialize(method, problem)
     else:
-        state = _restored(start, eqx.filter_eval_shape(_initialize, method, problem))
+        state = _restored(start, overlap, eqx.filter_eval_shape(_initialize, method, problem))
     inputs = (method, problem, observations.values, observations.types, cycles)
     run = _run_donating if donate else _run
     state, saved, diagnostics, status = run(inputs, state, save, checkpoint, truncate)
@@ -90,7 +91,7 @@ def assimilate(
         status=status,
         diagnostics=diagnostics,
         saved=saved,
-        final_state=Restart(int(cycles.end[-1]), state),
+        final_state=Restart(int(cycles.end[-1]), state, overlap=overlap),
         _steps=Constant(observations.steps),
         _cycle_steps=Constant(np.asarray(cycles.end, np.int64)),
     )
@@ -132,8 +133,13 @@ def _origin(start: Restart | None, observations: Observations) -> int:
     return start.step
 
 
-def _restored(start: Restart, like: PyTree) -> PyTree:
+def _restored(start: Restart, overlap: int, like: PyTree) -> PyTree:
     """The state to go on from. Only its leaves count, so a list read from a file will do."""
+    if start.overlap not in (None, overlap):
+        raise ValueError(
+            f"start comes from windows that overlap by {start.overlap} steps, but this method's "
+            f"overlap by {overlap}: continue a run with the method that began it"
+        )
     given, wanted = (
         [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
         for tree in (start.state, like)

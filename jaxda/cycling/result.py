@@ -45,10 +45,14 @@ class NonFiniteError(FloatingPointError):
 
 
 class Restart(eqx.Module):
-    """A method's state after the observations up to `step`. Pass it to `assimilate` as `start`."""
+    """A method's state after the observations up to `step`. Pass it to `assimilate` as `start`.
+
+    After overlapping windows, the state is that of `overlap` steps earlier, if that is known.
+    """
 
     step: int = eqx.field(static=True)
     state: PyTree
+    overlap: int | None = eqx.field(static=True, default=None, kw_only=True)
 
 
 class Result(eqx.Module):

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxda.experiment.components import about
-from jaxda.io import parse_duration, parse_time
+from jaxda.io.dates import parse_time
+from jaxda.io.units import parse_duration
 
 MAX_STEPS = 2**31 - 1
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxda import io, models
+from jaxda import models
 from jaxda.covariances import Covariance
 from jaxda.experiment import components
 from jaxda.experiment.components import about, array, imported
@@ -17,6 +17,7 @@ from jaxda.experiment.context import Context
 from jaxda.experiment.runtime import require_memory, to_host
 from jaxda.experiment.schema import Config
 from jaxda.grids import Grid
+from jaxda.io.units import parse_duration, parse_length
 from jaxda.linalg.trees import Layout, PyTree, as_module, flatten
 from jaxda.models.rollout import Model, checked_step
 
@@ -57,7 +58,7 @@ def build_model(
         if is_dated and is_ours and takes_dt and constructor not in (models.Barotropic, models.ODE):
             raise ValueError(f"this model's time step is a plain number, such as 0.05, not {dt!r}")
         if dt is not None:
-            dt = io.parse_duration(dt) if is_dated else float(dt)
+            dt = parse_duration(dt) if is_dated else float(dt)
             if not 0 < dt < np.inf:
                 raise ValueError(f"it must be positive, not {dt:g}")
     if dt is not None and takes_dt:
@@ -70,7 +71,7 @@ def build_model(
             if isinstance(settings.get(key), int | float):
                 require_memory(config, values(float(settings[key])), f"`{where}.{key}`")
         converters: dict[str, Any] = {
-            "deformation_radius": lambda setting, _: io.parse_length(setting),
+            "deformation_radius": lambda setting, _: parse_length(setting),
             "integrator": functools.partial(components.lookup, _INTEGRATORS),
             **dict.fromkeys(("tendency", "step", "tangent", "adjoint"), imported),
             "matrix": array,

@@ -18,8 +18,8 @@ import numpy as np
 import jaxda
 from jaxda.experiment import document
 from jaxda.experiment.schema import FORMAT_VERSION, Config
-from jaxda.io import atomic
 from jaxda.io.names import listing
+from jaxda.io.writers import atomic
 
 _STAMP = "# Written by jaxda. `jaxda run` on this file repeats the run."
 _TWIN = ("twin/config.yaml", "twin/background.nc", "twin/truth.nc", "twin/observations*.csv")

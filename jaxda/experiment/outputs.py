@@ -18,6 +18,7 @@ from jaxda.experiment.runtime import to_host
 from jaxda.experiment.schema import FORMAT_VERSION
 from jaxda.experiment.sources import FileSource, Source
 from jaxda.experiment.verification import MEASURES
+from jaxda.io.writers import csv_writer
 
 _OF_A_REPORT = ("value", "error", "background", "analysis")
 
@@ -31,7 +32,7 @@ def write_outputs(experiment: Experiment, folder: Folder) -> Digest:
         def append(name: str, chunk: Callable[[], Any]) -> None:
             if re.split(r"[./]", name)[0] not in skip:
                 if name not in writers:
-                    writer: Any = io.csv_writer if name.endswith(".csv") else io.netcdf_writer
+                    writer: Any = csv_writer if name.endswith(".csv") else io.netcdf_writer
                     writers[name] = stack.enter_context(writer(folder.path / name))
                 writers[name](chunk())
 

@@ -15,7 +15,7 @@ from jaxda.experiment.assembly import Experiment
 from jaxda.experiment.digest import LISTED_REJECTIONS, Digest
 from jaxda.experiment.folder import Folder, write_text
 from jaxda.experiment.schema import FORMAT_VERSION
-from jaxda.io import atomic
+from jaxda.io.writers import atomic
 from jaxda.plots.canvas import png
 
 _SHOWN_TIMES = 120  # of a space-time plot

@@ -18,6 +18,7 @@ from jaxda.experiment.network import error_settings
 from jaxda.experiment.schema import ObservationType
 from jaxda.grids import Box
 from jaxda.io.names import as_list, listing
+from jaxda.io.units import parse_duration
 from jaxda.observations import screen
 
 OUTSIDE_PERIOD = "outside period"
@@ -147,7 +148,7 @@ def _steps(context: Context, section: ObservationType, reports: io.Reports) -> t
         if clock.dt is not None:
             raise ValueError("`time_tolerance` is for an analysis with no model")
         setting = section.time_tolerance
-        tolerance = io.parse_duration(setting) if clock.is_dated else float(setting)
+        tolerance = parse_duration(setting) if clock.is_dated else float(setting)
     if clock.dt is None:
         return times, np.where(np.abs(elapsed) <= tolerance, 0, -1)
     nearest = np.floor(np.nan_to_num(elapsed / clock.dt, nan=-1) + 0.5)
@@ -186,10 +187,10 @@ def screen_reports(context: Context, section: ObservationType, table: pd.DataFra
     for _, part in table[table["reason"] == ""].groupby("variable"):
         # Reports of different times are no duplicates, but they do crowd the step that they share.
         passes: list[tuple[Any, dict[str, Any]]] = [
-            (part["time"], {"bounds": section.bounds, "duplicates": section.duplicate_check})
+            (part["time"], {"bounds": section.bounds, "duplicate_check": section.duplicate_check})
         ]
         if thinning is not None:
-            passes.append((part["step"], {"thinning": thinning, "duplicates": False}))
+            passes.append((part["step"], {"thinning": thinning, "duplicate_check": False}))
         for times, checks in passes:
             left = part[table.loc[part.index, "reason"] == ""]
             locations = space.locations(left)

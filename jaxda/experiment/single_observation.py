@@ -16,6 +16,7 @@ from jaxda.experiment.start import begin
 from jaxda.grids import Grid
 from jaxda.io.ioda import is_netcdf
 from jaxda.io.names import PathLike, listing
+from jaxda.io.writers import atomic
 from jaxda.plots.canvas import png
 
 _MAX_PANELS = 4
@@ -48,7 +49,7 @@ def plot_single_observation(
             space = context.space
             where = space.names, space.grid, space.corner, at, variable
             figure = _figure(prior.covariance, prior.mean, space.view, *where)
-    with io.atomic(out) as temporary:
+    with atomic(out) as temporary:
         temporary.write_bytes(png(figure))
 
 

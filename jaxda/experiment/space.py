@@ -18,7 +18,7 @@ from jaxda import io
 from jaxda.grids import Box, Curvilinear, Grid, LatLon, Ring, Stencil
 from jaxda.io.canonical import canonical
 from jaxda.io.names import as_list, listing, suggestion
-from jaxda.io.units import GRAVITY, parse_quantity
+from jaxda.io.units import GRAVITY, parse_length, parse_quantity
 from jaxda.linalg.trees import PyTree
 from jaxda.models import Barotropic
 
@@ -173,7 +173,7 @@ class Space:
     def length(self, setting: Any, where: str = "") -> float:
         """In km on the sphere, where it needs units, and in grid units elsewhere."""
         if not isinstance(self.grid, Box):
-            return io.parse_length(setting)
+            return parse_length(setting)
         if isinstance(setting, bool) or not isinstance(setting, int | float):
             raise ValueError(f"lengths on {self.grid} are plain numbers, not {setting!r:.40}")
         return float(setting)

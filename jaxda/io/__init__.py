@@ -1,26 +1,20 @@
 """Files to and from arrays: tables of reports, gridded fields, units and safe writing."""
 
 from jaxda.io.covariance import read_covariance, write_covariance
-from jaxda.io.dates import parse_time
 from jaxda.io.field import Field
 from jaxda.io.gridded import read_field
 from jaxda.io.reports import Reports, read_observations
 from jaxda.io.results import to_xarray
 from jaxda.io.table import read_table
-from jaxda.io.units import convert, convert_difference, parse_duration, parse_length, unit_hint
-from jaxda.io.writers import atomic, csv_writer, netcdf_writer, write_csv, write_netcdf
+from jaxda.io.units import convert, convert_difference, unit_hint
+from jaxda.io.writers import netcdf_writer, write_csv, write_netcdf
 
 __all__ = [
     "Field",
     "Reports",
-    "atomic",
     "convert",
     "convert_difference",
-    "csv_writer",
     "netcdf_writer",
-    "parse_duration",
-    "parse_length",
-    "parse_time",
     "read_covariance",
     "read_field",
     "read_observations",

@@ -30,7 +30,9 @@ def _roots(A: Array) -> tuple[Array, Array]:
     """Roots of the eigenvalues: 0 within round-off of zero, NaN where clearly negative."""
     a, U = lapack.eigh(A)
     epsilon, largest = jnp.finfo(A.dtype).eps, jnp.max(jnp.abs(a))
-    is_round_off = (a < 4 * epsilon * largest) & (a >= -jnp.sqrt(epsilon) * largest)
+    # The matrix may have been estimated in float32, whatever its dtype now.
+    slack = float(jnp.finfo(jnp.float32).eps) ** 0.5
+    is_round_off = (a < 4 * epsilon * largest) & (a >= -slack * largest)
     return jnp.sqrt(jnp.where(is_round_off, 0, a)), U
 
 

@@ -51,8 +51,8 @@ RK4 = RungeKutta(a=((), (1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0)), b=(1 / 6, 1 / 
 class Continuous(eqx.Module):
     """A model that integrates dx/dt = tendency(x, t) from t = k dt over one step of dt."""
 
-    dt: Array
-    integrator: RungeKutta = eqx.field(static=True)
+    dt: Array = eqx.field(kw_only=True, converter=lambda dt: positive("dt", dt))
+    integrator: RungeKutta = eqx.field(static=True, kw_only=True, default=RK4)
 
     @abc.abstractmethod
     def tendency(self, state: PyTree, time: Array) -> PyTree: ...

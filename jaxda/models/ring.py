@@ -46,12 +46,12 @@ class _Haloed(NamedTuple):
 class RingModel(Continuous):
     """dx_i/dt = local_tendency((x_(i + offset) for each of `offsets`), t), for x of shape (size,).
 
-    A subclass sets `offsets`, `size`, `dt` and `integrator`, and gives `local_tendency`, which must
-    act point by point. Its parameters are fields: scalars, or (size,) for one value a point. This
-    is several times faster than an `ODE` written with `jnp.roll`, most of all in its adjoint.
+    A subclass sets `offsets` and gives `local_tendency`, which must act point by point. It takes
+    `size`, `dt` and `integrator` by keyword. Its parameters are fields: scalars, or (size,) for one
+    value a point. Its adjoint is faster than that of an `ODE` written with `jnp.roll`.
     """
 
-    size: int = eqx.field(static=True)
+    size: int = eqx.field(static=True, kw_only=True)
     offsets: eqx.AbstractClassVar[tuple[int, ...]]
 
     @abc.abstractmethod

@@ -37,7 +37,7 @@ def screen(
     *,
     grid: Grid | None = None,
     bounds: tuple[float, float] | None = None,
-    duplicates: bool = True,
+    duplicate_check: bool = True,
     thinning: float | None = None,
 ) -> np.ndarray:
     """Why each report is rejected: an array of text, "" for those to use.
@@ -74,7 +74,7 @@ def screen(
         kept = reject(
             kept[(values[kept] < bounds[0]) | (values[kept] > bounds[1])], "out of bounds"
         )
-    if duplicates:
+    if duplicate_check:
         rows = np.column_stack([time_index, locations, values])[kept]
         kept = reject(np.delete(kept, np.unique(rows, axis=0, return_index=True)[1]), "duplicate")
     if thinning is not None:

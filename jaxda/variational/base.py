@@ -78,24 +78,18 @@ class AnalysisCost(Cost):
 
 
 class Variational(Method):
-    """Options of every variational method.
-
-    minimizer: `LBFGS`, `GaussNewton`, `Newton`, `Optax` or an optax optimizer.
-    terms: extra terms of the cost, by name: scalar functions of the state, or for 4D-Var of the
-        window's states on a leading axis.
-    change_of_variable: analyze a function of the state, such as its logarithm.
-    background_term: if False, Jb is left out, and B only preconditions the search.
-    posterior: how "variance" and "samples", at the end of each cycle, are found when saved.
-
-    Diagnostics: "terms" at the analysis, "iterations", "evaluations", "stop" and
-    "gradient_reduction". Saving "history" keeps each cycle's `Record.history`.
-    """
+    """A method that minimizes a cost in each cycle. `FourDVar` describes the options."""
 
     minimizer: Minimizer
     terms: dict[str, Term]
     change_of_variable: ChangeOfVariable | None
     background_term: bool = eqx.field(static=True)
     posterior: Posterior
+
+    def __check_init__(self) -> None:
+        for name, kind in ("change_of_variable", ChangeOfVariable), ("posterior", Posterior):
+            if not isinstance(getattr(self, name), kind | None):
+                raise TypeError(f"{name} must be a jaxda.variational.{kind.__name__}(...)")
 
     @abc.abstractmethod
     def _cost(self, state: PyTree, cycle: Any, problem: Problem) -> AnalysisCost: ...

@@ -65,7 +65,7 @@ class _Descent(Minimizer):
             # An ill-conditioned search is long, and so are its plateaus.
             stuck = ~accepted | (idle >= _PATIENCE + record.iterations // 4)
             record = replace(record, evaluations=record.evaluations + trials).judged(
-                self.rtol, reference_norm(record, reference), stuck
+                self.rtol, reference_norm(cost, record, reference), stuck
             )
             direction, length, memory = cast(
                 self._propose(cost, point, carry.memory, record.iterations), start.dtype

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Covariance
-from jaxda.linalg.settings import number
+from jaxda.linalg.settings import is_concrete, number
 from jaxda.linalg.trees import PyTree, dot, flatten, matmul
 
 
@@ -26,6 +26,14 @@ class DigitalFilter(eqx.Module):
     weights: Array | None = eqx.field(
         default=None, kw_only=True, converter=lambda w: None if w is None else number("weights", w)
     )
+
+    def __check_init__(self) -> None:
+        if self.weights is not None and is_concrete(self.weights):
+            total = np.asarray(self.weights).sum()
+            if abs(total - 1) > 1e-5:
+                raise ValueError(
+                    f"the weights must add up to 1, not {total:g}: divide them by that"
+                )
 
     def __call__(self, trajectory: PyTree) -> Array:
         states = jax.vmap(flatten)(trajectory)

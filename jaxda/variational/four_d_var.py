@@ -27,8 +27,27 @@ class FourDVar(Windowed):
     """In each window, minimize J = |v|^2 / 2 + sum over k of Jo_k(x_k), from x_0 = xb + L v.
 
     The model is taken as perfect, so Q is not used. B = L L^T is the prior's in every window, and
-    xb comes from the window before. `Windowed` and `Variational` describe the options. Saving
-    "trajectory" keeps every analyzed step of each window.
+    xb comes from the window before.
+
+    window: its length W in model steps. Windows are (0, W], (W, 2W], ...; step 0 is in the first.
+        The model runs to the end of the last one, even if that is past the last observation.
+    minimizer: `LBFGS`, `GaussNewton`, `Newton`, `Optax` or an optax optimizer.
+    shift: if less than W, windows overlap, and end at shift, 2 shift, ... Each takes only the
+        observations of its last `shift` steps, so that none is used twice.
+    stages: minimize so many times, each from the last minimum, over a growing share of the
+        window's observations. This follows one minimum where the cost has many. The diagnostics
+        are those of the last stage.
+    checkpoint: what the adjoint stores, as in `rollout`. By default, everything if the
+        trajectory has under a million values, and otherwise one state a step.
+    terms: extra terms of the cost, by name: scalar functions of the window's states on a leading
+        axis, or for 3D-Var of the state.
+    change_of_variable: analyze a function of the state, such as its logarithm.
+    background_term: if False, Jb is left out, and B only preconditions the search.
+    posterior: how "variance" and "samples", at the end of each cycle, are found when saved.
+
+    Diagnostics: "terms" at the analysis, "iterations", "evaluations", "stop" and
+    "gradient_reduction". Saving "history" keeps each cycle's `Record.history`, and "trajectory"
+    every analyzed step of each window.
     """
 
     def __init__(

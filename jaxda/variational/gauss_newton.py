@@ -141,7 +141,7 @@ class GaussNewton(Minimizer):
         # At round-off, steps are accepted but change nothing.
         since_least = record.iterations - jnp.nanargmin(record.history["gradient_norm"])
         idle = accepted & (best - noise(best) <= J) & (since_least >= _PATIENCE)
-        reference = reference_norm(record, reference)
+        reference = reference_norm(cost, record, reference)
         record = record.judged(self.rtol, reference, idle | (halvings > _MAX_HALVINGS))
 
         # Solve G^T W G step = -gradient. An infinite tolerance skips the inner loop.

@@ -93,10 +93,7 @@ class Minimizer(eqx.Module):
     rtol: float = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        if not 0 <= self.rtol < 1:
-            raise ValueError(
-                f"rtol, a reduction of the gradient, must be in [0, 1), not {self.rtol}"
-            )
+        check_rtol(self.rtol)
 
     @eqx.filter_jit
     def minimize(self, cost: Cost, start: Array | None = None) -> tuple[Array, Record]:
@@ -125,5 +122,21 @@ def noise(value: Array) -> Array:
     return jnp.finfo(value.dtype).eps ** (2 / 3) * jnp.abs(value)
 
 
-def reference_norm(record: Record, reference: Array) -> Array:
-    return jnp.fmax(record.history["gradient_norm"][0], jnp.nan_to_num(reference, posinf=0))
+def capped(first_norm: Array, size: int) -> Array:
+    """The norm that rtol reduces, for a Hessian that is at least the identity.
+
+    One very accurate report can make up nearly all of the first gradient, and fitting it alone
+    would pass for convergence. What is left of the gradient bounds the control's error, so the
+    cap keeps its RMS under 1,000 rtol standard deviations of the background.
+    """
+    return jnp.minimum(first_norm, 1e3 * size**0.5)
+
+
+def reference_norm(cost: Cost, record: Record, reference: Array) -> Array:
+    first = jnp.fmax(record.history["gradient_norm"][0], jnp.nan_to_num(reference, posinf=0))
+    return capped(first, cost.zero.size) if cost.identity_terms else first
+
+
+def check_rtol(rtol: float) -> None:
+    if not 0 <= rtol < 1:
+        raise ValueError(f"rtol, a reduction of the gradient, must be in [0, 1), not {rtol}")

@@ -11,7 +11,7 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.linalg.krylov import Operator, conjugate_gradient
 from jaxda.linalg.settings import count
 from jaxda.linalg.trees import norm
-from jaxda.variational.minimizer import attainable
+from jaxda.variational.minimizer import attainable, capped, check_rtol
 
 
 class PSAS(Method):
@@ -27,6 +27,7 @@ class PSAS(Method):
     outer: int = eqx.field(static=True, default=1, kw_only=True)
 
     def __check_init__(self) -> None:
+        check_rtol(self.rtol)
         count("max_iterations", self.max_iterations)
         count("outer", self.outer)
 
@@ -38,7 +39,7 @@ class PSAS(Method):
         batch = cycle.observations.screened(background)
 
         def solve(A: Operator, b: Array) -> tuple[Array, tuple[Array, Array]]:
-            tolerance = attainable(self.rtol, b.dtype) * norm(b)
+            tolerance = attainable(self.rtol, b.dtype) * capped(norm(b), b.size)
             found = conjugate_gradient(
                 A, b, tolerance=tolerance, max_iterations=self.max_iterations
             )

@@ -25,7 +25,7 @@ class ThreeDVar(Variational):
     xb is the model's forecast from the last analysis, B is the prior's in every cycle, and Q is
     not used. `GaussNewton` makes this incremental 3D-Var. With `preconditioned=False` the control
     is the increment itself, and Jb = dx^T B^-1 dx / 2: the same analysis, usually in many more
-    iterations, for a B that has an inverse. `Variational` has the other options.
+    iterations, for a B that has an inverse. `FourDVar` describes the other options.
     """
 
     preconditioned: bool = eqx.field(static=True)

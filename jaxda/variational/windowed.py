@@ -24,17 +24,7 @@ _SMALL_TRAJECTORY = 2**20
 
 
 class Windowed(Variational):
-    """Options of every kind of 4D-Var, besides those of `Variational`.
-
-    window: its length W in model steps. Windows are (0, W], (W, 2W], ...; step 0 is in the first.
-    shift: if less than W, windows overlap, and end at shift, 2 shift, ... Each takes only the
-        observations of its last `shift` steps, so that none is used twice.
-    stages: minimize so many times, each from the last minimum, over a growing share of the
-        window's observations. This follows one minimum where the cost has many. The diagnostics
-        are those of the last stage.
-    checkpoint: what the adjoint stores, as in `rollout`. By default, everything if the
-        trajectory has under a million values, and otherwise one state a step.
-    """
+    """Any kind of 4D-Var. `FourDVar` describes the options."""
 
     window: int = eqx.field(static=True)
     shift: int = eqx.field(static=True)

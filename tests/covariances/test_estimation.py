@@ -14,6 +14,7 @@ from jaxda.covariances import (
     LinearBalance,
     Separable,
     Spectral,
+    climatological,
     estimate,
     nmc_differences,
     rescale,
@@ -162,3 +163,10 @@ def fields(count, levels=1):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_singular_float32_estimate_has_a_root_in_float64():
+    states = np.random.default_rng(0).normal(size=(5, 30)).astype(np.float32)
+    B = climatological(states).prepare(np.zeros(30))
+    x = np.ones(30)
+    np.testing.assert_allclose(B.sqrt(B.sqrt_transpose(x)), np.cov(states.T) @ x, atol=1e-5)

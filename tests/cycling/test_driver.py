@@ -106,6 +106,7 @@ def test_a_blow_up_names_its_cycle_and_keeps_the_run():
         ({"save": ["ensemble"]}, "cannot save 'ensemble'.*end_analysis"),
         ({"devices": 64}, "64 devices were asked for"),
         ({"start": jaxda.cycling.Restart(1, np.zeros(1))}, "has reached step 1"),
+        ({"start": jaxda.cycling.Restart(0, np.zeros(3), overlap=2)}, "overlap by 2 steps"),
         ({"start": jaxda.cycling.Restart(0, np.zeros(3))}, "method and prior that began it"),
     ],
 )

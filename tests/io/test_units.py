@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxda.io import convert, convert_difference, parse_duration, parse_length, unit_hint, units
+from jaxda.io import convert, convert_difference, unit_hint, units
+from jaxda.io.units import parse_duration, parse_length
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,6 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from jaxda.io import (
-    atomic,
-    csv_writer,
     netcdf_writer,
     read_field,
     read_observations,
@@ -17,6 +15,7 @@ from jaxda.io import (
     write_csv,
     write_netcdf,
 )
+from jaxda.io.writers import atomic, csv_writer
 
 TIMES = np.datetime64("2020-01-01", "us") + np.arange(5) * np.timedelta64(1500, "ms")
 

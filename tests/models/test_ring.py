@@ -28,7 +28,7 @@ MIDPOINT_AND_MORE = models.RungeKutta(a=((), (0.5,), (0.0, 1.0)), b=(0.0, 1.0, 0
 )
 def test_values_and_derivatives_of_every_kind(size, integrator):
     def sliced(x, gain):
-        return Lopsided(jnp.array(0.1), integrator, size, gain)(x, 3)
+        return Lopsided(gain, size=size, dt=0.1, integrator=integrator)(x, 3)
 
     def rolled(x, gain):
         def tendency(x, t):

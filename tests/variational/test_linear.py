@@ -151,3 +151,31 @@ def test_weak_forms_agree_over_overlapping_windows():
         for form in ({}, {"controls": "states", "subwindow": 2})
     )
     assert_allclose(states, errors, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype", "std"),
+    [
+        (jaxda.FourDVar(window=1), np.float64, 1e-5),
+        (jaxda.FourDVar(window=1, minimizer=jaxda.GaussNewton()), np.float64, 1e-4),
+        (jaxda.ThreeDVar(), np.float32, 1e-3),
+        (jaxda.PSAS(), np.float32, 1e-6),
+    ],
+)
+def test_one_very_accurate_report_does_not_hide_the_others(method, dtype, std):
+    unit, error = (jaxda.covariances.Diagonal(std=s) for s in (1.0, np.array([std, 1.0])))
+    observations = jaxda.Observations([[1.0, 1.0]], [0], error=error)
+    prior = jaxda.Gaussian(np.zeros(2, dtype), unit)
+    analysis = jaxda.assimilate(method, lambda x, k: x, observations, prior).analysis
+    assert_allclose(
+        analysis[0], [1 / (1 + std**2), 0.5], atol=1e-2 if dtype is np.float32 else 1e-5
+    )
+
+
+def test_settings_that_would_mislead_are_refused():
+    with pytest.raises(ValueError, match="rtol"):
+        jaxda.PSAS(rtol=1e6)
+    with pytest.raises(ValueError, match="add up to 1, not 4"):
+        jaxda.variational.DigitalFilter(jaxda.covariances.Diagonal(std=1.0), weights=[1, 2, 1])
+    with pytest.raises(TypeError, match="ChangeOfVariable"):
+        jaxda.ThreeDVar(change_of_variable=(np.log, np.exp))
