@@ -70,7 +70,7 @@ def signature(function):
     """Without annotations. A default that is no plain value shows as None."""
 
     def bare(p):
-        is_plain = p.default is p.empty or isinstance(p.default, int | float | str | tuple)
+        is_plain = p.default is p.empty or type(p.default) in (bool, int, float, str, tuple)
         return p.replace(annotation=p.empty, default=p.default if is_plain else None)
 
     return inspect.Signature([*map(bare, inspect.signature(function).parameters.values())])

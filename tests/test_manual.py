@@ -24,6 +24,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     (tmp_path / "page.py").write_text("\n".join([strict, *examples(page)]), encoding="utf-8")
     ran = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr
+    if page.name == "README.md":
+        assert [*map(float, ran.stdout.split())] == pytest.approx([0.4, 0.4], abs=0.08)
 
 
 def test_links_lead_somewhere():

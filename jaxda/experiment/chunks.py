@@ -13,6 +13,7 @@ from jaxda.cycling.driver import assimilate
 from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
 from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.experiment.assembly import Experiment
+from jaxda.experiment.components import ConfigError
 from jaxda.experiment.document import flattened
 from jaxda.experiment.dynamics import at, require_finite, run_freely
 from jaxda.experiment.methods import setting_of
@@ -111,6 +112,13 @@ def _assimilate(
                 devices=experiment.devices if len(experiment.devices) > 1 else None,
                 donate=True,
             )
+    except ValueError as error:
+        if experiment.config.output.variance and "cannot save" in str(error):
+            raise ConfigError(
+                "`output.variance`: this method has no error estimate. Use a variational method or "
+                "a filter"
+            ) from None
+        raise
     except NonFiniteError as error:
         cycle = int(np.argmax(to_host(error.result.status) & Status.NON_FINITE))
         time = experiment.context.clock.label(error.result.cycle_steps[cycle])

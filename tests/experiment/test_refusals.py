@@ -89,6 +89,11 @@ def test_bad_settings_of_files(command, stations, write, setting, words):
     assert words in refused(command, write(stations), "--set", setting)
 
 
+def test_a_variance_from_a_method_that_has_none(command, stations, write):
+    settings = "--set", "method=psas", "--set", "output.variance=true"
+    assert "`output.variance`" in refused(command, write(stations), *settings)
+
+
 BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40))
 
 
