@@ -14,6 +14,10 @@ QUICK_TO_COMPILE = (
 if jax.__version_info__ < (0, 11):
     QUICK_TO_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", QUICK_TO_COMPILE)
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    # XLA would start a thread for every core in each worker, and they would only contend.
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few are garbage
 
 jax.config.update("jax_enable_x64", True)

@@ -148,7 +148,12 @@ def test_a_split_float32_run_equals_the_whole_and_traces_once(name):
         assert_allclose(first.log_likelihood + rest.log_likelihood, whole.log_likelihood, rtol=1e-5)
 
 
-@each_method
+SLOW_VARIANTS = "FourDVar overlapping", "WeakFourDVar states", "WeakFourDVar forcing"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.long] * (x in SLOW_VARIANTS)) for x in METHODS]
+)
 def test_gradients_match_central_differences_under_jit_and_vmap(name):
     p = parameters(np.float64)
     rng, h = np.random.default_rng(1), 1e-4

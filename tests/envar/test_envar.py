@@ -50,6 +50,7 @@ def test_hybrid_b_is_the_stated_mixture():
 
 
 @pytest.mark.filterwarnings("ignore::jaxda.AssimilationWarning")
+@pytest.mark.long
 def test_hybrid_beats_the_best_static_score_on_lorenz96():
     model, truth, observations = lorenz96_twin(2400, every=4)
     local = jaxda.Localization(jaxda.grids.Ring(40), half_width=10.0)

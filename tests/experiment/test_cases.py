@@ -57,6 +57,7 @@ def test_era5_by_4dvar(data):
     assert [row["free_run_rmse"] for row in rows[1:]] == pytest.approx([49, 73], abs=2)
 
 
+@pytest.mark.long
 def test_era5_by_the_letkf(data):
     case = data / "cases/era5-z500"
     method = (

@@ -67,6 +67,7 @@ def test_covariances_from_the_users_files(command):
     assert code == 0 and imread("single-observation.png").std() > 0, text
 
 
+@pytest.mark.long
 def test_on_the_sphere_an_nmc_covariance_beats_a_bad_guess(command):
     small = ["model.truncation=10", "model.dt=2h", "twin.duration=288h", "forecast=null"]
     small += ["observations={every: 12h, network: {count: 60}, error: {std: 10}}", "method=psas"]

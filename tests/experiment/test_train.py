@@ -17,6 +17,7 @@ SHORT += ["training.batch_size=2", "correction.width=4", "correction.depth=1"]
 SHORT += ["training.learning_rate=0.1", "output.skip=[report, twin, departures]"]
 
 
+@pytest.mark.long
 def test_a_trained_closure_forecasts_other_weather_better(tmp_path, command):
     settings = (f"--set={setting}" for setting in SHORT)
     code, printed = command("train", "lorenz96-closure", "--out", tmp_path, *settings)

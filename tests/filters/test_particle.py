@@ -68,6 +68,7 @@ def test_collapsed_weights_warn_and_do_not_underflow():
     assert len(np.unique(result.final_state.state.members)) == 5
 
 
+@pytest.mark.long
 def test_the_gradient_of_the_likelihood_tends_to_the_kalman_filters():
     values = np.random.default_rng(0).normal(size=8).cumsum() / 2
 

@@ -24,6 +24,7 @@ def twin():
 
 
 @pytest.mark.parametrize(("window", "scale", "expected"), [(8, 0.02, 0.43), (16, 0.01, 0.37)])
+@pytest.mark.long
 def test_lorenz96_scores(twin, window, scale, expected):
     model, truth, observations = twin
     prior = jaxda.Gaussian(truth[0], climatological(truth, scale=scale))
@@ -213,6 +214,7 @@ def test_missing_derivatives_are_refused_with_the_remedy(twin):
         jaxda.assimilate(jaxda.WeakFourDVar(window=8), twin[0], *rest)
 
 
+@pytest.mark.long
 def test_weak_constraint_copes_with_a_wrong_forcing(twin):
     _, truth, observations = twin
     model, minimizer = Lorenz96(forcing=6.0), jaxda.LBFGS(rtol=1e-3)
