@@ -75,7 +75,7 @@ def europe(method: str) -> Race:
 
 
 def era5(*settings: str) -> dict[str, Any]:
-    """The whole process of `jaxda run`, with an empty compilation cache and then a full one."""
+    """The whole process of `jaxda run`, with an empty compilation cache and thrice a full one."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "jaxda", "run", CASES / "era5-z500" / "case.yaml"]
         command += ["--out", f"{folder}/out", "--overwrite", *[f"--set={s}" for s in settings]]
@@ -84,7 +84,7 @@ def era5(*settings: str) -> dict[str, Any]:
         def run() -> None:
             subprocess.run(command, env=environment, check=True, capture_output=True)
 
-        cold, warm = timed(run)[0], timed(run)[0]
+        cold, warm = timed(run)[0], [timed(run)[0] for _ in range(3)]
         summary = json.loads(Path(folder, "out", "summary.json").read_text())
     seconds = summary["seconds"]
     scores = [row for row in summary["scores"]["by_time"] if row["region"] == "20N-90N"]
