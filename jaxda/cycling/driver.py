@@ -16,7 +16,7 @@ from jaxda.cycling.result import Restart, Result
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import Constant, choice, count, is_concrete
-from jaxda.linalg.trees import Layout, PyTree, cast
+from jaxda.linalg.trees import Layout, PyTree, cast, strongly_typed
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
 from jaxda.models.rollout import Model
 from jaxda.observations.batch import Batch
@@ -154,9 +154,7 @@ def _restored(start: Restart, overlap: int, like: PyTree) -> PyTree:
 
 @eqx.filter_jit
 def _initialize(method: Method, problem: Problem) -> PyTree:
-    state = cast(method, problem.layout.dtype).initialize(problem.prepared())
-    # Weak types would differ from those that a cycle returns, and compile it a second time.
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+    return strongly_typed(cast(method, problem.layout.dtype).initialize(problem.prepared()))
 
 
 def _scan_cycles(

@@ -88,7 +88,7 @@ class _Kalman(Method):
             basis = jnp.eye(len(at), dtype=at.dtype)
             value, J = jax.vmap(lambda v: jax.jvp(function, (at,), (v,)), 1, (None, 1))(basis)
             # XLA would fold a transposed J into its products, for which the CPU has no quick path.
-            return value, jax.lax.optimization_barrier(J.ravel()).reshape(J.shape)
+            return value, lapack.by_rows(J)
 
         if reference is not None:
             value, J = linearize(reference)

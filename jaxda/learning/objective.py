@@ -15,7 +15,7 @@ from jaxda.cycling.problem import AXIS
 from jaxda.learning.parameters import Constraint, with_values
 from jaxda.learning.system import System, spacing
 from jaxda.linalg.settings import Constant, count
-from jaxda.linalg.trees import PyTree, replace
+from jaxda.linalg.trees import PyTree, replace, strongly_typed
 
 Loss = Callable[[Any, Array], Array]
 Free = dict[str, Array]
@@ -110,7 +110,7 @@ class Objective(eqx.Module):
     def initialize(self, optimizer: Any) -> tuple[Free, PyTree]:
         """The numbers that give the first parameters, and the optimizer's first state."""
         free = {name: jnp.zeros_like(each.first) for name, each in self.constraints.items()}
-        return free, _strongly_typed(optimizer.init(free))
+        return free, strongly_typed(optimizer.init(free))
 
     @eqx.filter_jit
     def update(
@@ -128,12 +128,7 @@ class Objective(eqx.Module):
         moved: Any = optax.apply_updates(free, changes)
         checked = jax.tree.leaves((value, gradient, _values(self.constraints, moved)))
         is_finite = jnp.stack([jnp.isfinite(x).all() for x in checked]).all()
-        return moved, _strongly_typed(memory), value, is_finite
-
-
-def _strongly_typed(tree: PyTree) -> PyTree:
-    """Weak types would compile the update again, and would not survive a file."""
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
+        return moved, strongly_typed(memory), value, is_finite
 
 
 @eqx.filter_jit

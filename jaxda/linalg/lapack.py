@@ -14,7 +14,8 @@ import jax.scipy.linalg
 from jax import Array
 
 
-def _by_rows(array: Array) -> Array:
+def by_rows(array: Array) -> Array:
+    """The same values, which XLA must lay out by rows."""
     if jnp.ndim(array) < 2:
         return array
     return jax.lax.optimization_barrier(jnp.ravel(array)).reshape(array.shape)
@@ -22,7 +23,7 @@ def _by_rows(array: Array) -> Array:
 
 def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arrays: Array, **options: Any) -> Any:
-        return jax.tree.map(_by_rows, function(*map(_by_rows, arrays), **options))
+        return jax.tree.map(by_rows, function(*map(by_rows, arrays), **options))
 
     return call
 

@@ -102,6 +102,11 @@ def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
     )
 
 
+def strongly_typed(tree: PyTree) -> PyTree:
+    """Weak types would differ from those that a loop's body returns, and compile it again."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
 def stop_gradient(tree: PyTree) -> PyTree:
     """`jax.lax.stop_gradient` for trees that also hold functions or settings."""
     return jax.tree.map(
