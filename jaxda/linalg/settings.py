@@ -14,8 +14,33 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def number(name: str, value: Any) -> Array:
-    """A tunable setting as a floating leaf. Python numbers stay weakly typed."""
+def unmasked(value: Any) -> Any:
+    """With NaN for whatever is masked, in an array or in any lists, tuples or dicts of arrays.
+
+    The containers stay as they are. An array with nothing masked keeps its dtype.
+    """
+
+    def fill(leaf: Any) -> Any:
+        if leaf is np.ma.masked:
+            return np.nan
+        if not np.ma.is_masked(leaf):
+            return np.ma.getdata(leaf) if np.ma.isMaskedArray(leaf) else leaf
+        if leaf.dtype.kind in "mM":
+            return leaf.filled(np.array("NaT", leaf.dtype))
+        return (leaf.astype(float) if leaf.dtype.kind in "biu" else leaf).filled(np.nan)
+
+    has_masks = any(map(np.ma.isMaskedArray, jax.tree.leaves(value)))
+    return jax.tree.map(fill, value) if has_masks else value
+
+
+def on_host(array: Any) -> np.ndarray:
+    """In float64, with NaN for masked values."""
+    return np.asarray(unmasked(array), float)
+
+
+def real(name: str, value: Any) -> Array:
+    """A floating leaf, NaN where masked. Python numbers stay weakly typed."""
+    value = unmasked(value)
     if isinstance(value, numbers.Real) and not isinstance(value, np.floating):
         value = float(value)
     try:
@@ -28,8 +53,17 @@ def number(name: str, value: Any) -> Array:
                 array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers, not {value!r:.80}") from error
+    return array
+
+
+def number(name: str, value: Any) -> Array:
+    """`real`, for a setting or a state, of which no part can be missing."""
+    array = real(name, value)
     if is_concrete(array) and not np.isfinite(np.asarray(array)).all():
-        raise ValueError(f"{name} must be finite, but holds NaN or infinity")
+        raise ValueError(
+            f"{name} must be finite, but holds NaN, infinity or masked values: nothing can be "
+            "missing here, so fill those in or leave them out"
+        )
     return array
 
 
@@ -66,20 +100,48 @@ def search_radius(name: str, value: Any) -> float:
     """A positive distance, which may be infinite. It fixes the length of neighbor lists."""
     if not is_concrete(value):
         raise TypeError(f"{name} fixes array shapes, so it cannot be traced: pass a Python number")
+    value = unmasked(value)
     if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or not float(value) > 0:
         raise ValueError(f"{name} must be positive, and one number, not {value!r:.80}")
     return float(value)
+
+
+def is_whole(value: Any) -> bool:
+    """Whether all are integers to round-off, as times divided by a time step are."""
+    array = np.asarray(unmasked(value))
+    if array.dtype.kind != "f" or not np.isfinite(array).all():
+        return array.dtype.kind in "iu"
+    # Times are often stored in float32, whatever the dtype that they were then divided in.
+    round_off = 4 * np.finfo(np.float32).eps * np.maximum(np.abs(array), 10)
+    most = 0.2 if array.dtype.itemsize < 8 else 0.005
+    return bool(np.all(np.abs(array - np.rint(array)) <= np.minimum(round_off, most)))
+
+
+def whole_steps(name: str, steps: Any) -> Any:
+    """Numbers of model steps, of any shape, as integers. Traced ones are rounded unchecked."""
+    if not is_concrete(steps):
+        return jnp.round(jnp.asarray(steps)).astype(int)
+    array = np.asarray(unmasked(steps))
+    if array.dtype.kind == "f" and np.isnan(array).any():
+        raise ValueError(f"{name} cannot be NaN or masked: leave out what has no time")
+    if not is_whole(array):
+        raise ValueError(
+            f"{name} must be integers that count model steps: divide times by dt, and round those "
+            "that fall between steps"
+        )
+    return np.round(array).astype(np.int64)
 
 
 def count(name: str, value: Any, *, least: int = 1) -> int:
     """A setting that fixes a shape, and so must be a concrete integer."""
     if not is_concrete(value):
         raise TypeError(f"{name} fixes array shapes, so it cannot be traced: pass a Python int")
-    if np.ndim(value) or np.asarray(value).dtype.kind not in "iu":
+    if np.ndim(value) or not is_whole(value):
         raise TypeError(f"{name} must be an integer, not {value!r}")
-    if int(value) < least:
+    whole = int(np.round(value))
+    if whole < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
+    return whole
 
 
 def choice(name: str, value: Any, options: tuple[Any, ...]) -> Any:
@@ -122,7 +184,7 @@ def as_state(name: str, state: Any) -> Any:
 
     if not jax.tree.leaves(state):
         raise ValueError(f"{name} holds no arrays")
-    return jax.tree.map(convert, state, is_leaf=is_list_of_numbers)
+    return jax.tree.map(convert, unmasked(state), is_leaf=is_list_of_numbers)
 
 
 def require_shape(name: str, array: Any, shape: tuple[int, ...]) -> Array:
