@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxda.linalg.settings import as_state, choice, count
 from jaxda.linalg.trees import PyTree, same_structure
+from jaxda.models.derivatives import require_forward_mode as require_forward_mode
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, repeat, scan
 
 Model = Callable[[PyTree, Array], PyTree]
@@ -118,17 +119,3 @@ def adjoint(
         as_state("the state", state),
     )
     return lambda sensitivity: pull_back(sensitivity)[0]
-
-
-def require_forward_mode(function: Callable[[Array], PyTree], like: Array, remedy: str) -> None:
-    """Refuse a function that has only a reverse derivative, with a better message than JAX's."""
-    try:
-        # Only batching or lowering finds a `custom_vjp` out, and batching is cheaper.
-        jax.eval_shape(jax.vmap(lambda x: jax.jvp(function, (x,), (x,))), like[None])
-    except (TypeError, NotImplementedError) as error:
-        if not any(hint in str(error) for hint in ("custom_vjp", "forward-mode", "jvp")):
-            raise
-        raise TypeError(
-            "the model or operator has only a reverse-mode derivative (jax.custom_vjp), but this "
-            f"method needs the tangent-linear too: {remedy}, or use jax.custom_jvp"
-        ) from error

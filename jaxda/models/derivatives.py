@@ -1,0 +1,82 @@
+"""Which derivatives a function has, found by tracing and lowering it. Nothing is run or compiled."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxda.linalg.settings import as_state
+from jaxda.linalg.trees import PyTree
+
+Function = Callable[[PyTree], PyTree]
+
+
+def is_traceable(function: Function, like: PyTree) -> bool:
+    """Whether JAX can trace the function at a point shaped like `like`. NumPy code it cannot."""
+    try:
+        jax.eval_shape(lambda x: function(x), like)  # the function itself may not be hashable
+    except Exception:
+        return False
+    return True
+
+
+def has_forward_mode(function: Function, like: PyTree) -> bool:
+    """Whether `jax.jvp` works on the function, at a point shaped like `like`."""
+    return _lowering_error(_pushed_forward(function), like) is None
+
+
+def has_reverse_mode(function: Function, like: PyTree) -> bool:
+    """Whether `jax.vjp` works on the function, at a point shaped like `like`."""
+
+    def pull_back(x: PyTree) -> PyTree:
+        value, adjoint = jax.vjp(function, x)
+        return adjoint(value)
+
+    return _lowering_error(pull_back, like) is None
+
+
+def is_differentiable_by_jax(function: Function, like: PyTree) -> bool:
+    """Whether JAX can differentiate the function twice, as it can any code that it sees into.
+
+    It cannot with NumPy code, an `External` model or a `jax.custom_vjp` anywhere inside. A
+    `jax.custom_jvp` whose rule is JAX code goes unnoticed; JAX's own functions have those too.
+    """
+    return has_forward_mode(_pushed_forward(function), like)
+
+
+def has_hand_written_derivative(model: Callable[[PyTree, Array], PyTree], state: PyTree) -> bool:
+    """Whether an `External` model or a `jax.custom_vjp` lies anywhere inside the model."""
+    state = as_state("the state", state)
+    return not is_differentiable_by_jax(lambda x: model(x, jnp.asarray(0, int)), state)
+
+
+def require_forward_mode(function: Function, like: PyTree, remedy: str) -> None:
+    """Refuse a function that has only a reverse derivative, with a better message than JAX's."""
+    # Batching finds a `custom_vjp` out at less cost than lowering, but may fail for other reasons.
+    batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), like)
+    if is_traceable(jax.vmap(_pushed_forward(function)), batch):
+        return
+    error = _lowering_error(_pushed_forward(function), like)
+    if error is None:
+        return
+    if not has_reverse_mode(function, like):
+        raise error
+    raise TypeError(
+        "the model or operator has only a reverse-mode derivative, but this method needs the "
+        f"tangent-linear too: {remedy}, or give it with External(..., tangent=...), or with "
+        "jax.custom_jvp in place of jax.custom_vjp"
+    ) from error
+
+
+def _pushed_forward(function: Function) -> Function:
+    return lambda x: jax.jvp(function, (x,), (x,))[1]
+
+
+def _lowering_error(function: Function, like: PyTree) -> Exception | None:
+    """Tracing is not enough: a derivative may be found missing only when it is to be run."""
+    try:
+        jax.jit(function).lower(jax.eval_shape(lambda x: x, like))
+    except Exception as error:
+        return error
+    return None

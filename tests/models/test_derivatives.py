@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxda import models
+from jaxda.models.derivatives import (
+    has_forward_mode,
+    has_hand_written_derivative,
+    has_reverse_mode,
+    require_forward_mode,
+)
+
+X = np.linspace(1, 2, 5)
+
+
+def halved(x, k, vector=None):
+    return np.asarray(x if vector is None else vector) / 2
+
+
+reverse_only = jax.custom_vjp(lambda x: x / 2)
+reverse_only.defvjp(lambda x: (x / 2, None), lambda _, a: (a / 2,))
+
+unbatchable = jax.custom_jvp(lambda x: jax.pure_callback(np.negative, x, x))
+unbatchable.defjvp(lambda x, dx: (unbatchable(*x), -dx[0]))
+
+
+@pytest.mark.parametrize(
+    ("model", "forward", "reverse", "by_hand"),
+    [
+        (models.Lorenz96(5, integrator=models.EULER), True, True, False),
+        (lambda x, k: jax.nn.relu(x), True, True, False),
+        (lambda x, k: unbatchable(x), True, True, False),
+        (models.External(halved, tangent=halved, adjoint=halved), True, True, True),
+        (models.External(halved, tangent=halved), True, False, True),
+        (models.External(halved, adjoint=halved), False, True, True),
+        (lambda x, k: reverse_only(x), False, True, True),
+        (halved, False, False, True),
+    ],
+)
+def test_modes_are_found_inside_a_loop_and_a_closure(model, forward, reverse, by_hand):
+    def window(x, k=0):
+        return models.advance(model, x, 2)
+
+    assert has_forward_mode(window, X) == forward
+    assert has_reverse_mode(window, X) == reverse
+    assert has_hand_written_derivative(window, X) == by_hand
+
+
+def test_only_a_missing_forward_mode_is_called_one():
+    def broken(x):
+        raise TypeError("my own jvp is at fault")
+
+    with pytest.raises(TypeError, match="only a reverse-mode.*do otherwise"):
+        require_forward_mode(reverse_only, jnp.asarray(X), "do otherwise")
+    with pytest.raises(TypeError, match="^my own jvp"):
+        require_forward_mode(broken, jnp.asarray(X), "do otherwise")
