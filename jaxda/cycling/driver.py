@@ -78,7 +78,7 @@ def assimilate(
     if start is None:
         state = _initialize(method, problem)
     else:
-        state = _restored(start, overlap, eqx.filter_eval_shape(_initialize, method, problem))
+        state = _restored(start, overlap, method, problem)
     inputs = (method, problem, observations.values, observations.types, cycles)
     run = _run_donating if donate else _run
     state, saved, diagnostics, status = run(inputs, state, save, checkpoint, truncate)
@@ -133,23 +133,22 @@ def _origin(start: Restart | None, observations: Observations) -> int:
     return start.step
 
 
-def _restored(start: Restart, overlap: int, like: PyTree) -> PyTree:
+def _restored(start: Restart, overlap: int, method: Method, problem: Problem) -> PyTree:
     """The state to go on from. Only its leaves count, so a list read from a file will do."""
     if start.overlap not in (None, overlap):
         raise ValueError(
             f"start comes from windows that overlap by {start.overlap} steps, but this method's "
             f"overlap by {overlap}: continue a run with the method that began it"
         )
-    given, wanted = (
-        [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
-        for tree in (start.state, like)
-    )
+    like, structure = jax.tree.flatten(eqx.filter_eval_shape(_initialize, method, problem))
+    leaves = method.migrate(jax.tree.leaves(start.state), like)
+    given, wanted = ([f"{x.dtype}{list(x.shape)}" for x in each] for each in (leaves, like))
     if given != wanted:
         raise ValueError(
             f"start holds {given}, but this method's state is {wanted}: continue a run with the "
             "method and prior that began it"
         )
-    return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(start.state))
+    return jax.tree.unflatten(structure, leaves)
 
 
 @eqx.filter_jit
@@ -181,6 +180,8 @@ def _scan_cycles(
         finite = jnp.isfinite(info.analysis + info.forecast).all()
         status = jnp.where(finite, 0, int(Status.NON_FINITE)) | jnp.asarray(info.status, jnp.int32)
         outputs = {name: _output(name, info, cycle, problem) for name in save}
+        for name in sorted(info.optional_status.keys() & save):
+            status |= info.optional_status[name]()
         return state, (outputs, diagnostics, status, info.history)
 
     planned = (jnp.arange(len(cycles.end)), cycles)
@@ -192,7 +193,7 @@ def _scan_cycles(
             outputs[name] = cycles.by_time(outputs[name], len(values))
         if name in _STATES:
             outputs[name] = problem.layout.unflatten(outputs[name])
-    return state, outputs, diagnostics, status
+    return state, outputs, diagnostics, status | revised.get("status", 0)
 
 
 _run = eqx.filter_jit(_scan_cycles)

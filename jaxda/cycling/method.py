@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -27,6 +28,13 @@ class Status(enum.IntFlag):
     WEIGHTS_COLLAPSED = 8
     LARGE_DEPARTURES = 16
     LISTS_CUT_SHORT = 32
+    LOST_DIGITS = 1024
+
+
+def lost_digits(error: Array) -> Array:
+    """The flag, if round-off may have changed some result by such a share of its spread."""
+    tolerated = 1e-3 if error.dtype == jnp.float64 else 1e-2
+    return jnp.where(jnp.any(error > tolerated), int(Status.LOST_DIGITS), 0)
 
 
 class Info(eqx.Module):
@@ -38,6 +46,7 @@ class Info(eqx.Module):
     diagnostics: small arrays, always kept. `result.diagnostics` stacks them over cycles.
     optional: functions that compute large ones, called only if `save` names them.
     history: for `Method.finish` alone.
+    optional_status: functions that give more flags, for those of `optional` that are saved.
     """
 
     analysis: Array
@@ -48,6 +57,7 @@ class Info(eqx.Module):
     diagnostics: Mapping[str, PyTree] = eqx.field(default_factory=dict)
     optional: Mapping[str, Callable[[], PyTree]] = eqx.field(default_factory=dict)
     history: PyTree = None
+    optional_status: Mapping[str, Callable[[], Array]] = eqx.field(default_factory=dict)
 
 
 class Method(eqx.Module):
@@ -75,6 +85,10 @@ class Method(eqx.Module):
     def finish(self, state: Any, history: PyTree, problem: Problem) -> dict[str, PyTree]:
         """For smoothers: outputs to replace, by their names in `save`, from the stacked history.
 
-        The state is the last one, and "analysis" is flat, (times, n).
+        The state is the last one, and "analysis" is flat, (times, n). A "status" adds flags.
         """
         return {}
+
+    def migrate(self, stored: list[Array], like: list[Any]) -> list[Array]:
+        """The leaves of a state that an earlier release stored, where `like` are today's."""
+        return stored

@@ -31,6 +31,12 @@ WARNINGS = {
         "lists of local observations were cut short",
         "raise the localization's max_observations, or its cutoff to twice the half_width",
     ),
+    Status.LOST_DIGITS: (
+        "round-off may have spoiled the analysis or its variance",
+        "the prior is too vague, or some observations too accurate, for this method and precision; "
+        "use float64, a narrower prior or larger observation errors, or the SquareRootFilter, "
+        "which keeps twice the digits of the Kalman filter",
+    ),
 }
 
 
