@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-all lint
+.PHONY: demo test test-long test-all lint
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxda run barotropic-4dvar --out results/barotropic-4dvar --overwrite
 
 test: $(VENV)/.installed-test
 	$(PYTEST) -m "not long"
+
+test-long: $(VENV)/.installed-test
+	$(PYTEST) -m long
 
 test-all: $(VENV)/.installed-test
 	$(PYTEST)
