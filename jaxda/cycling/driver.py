@@ -12,7 +12,7 @@ from jax import Array
 from jaxda.covariances import Covariance
 from jaxda.cycling.method import Info, Method, Status
 from jaxda.cycling.problem import Gaussian, Problem, make_mesh, require_covariance
-from jaxda.cycling.result import Restart, Result
+from jaxda.cycling.result import Restart, Result, UnknownOutputError
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import Constant, choice, count, is_concrete
@@ -212,5 +212,5 @@ def _output(name: str, info: Info, cycle: Cycle | Window, problem: Problem) -> P
         optional["end_forecast"] = lambda: problem.layout.unflatten(info.forecast)
     if name not in optional:
         names = ", ".join([*_STATES, *_BY_SLOT, *optional])
-        raise ValueError(f"this method cannot save {name!r}; it can save {names}")
+        raise UnknownOutputError(f"this method cannot save {name!r}; it can save {names}")
     return optional[name]()

@@ -44,6 +44,10 @@ class AssimilationWarning(UserWarning):
     """A run finished, but some of its cycles may not be trustworthy."""
 
 
+class UnknownOutputError(ValueError):
+    """`save` names an output that the method does not have."""
+
+
 class NonFiniteError(FloatingPointError):
     """A state became NaN or infinite. `result` holds the run, good up to that cycle."""
 

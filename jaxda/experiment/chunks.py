@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+import jaxda
 from jaxda.cycling import Restart, Status
 from jaxda.cycling.driver import assimilate
-from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
+from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result, UnknownOutputError
 from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.experiment.assembly import Experiment
 from jaxda.experiment.components import ConfigError
@@ -23,6 +24,12 @@ from jaxda.observations import GaussianPlusFlat
 from jaxda.variational.base import Variational
 
 Arrays = dict[str, np.ndarray]
+
+# Those with no `members`. A user's subclass need not give a variance.
+_FILTERS = (
+    *(jaxda.KalmanFilter, jaxda.KalmanSmoother, jaxda.SquareRootFilter, jaxda.RRSQRT),
+    *(jaxda.EnsembleSmoother, jaxda.ParticleFilter),
+)
 
 
 class Carry(NamedTuple):
@@ -112,8 +119,8 @@ def _assimilate(
                 devices=experiment.devices if len(experiment.devices) > 1 else None,
                 donate=True,
             )
-    except ValueError as error:
-        if experiment.config.output.variance and "cannot save" in str(error):
+    except UnknownOutputError:
+        if experiment.config.output.variance:
             raise ConfigError(
                 "`output.variance`: this method has no error estimate. Use a variational method or "
                 "a filter"
@@ -142,7 +149,7 @@ def outputs(experiment: Experiment) -> set[str]:
     if isinstance(method, Variational | HybridFourDVar):
         save.add("history")
     # A filter has its variance anyway. That of a streamfunction does not give that of a height.
-    is_filter = type(method).__module__.startswith("jaxda.filters") or hasattr(method, "members")
+    is_filter = type(method) in _FILTERS or hasattr(method, "members")
     if experiment.config.output.variance or (is_filter and experiment.verification):
         if experiment.context.space.is_direct:
             save.add("variance")

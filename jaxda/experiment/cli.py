@@ -38,7 +38,7 @@ _debugging = {"traceback": False}
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 on success, 1 after an error, 2 for wrong usage, and 130 after Ctrl-C."""
-    runtime.tune_process()
+    runtime.use_compilation_cache()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")

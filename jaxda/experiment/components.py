@@ -16,7 +16,7 @@ import numpy as np
 import pydantic
 
 from jaxda.experiment.document import IMPORT_PATH
-from jaxda.experiment.schema import unknown_key
+from jaxda.experiment.schema import unknown_key, wrong_value
 from jaxda.io.names import existing, listing, plain, suggestion
 from jaxda.io.table import read_table
 
@@ -153,8 +153,7 @@ def _as(annotation: Any, value: Any) -> Any:
         try:
             return pydantic.TypeAdapter(kinds.pop()).validate_python(value)
         except pydantic.ValidationError as error:
-            wanted = error.errors()[0]["msg"].split(",")[0].replace("Input should", "it must")
-            raise ValueError(f"{wanted}, not {value!r:.60}") from None
+            raise ValueError(wrong_value(error)) from None
     is_file = isinstance(value, dict) and set(value) == {"file"}
     return array(value) if is_file or (isinstance(value, list) and np.ndarray in kinds) else value
 

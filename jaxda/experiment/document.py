@@ -71,8 +71,10 @@ def parse(text: str, source: Any) -> Any:
         _check_size(text)
         return _copied(yaml.load(text, _Loader))
     except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        mark = error.problem_mark
+        line = f", line {mark.line + 1}" if mark else ""
+        is_tab = mark is not None and text[mark.index :].startswith("\t")
+        hint = "; indent with spaces, not tabs" if is_tab else ""
         hint += "; it has no-break spaces, which YAML takes for letters" * ("\xa0" in text)
         raise ValueError(f"{source}{line}: {error.problem}{hint}") from None
     except (yaml.YAMLError, ValueError) as error:

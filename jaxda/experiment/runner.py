@@ -59,17 +59,17 @@ def run(
             return finished
 
         ready = time.perf_counter()
-        has_report = "report" not in settings.output.skip and runtime.is_writer()
-        with runtime.meanwhile(_report_writer) if has_report else contextlib.nullcontext():
-            _run_chunks(experiment, folder, state, progress or (lambda *_: None))
+        _run_chunks(experiment, folder, state, progress or (lambda *_: None))
         if not runtime.is_writer():
             return {}
         done = time.perf_counter()
         digest = write_outputs(experiment, folder)
         notes = list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning))
         summary = summarize(experiment, name_of(source), folder.run["inputs"], digest, notes)
-        if has_report:
-            _report_writer()(experiment, folder, summary, digest)
+        if "report" not in settings.output.skip:
+            from jaxda.experiment.report import write_report  # matplotlib is slow to import
+
+            write_report(experiment, folder, summary, digest)
         timings = {
             "set_up": ready - began,
             "cycles": done - ready,
@@ -88,12 +88,6 @@ def name_of(source: Path) -> str:
 
 def default_folder(source: Path) -> Path:
     return Path("results", name_of(source))
-
-
-def _report_writer() -> Callable[..., None]:
-    from jaxda.experiment.report import write_report  # with matplotlib, a second's work
-
-    return write_report
 
 
 @contextlib.contextmanager

@@ -5,14 +5,13 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxda.experiment.components import ConfigError
@@ -20,27 +19,7 @@ from jaxda.experiment.schema import Config
 from jaxda.linalg.trees import PyTree
 
 
-def tune_process() -> None:
-    """Settings for a process that is the command line's alone."""
-    _use_compilation_cache()
-    _spare_imports()
-
-
-def _spare_imports() -> None:
-    """xarray imports dask and pint, which takes over a second, to ask if an array is theirs.
-
-    None of ours is, and it remembers what it did not find.
-    """
-    hidden = {"dask.array", "pint"} - sys.modules.keys()
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-    try:
-        xr.Variable("x", np.zeros(1)).to_numpy()
-    finally:
-        for name in hidden:
-            del sys.modules[name]
-
-
-def _use_compilation_cache() -> None:
+def use_compilation_cache() -> None:
     """Keep compiled programs in JAX_COMPILATION_CACHE_DIR, or else in the user's cache folder."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA")}
@@ -51,7 +30,8 @@ def _use_compilation_cache() -> None:
             jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # An entry cut short by a kill or a full disk only costs its compilation.
+    # An entry cut short by a kill or a full disk only costs its compilation. Should JAX reword
+    # this warning, it is merely shown, and a test notices.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
@@ -117,7 +97,7 @@ def configured(config: Config) -> Iterator[None]:
     # An External model's threads see the process's setting, which a caller's `jax.enable_x64`
     # hides from this thread. So it is read from another, and both are set.
     with ThreadPoolExecutor(1) as thread:
-        before = thread.submit(jax.config.read, "jax_enable_x64").result()
+        before = thread.submit(jax.dtypes.canonicalize_dtype, np.float64).result() == np.float64
     is_double = config.precision == "float64"
     jax.config.update("jax_enable_x64", is_double)
     device = jax.default_device(local) if config.device else contextlib.nullcontext()
@@ -170,7 +150,10 @@ def _memory(config: Config) -> float:
 
 @contextlib.contextmanager
 def compilations() -> Iterator[list[tuple[float, float]]]:
-    """When JAX was tracing, lowering or compiling within the block, as disjoint spans."""
+    """When JAX was tracing, lowering or compiling within the block, as disjoint spans.
+
+    JAX does not promise these events. Without them no time counts as compiling, and a test notices.
+    """
     spans: list[tuple[float, float]] = []
 
     def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
@@ -179,30 +162,9 @@ def compilations() -> Iterator[list[tuple[float, float]]]:
                 spans.pop()
             spans.append((start_time, end_time))
 
-    with _listening(listen):
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(AttributeError):
+            unregister = jax.monitoring.unregister_event_time_span_listener
+            jax.monitoring.register_event_time_span_listener(listen)
+            stack.callback(unregister, listen)
         yield spans
-
-
-@contextlib.contextmanager
-def meanwhile(work: Callable[[], Any]) -> Iterator[None]:
-    """Do `work` in a thread while the block's cycles run, unless they were compiled before it.
-
-    It begins once they are compiled: until then, it would only take turns with the tracing.
-    """
-    pending = [work]
-
-    def listen(event: str, *_: float, fun_name: str = "", **__: Any) -> None:
-        if pending and "backend_compile" in event and "cycles" in fun_name:
-            thread.submit(pending.pop())
-
-    with ThreadPoolExecutor(1) as thread, _listening(listen):
-        yield
-
-
-@contextlib.contextmanager
-def _listening(listen: Callable[..., None]) -> Iterator[None]:
-    jax.monitoring.register_event_time_span_listener(listen)
-    try:
-        yield
-    finally:
-        jax.monitoring.unregister_event_time_span_listener(listen)

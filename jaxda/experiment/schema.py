@@ -13,6 +13,20 @@ from jaxda.io.reports import read_observations
 
 FORMAT_VERSION = 1
 
+# By pydantic's documented types of error, with the entries of their context.
+_WANTED = {
+    **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), "an integer"),
+    **dict.fromkeys(("float_type", "float_parsing"), "a number"),
+    **dict.fromkeys(("bool_type", "bool_parsing"), "true or false"),
+    **dict.fromkeys(("list_type", "tuple_type"), "a list"),
+    "string_type": "text",
+    "finite_number": "a finite number",
+    "literal_error": "{expected}",
+    "greater_than": "greater than {gt}",
+    "greater_than_equal": "at least {ge}",
+    "less_than": "less than {lt}",
+}
+
 
 def _shorthand(key: str) -> BeforeValidator:
     return BeforeValidator(lambda v: v if isinstance(v, dict | None) else document.expanded(key, v))
@@ -229,4 +243,11 @@ def _message(error: pydantic.ValidationError, settings: Any) -> str:
         return f"{where}: {first['ctx']['error']}"
     if first["type"] in ("model_type", "dict_type"):
         return f"{where} must hold keys with values, not {first['input']!r:.60}"
-    return f"{where}: {first['msg'].replace('Input should', 'it must')}, not {first['input']!r:.60}"
+    return f"{where}: {wrong_value(error)}"
+
+
+def wrong_value(error: pydantic.ValidationError) -> str:
+    """What a value must be: in pydantic's words, for a type of error that has none of ours."""
+    first = error.errors()[0]
+    wanted = _WANTED.get(first["type"], "").format(**first.get("ctx", {}))
+    return f"{f'it must be {wanted}' if wanted else first['msg']}, not {first['input']!r:.60}"

@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
+import jax
 import rich.box
 import rich.console
 import rich.progress
@@ -18,15 +19,16 @@ from jaxda.experiment import runtime, tables
 from jaxda.experiment.runner import Progress
 
 _EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, NotImplementedError)
+_SMALLER = "use fewer members or a shorter window or chunk"
 
 
 def explained(error: Exception) -> str:
     """One message, with the place in the user's own code if it arose there."""
-    message = str(error).strip().split("\n\n")[0].split("\n-----")[0]
+    message = str(error).strip().split("\n\n")[0]
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"{error.strerror}: make room, and go on with --resume"
-    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in message:
-        return f"out of memory: use fewer members or a shorter window or chunk ({message})"
+    if isinstance(error, MemoryError):
+        return f"out of memory: {_SMALLER} ({message})"
     frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
     ours = (str(Path(jaxda.__file__).parent), sys.prefix, sys.base_prefix, "<")
     own = [f for f in frames if not f.filename.startswith(ours) and "-packages" not in f.filename]
@@ -37,6 +39,8 @@ def explained(error: Exception) -> str:
     )
     if isinstance(error, _EXPECTED):
         return message + place
+    if isinstance(error, jax.errors.JaxRuntimeError):  # whose class does not tell its cause
+        place += f". If it ran out of memory, {_SMALLER}"
     return f"{type(error).__name__}: {message}{place}. `jaxda --traceback ...` shows more"
 
 

@@ -36,8 +36,8 @@ def open_grib(
         options |= {"errors": "raise", "ignore_keys": [] if "dataType" in chosen else ["dataType"]}
         dataset = xr.open_dataset(path, engine="cfgrib", decode_timedelta=False, **options)  # type: ignore[arg-type]
     except cfgrib.DatasetBuildError as error:
-        raise ValueError(f"the messages of {variable} make no one array: {error.args[0]}") from None
-    except (eccodes.GribInternalError, EOFError) as error:
+        raise ValueError(f"the messages of {variable} make no one array: {error}") from None
+    except (eccodes.CodesInternalError, EOFError) as error:
         raise ValueError(f"the file is cut short or damaged: {error}") from error
     for array in dataset.data_vars.values():
         if array.attrs.get("units") == "unknown":

@@ -1,5 +1,6 @@
 """The trainable leaves of a pytree, as free numbers that no update can make invalid."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +21,8 @@ from jaxda.linalg.trees import PyTree, matmul
 from jaxda.observations.distributions import Distribution, GaussianPlusFlat
 
 Selector = Callable[[Any], Any]
+
+_LAYERS = {kind for _, kind in inspect.getmembers(eqx.nn, inspect.isclass)}
 
 # Constructors check these, but an update passes by the constructors.
 _POSITIVE: dict[Any, tuple[str, ...]] = {
@@ -77,7 +80,7 @@ def constraints(tree: PyTree, parts: list[str], positive: list[str]) -> dict[str
     found = {}
     for name, leaf, owner, field in _leaves(tree):
         # In equinox's layers a plain float is a setting, such as a rate of dropout.
-        is_number = isinstance(leaf, float) and not type(owner).__module__.startswith("equinox")
+        is_number = isinstance(leaf, float) and type(owner) not in _LAYERS
         if not (within(name, parts) and (eqx.is_inexact_array(leaf) or is_number)):
             continue
         first = jnp.asarray(leaf, jnp.result_type(leaf))

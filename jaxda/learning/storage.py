@@ -149,11 +149,13 @@ def _describe(
     if isinstance(tree, eqx.Module):
         if within(prefix, parts) or any(within(part, [prefix]) for part in parts):
             found[prefix] = type(tree).__name__
+        children = jax.tree.leaves_with_path(tree, is_leaf=lambda x: x is not tree)
+        dynamic = {name_of(path) for path, _ in children}
         for field in dataclasses.fields(tree) if found and settings else ():
             value, name = getattr(tree, field.name, None), f"{prefix}.{field.name}".lstrip(".")
             # A word, such as what a hybrid corrects, gives the parts below it their meaning.
             is_setting = isinstance(value, str) or within(prefix, parts)
-            if field.metadata.get("static") and is_setting and (text := _setting(value)):
+            if field.name not in dynamic and is_setting and (text := _setting(value)):
                 found[name] = text
     for path, node in jax.tree.leaves_with_path(
         tree, is_leaf=lambda x: isinstance(x, eqx.Module) and x is not tree

@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
-from matplotlib.textpath import text_to_path
+from matplotlib.textpath import TextToPath
 
 # Told apart with any common kind of color blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#777777", "#CC79A7", "#E69F00", "#56B4E9")
@@ -50,7 +50,7 @@ def canvas(
 def room_for(labels: Iterable[str]) -> float:
     """The inches that the widest line of some labels takes, in small type."""
     font, lines = FontProperties(size=8), [x for label in labels for x in label.splitlines()]
-    sizes = (text_to_path.get_text_width_height_descent(line, font, False) for line in lines)
+    sizes = (TextToPath().get_text_width_height_descent(line, font, False) for line in lines)
     return 1.05 * max((size[0] for size in sizes), default=0) / 72
 
 

@@ -16,7 +16,7 @@ def scratch(tmp_path, monkeypatch):
 @pytest.fixture
 def command(capsys, monkeypatch):
     """The command line in this process: its exit code, and all that it printed."""
-    monkeypatch.setattr(runtime, "tune_process", lambda: None)
+    monkeypatch.setattr(runtime, "use_compilation_cache", lambda: None)
 
     def call(*arguments):
         with pytest.raises(SystemExit) as stop:

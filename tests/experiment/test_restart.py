@@ -7,14 +7,13 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
-from jaxda.experiment import folder, run, runtime
+from jaxda.experiment import folder, run
 
 ROOT = Path(__file__).parents[2]
 
@@ -26,7 +25,7 @@ from pathlib import Path
 import netCDF4, scipy.linalg
 from jaxda.experiment import cli, runtime
 
-runtime.tune_process()
+runtime.use_compilation_cache()
 gc.freeze()
 
 for moment, is_whole in [(0, 1), (2, 0), (3, 1), (6, 1), (10, 0), (14, 1)]:
@@ -180,11 +179,3 @@ def test_two_processes_give_the_result_of_one(config):
         np.testing.assert_allclose(
             *(xr.load_dataarray(f"{n}/{name}") for n in ("one", "two")), 1e-10
         )
-
-
-def test_work_is_done_aside_while_the_cycles_run(twin, write):
-    twin["twin"]["duration"] = 14  # a length that no other test has compiled
-    threads = []
-    with runtime.meanwhile(lambda: threads.append(threading.current_thread())):
-        run(write(twin), "out")
-    assert len(threads) == 1 and threads[0] is not threading.current_thread()
