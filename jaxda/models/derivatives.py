@@ -1,4 +1,4 @@
-"""Which derivatives a function has, found by tracing and lowering it. Nothing is run or compiled."""
+"""Which derivatives a function has, found by tracing and lowering it. Nothing is run."""
 
 from collections.abc import Callable
 
