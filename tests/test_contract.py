@@ -1,7 +1,10 @@
 """What every method promises. A new method joins METHODS."""
 
+import json
 import re
+from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -146,6 +149,19 @@ def test_a_split_float32_run_equals_the_whole_and_traces_once(name):
     assert_allclose(rest.analysis["u"], whole.analysis["u"][SPLIT:], atol=2e-4)
     if whole.log_likelihood is not None:
         assert_allclose(first.log_likelihood + rest.log_likelihood, whole.log_likelihood, rtol=1e-5)
+
+
+STORED_STATES = json.loads((Path(__file__).parent / "experiment/release-1/states.json").read_text())
+
+
+@pytest.mark.parametrize("name", STORED_STATES)
+def test_the_state_has_the_leaves_that_restart_files_of_the_first_release_hold(name):
+    (method, model, observations, prior), options = arguments(name, parameters(np.float32))
+    problem = jaxda.cycling.driver.make_problem(model, observations, prior, **options)
+    prepared = method.prepare(problem, observations)
+    state = eqx.filter_eval_shape(lambda: prepared.initialize(problem.prepared()))
+    leaves = [f"{x.dtype.kind}{list(x.shape)}" for x in jax.tree.leaves(state)]
+    assert " ".join(leaves) == STORED_STATES[name]
 
 
 SLOW_VARIANTS = "FourDVar overlapping", "WeakFourDVar states", "WeakFourDVar forcing"

@@ -20,6 +20,7 @@ from jaxda.experiment import document
 from jaxda.experiment.schema import FORMAT_VERSION, Config
 from jaxda.io.names import listing
 from jaxda.io.writers import atomic
+from jaxda.learning.software import software
 
 _STAMP = "# Written by jaxda. `jaxda run` on this file repeats the run."
 _TWIN = ("twin/config.yaml", "twin/background.nc", "twin/truth.nc", "twin/observations*.csv")
@@ -28,16 +29,68 @@ _OURS = (
     *("summary.json", "restart/state.npz", "restart/chunk-*.npz", "analysis.nc", "forecast.nc"),
     *("departures.csv", "scores.csv", "report.html", "errors.png", *_TWIN, "config.yaml"),
 )
+_NO_EFFECT = ("version", "description", "memory")  # on the results
 
 
 def identity(config: Config) -> dict[str, Any]:
-    """All that decides a run's results."""
+    """All that decides a run's results; the `software`, only their last digits."""
     settings = document.parse(document.dump(config.resolved()), "the config")
     digests = {}
     for path in document.inputs(settings):
         with path.open("rb") as file:
             digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
-    return {"config": settings, "inputs": digests, "jaxda": jaxda.__version__}
+    versions = {"jaxda": jaxda.__version__, "software": [software()]}
+    return {"config": settings, "inputs": digests, **versions}
+
+
+def earlier_run(path: Path) -> dict[str, Any] | None:
+    """The `identity` of the run that a folder holds, as far as it was recorded."""
+    if not _is_stamped(written := path / "config.yaml"):
+        return None
+    run: dict[str, Any] = {"config": document.read(written), "jaxda": jaxda.__version__}
+    require_format(written, run["config"].get("version", 1))
+    if summary := read_record(path / "summary.json", "format_version"):
+        run |= summary.get("versions", {}) | {"inputs": summary.get("inputs", {})}
+        run["software"] = summary.get("software")
+    elif (state := path / "restart" / "state.npz").exists():
+        run = json.loads(str(read_arrays(state, "run")[""]))
+    return run | {"software": run.get("software") or [f"jaxda {run['jaxda']}"]}
+
+
+def changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """How two identities differ, in what decides more than the last digits."""
+    before, after = (dict(document.flattened(run["config"])) for run in (old, new))
+    settings = [
+        f"`{key}` was {before.get(key, 'not set')} and is {after.get(key, 'not set')}"
+        for key in before | after
+        if before.get(key) != after.get(key) and key not in _NO_EFFECT
+    ]
+    before, after = old.get("inputs", new["inputs"]), new["inputs"]
+    files = [
+        f"{path} has changed" for path in before | after if before.get(path) != after.get(path)
+    ]
+    return settings or files
+
+
+def require_format(path: Path, version: Any) -> None:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"{path} has format {version}, but this jaxda reads format {FORMAT_VERSION}: upgrade "
+            "jaxda to go on with it. Nothing in the folder was changed"
+        )
+
+
+def read_record(path: Path, version_key: str) -> dict[str, Any] | None:
+    """A JSON file of ours, if it exists."""
+    if not path.exists():
+        return None
+    try:
+        record = json.loads(path.read_text("utf-8"))
+        version = record[version_key]
+    except (KeyError, TypeError, ValueError):
+        raise ValueError(f"{path} is damaged: start again with --overwrite") from None
+    require_format(path, version)
+    return record
 
 
 def write_text(path: Path, text: str) -> None:
@@ -58,12 +111,12 @@ def read_arrays(path: Path, prefix: str = "") -> dict[str, np.ndarray]:
     """Those whose names have the prefix, without it."""
     try:
         with np.load(path, allow_pickle=False) as file:
-            version = file["format_version"]
-            arrays = {key[len(prefix) :]: file[key] for key in file if key.startswith(prefix)}
+            version = int(file["format_version"])
+            keys = [key for key in file if key.startswith(prefix) and version <= FORMAT_VERSION]
+            arrays = {key[len(prefix) :]: file[key] for key in keys}
     except (FileNotFoundError, EOFError, KeyError, ValueError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is missing or damaged: start again with --overwrite") from error
-    if version != FORMAT_VERSION:
-        raise ValueError(f"{path} has format {version}, but this jaxda reads {FORMAT_VERSION}")
+    require_format(path, version)
     return arrays
 
 
@@ -100,7 +153,7 @@ class Folder:
     def check(self, source: Path, overwrite: bool, resume: bool) -> None:
         """Refuse to replace results unasked, to replace an input, or to resume another run."""
         present, written = self._ours(), self.path / "config.yaml"
-        is_stamped = written.is_file() and written.read_bytes().startswith(_STAMP.encode())
+        is_stamped = _is_stamped(written)
         inputs = {Path(path).resolve() for path in self.run["inputs"]}
         inputs |= set() if is_stamped and source.samefile(written) else {source.resolve()}
         if lost := inputs & {path.resolve() for path in present}:
@@ -116,18 +169,14 @@ class Folder:
                 else f"{self.path} already holds {listing((p.name for p in present), 4)}: choose "
                 "another --out, or replace them with --overwrite"
             )
-        if changes := _changes(self._earlier(), self.run):
+        if changed := changes(earlier_run(self.path) or self.run, self.run):
             raise ValueError(
-                f"cannot resume the run in {self.path}, since {listing(changes, 5)}: undo that, "
+                f"cannot resume the run in {self.path}, since {listing(changed, 5)}: undo that, "
                 "or start again with --overwrite"
             )
 
     def summary(self) -> dict[str, Any] | None:
-        path = self.path / "summary.json"
-        try:
-            return json.loads(path.read_text("utf-8")) if path.exists() else None
-        except ValueError:
-            raise ValueError(f"{path} is damaged: start again with --overwrite") from None
+        return read_record(self.path / "summary.json", "format_version")
 
     def state(self) -> dict[str, np.ndarray] | None:
         path = self.path / "restart" / "state.npz"
@@ -158,13 +207,6 @@ class Folder:
     def tidy(self) -> None:
         self._remove([path for path in self._ours() if path.parent == self.path / "restart"])
 
-    def _earlier(self) -> dict[str, Any]:
-        earlier = self.run | {"config": document.read(self.path / "config.yaml")}
-        if summary := self.summary():
-            return earlier | {"inputs": summary.get("inputs", {})}
-        state = self.state()
-        return earlier if state is None else json.loads(str(state["run"]))
-
     def _chunk(self, index: int) -> Path:
         return self.path / "restart" / f"chunk-{index:06d}.npz"
 
@@ -183,16 +225,5 @@ class Folder:
                 (self.path / name).rmdir()
 
 
-def _changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    before, after = (dict(document.flattened(run["config"])) for run in (old, new))
-    changes = [
-        f"`{key}` was {before.get(key, 'not set')} and is {after.get(key, 'not set')}"
-        for key in before | after
-        if before.get(key) != after.get(key) and key != "memory"
-    ]
-    changes += [
-        f"{path} has changed"
-        for path in old["inputs"] | new["inputs"]
-        if old["inputs"].get(path) != new["inputs"].get(path) and not changes
-    ]
-    return changes + [f"jaxda {old['jaxda']} began it"] * (old["jaxda"] != new["jaxda"])
+def _is_stamped(path: Path) -> bool:
+    return path.is_file() and path.read_bytes().startswith(_STAMP.encode())

@@ -26,6 +26,13 @@ class _Replay(eqx.Module):
         return self.states.at[k + 1].get(mode="fill", fill_value=jnp.nan)
 
 
+def passes(model: Any, step: int, state: Any) -> bool:
+    """Whether a twin's truth can go on from a stored state: a replay only from its own."""
+    if not isinstance(model, _Replay):
+        return True
+    return bool(np.abs(model.states[step] - state).max() <= 1e-4 * np.abs(state).max())
+
+
 def has_hidden_variables(settings: dict[str, Any] | None) -> bool:
     return plain((settings or {}).get("name")) in map(plain, _TRUTHS)
 

@@ -102,6 +102,16 @@ def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> 
     return method
 
 
+def keep_defaults(settings: dict[str, Any], earlier: dict[str, Any]) -> None:
+    """Give a method the defaults that `build_method` chose for it in another release."""
+    if settings.get("name") == earlier.get("name"):
+        if "radius" in earlier:
+            settings.setdefault("radius", earlier["radius"])
+        old, given = earlier.get("minimizer"), settings.get("minimizer") or {}
+        if isinstance(old, dict) and isinstance(given, dict) and "name" not in given:
+            settings["minimizer"] = old | given
+
+
 def _method(context: Context, prior: Gaussian, settings: Any, where: str) -> Any:
     """The config's, or a filter within it. A background's members set the ensemble's size."""
     name, others = components.split(settings)

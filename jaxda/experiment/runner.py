@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-
-from jaxda.experiment import document, runtime
+from jaxda.experiment import document, restart, runtime
 from jaxda.experiment.assembly import Experiment, assemble
-from jaxda.experiment.chunks import Carry, advance, first_carry
-from jaxda.experiment.folder import Folder, identity
+from jaxda.experiment.chunks import Carry, advance
+from jaxda.experiment.folder import Folder, earlier_run, identity
+from jaxda.experiment.methods import keep_defaults
 from jaxda.experiment.outputs import write_outputs
 from jaxda.experiment.schema import Config
 from jaxda.experiment.summary import summarize
 from jaxda.io.names import PathLike
+from jaxda.learning.software import software
 
 Progress = Callable[[str, int, int], None]
 
@@ -40,18 +40,23 @@ def run(
     if overwrite and resume:
         raise ValueError("--overwrite starts again and --resume goes on: give one of them")
     source, settings = document.locate(config), Config.load(config, overrides)
+    path = Path(out or default_folder(source)).expanduser()
     began = time.perf_counter()
     with contextlib.ExitStack() as stack:
         stack.enter_context(runtime.configured(settings))
         compilations = stack.enter_context(runtime.compilations())
         caught = stack.enter_context(_noted())
+        earlier = earlier_run(path) if resume else None
+        if earlier and earlier["software"] != [software()]:
+            keep_defaults(settings.method, earlier["config"].get("method", {}))
         experiment = assemble(settings)
-        folder = Folder(Path(out or default_folder(source)).expanduser(), identity(settings))
+        folder = Folder(path, identity(settings))
         if runtime.is_writer():
             stack.enter_context(folder.locked())
         folder.check(source, overwrite, resume)
         finished = folder.summary() if resume else None
         state = folder.state() if resume and not finished else None
+        experiment, carry, first = restart.restored(experiment, folder, state)
         runtime.wait_for_hosts()  # all have read the folder before one writes to it
         if finished:
             if runtime.is_writer():
@@ -59,13 +64,13 @@ def run(
             return finished
 
         ready = time.perf_counter()
-        _run_chunks(experiment, folder, state, progress or (lambda *_: None))
+        _run_chunks(experiment, folder, carry, first, progress or (lambda *_: None))
         if not runtime.is_writer():
             return {}
         done = time.perf_counter()
         digest = write_outputs(experiment, folder)
         notes = list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning))
-        summary = summarize(experiment, name_of(source), folder.run["inputs"], digest, notes)
+        summary = summarize(experiment, name_of(source), folder.run, digest, notes)
         if "report" not in settings.output.skip:
             from jaxda.experiment.report import write_report  # matplotlib is slow to import
 
@@ -98,33 +103,17 @@ def _noted() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
 
 
-def _run_chunks(experiment: Experiment, folder: Folder, state: Any, progress: Progress) -> None:
-    schedule, carry = experiment.schedule, first_carry(experiment)
-    first, total = 0 if state is None else int(state["chunks"]), len(schedule.ends)
-    if state is not None:
-        carry = _restored(carry, state)
+def _run_chunks(
+    experiment: Experiment, folder: Folder, carry: Carry, first: int, progress: Progress
+) -> None:
+    schedule, total = experiment.schedule, len(experiment.schedule.ends)
     for index in range(first, len(schedule)):
         stage = "Assimilating" if index < schedule.analysis_chunks else "Forecasting"
         progress(stage, schedule.progress(index), total)
         carry, results, _ = advance(experiment, carry, index)
-        state = {
-            f"{name}.{i}": leaf
-            for name, tree in runtime.to_host(carry)._asdict().items()
-            for i, leaf in enumerate(jax.tree.leaves(tree))
-        }
+        state = restart.stored(carry)
         if runtime.is_writer():
             if index == 0:
                 folder.begin()  # only now is the config known to run
             folder.save(index, results, state)
     progress("Writing", total, total)
-
-
-def _restored(like: Carry, state: dict[str, Any]) -> Carry:
-    def leaves(name: str) -> list[Any]:
-        return [state[f"{name}.{i}"] for i in range(sum(k.startswith(f"{name}.") for k in state))]
-
-    trees = [
-        jax.tree.unflatten(jax.tree.structure(getattr(like, name)), leaves(name))
-        for name in Carry._fields[1:]
-    ]
-    return Carry(leaves("method"), *trees)

@@ -20,7 +20,7 @@ _ENOUGH_REDUCTION = 0.1
 
 
 def summarize(
-    experiment: Experiment, name: str, inputs: dict[str, str], digest: Digest, notes: list[str]
+    experiment: Experiment, name: str, run: dict[str, Any], digest: Digest, notes: list[str]
 ) -> dict[str, Any]:
     config, clock, schedule = experiment.config, experiment.context.clock, experiment.schedule
     device = experiment.devices[0]
@@ -51,7 +51,8 @@ def summarize(
             "numpy": np.__version__,
             "python": platform.python_version(),
         },
-        "inputs": inputs,
+        "software": run["software"],
+        "inputs": run["inputs"],
     }
     return _plain(summary)
 

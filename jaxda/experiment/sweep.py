@@ -15,10 +15,11 @@ import pandas as pd
 from jaxda import io
 from jaxda.experiment import document, runner, runtime
 from jaxda.experiment.assembly import assemble
-from jaxda.experiment.folder import Folder
+from jaxda.experiment.folder import Folder, earlier_run
 from jaxda.experiment.schema import FORMAT_VERSION, Config
 from jaxda.experiment.tables import Table, number
 from jaxda.io.names import PathLike
+from jaxda.learning.software import continued
 
 MAX_RUNS = 10_000
 _BRIEF = "output.skip=[analysis, forecast, departures, scores, twin, report]"
@@ -64,6 +65,8 @@ class Sweep:
             for seed in range(first, first + self.seeds):
                 progress("Runs", len(rows), total)
                 rows.append({**setting, "seed": seed, **self._one(setting, seed, len(rows))})
+        runs = filter(None, (earlier_run(self.out / row["folder"]) for row in rows if resume))
+        continued("sweep", *(each for run in runs for each in run["software"]))
         table = pd.DataFrame(rows)
         io.write_csv(self.out / "sweep.csv", table.assign(format_version=FORMAT_VERSION))
         return _comparison(table, list(choices))

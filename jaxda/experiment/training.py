@@ -17,12 +17,13 @@ from jaxda.experiment import document, runtime
 from jaxda.experiment.assembly import Experiment, assemble
 from jaxda.experiment.components import ConfigError
 from jaxda.experiment.dynamics import run_freely
-from jaxda.experiment.folder import Folder, identity, write_config, write_text
+from jaxda.experiment.folder import Folder, changes, identity, read_record, write_config, write_text
 from jaxda.experiment.runner import default_folder
 from jaxda.experiment.schema import FORMAT_VERSION, Config, Training
 from jaxda.io.names import PathLike, listing, suggestion
 from jaxda.learning import storage
 from jaxda.learning.parameters import within
+from jaxda.learning.resume import Resume
 from jaxda.linalg.trees import replace
 from jaxda.models import Hybrid
 from jaxda.observations import Interpolation
@@ -59,13 +60,14 @@ def train(
         places = {name: _places(experiment, system, name) for name in section.trainable}
         options = _options(experiment, section)
         _make_room(folder, source, overwrite, resume)
-        write_text(record, json.dumps(summary, indent=2))
+        if not record.exists():
+            write_text(record, json.dumps(summary, indent=2))
+        options["resume"] = resume and Resume.SAME_SOURCES
         found = learning.train(
             system,
             trainable=lambda s: [_at(s, path) for paths in places.values() for path in paths],
             progress=progress,
             file=file,
-            resume=resume,
             **options,
         )
         write_config(trained, settings.resolved() | {"parameters": {"file": str(file)}})
@@ -76,6 +78,7 @@ def train(
                 for entry in map(learning.Progress._asdict, found.history)
             ],
             "stopped": found.stopped,
+            "software": storage.read(file)[0]["software"],
             "seconds": round(time.perf_counter() - began, 3),
         }
         write_text(record, json.dumps(summary, indent=2))
@@ -90,24 +93,20 @@ def _make_room(folder: Folder, source: Path, overwrite: bool, resume: bool) -> N
     record, *_ = paths = [folder.path.resolve() / name for name in _FILES]
     if lost := set(paths) & {source.resolve(), *(Path(x).resolve() for x in folder.run["inputs"])}:
         raise ValueError(f"the results would replace the input {lost.pop()}: use another --out")
+    earlier = read_record(record, "version") if resume else None
     if overwrite or not paths[-1].exists():
         for path in paths:
             path.unlink(missing_ok=True)
-    elif not (resume and record.exists()):
+    elif earlier is None:
         raise FileExistsError(
             f"{folder.path} already holds a training: --resume continues it, and --overwrite "
             "starts again"
         )
-    else:
-        earlier = json.loads(record.read_text("utf-8"))
-        old, new = (
-            dict(document.flattened(run["config"])) | run["inputs"] for run in (earlier, folder.run)
+    elif changed := changes(earlier, folder.run):
+        raise ValueError(
+            f"cannot resume the training in {folder.path}, since {listing(changed, 5)}: undo what "
+            "has changed, or start again with --overwrite"
         )
-        if changed := [key for key in old | new if old.get(key) != new.get(key)]:
-            raise ValueError(
-                f"cannot resume the training in {folder.path}, since {listing(changed, 5)} "
-                "changed: undo that, or start again with --overwrite"
-            )
 
 
 def _system(experiment: Experiment) -> learning.System:

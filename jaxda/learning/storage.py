@@ -82,19 +82,17 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise FileNotFoundError(f"there is no file of parameters {path}")
     try:
         with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header = json.loads(str(arrays.pop("jaxda_parameters")))
-        version = header["version"]
+            header = json.loads(str(archive["jaxda_parameters"]))
+            if header["version"] <= FORMAT_VERSION:
+                return header, {key: archive[key] for key in archive if key != "jaxda_parameters"}
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
         raise ValueError(
             f"{path} is damaged, or was not written by jaxda.learning.save or train"
         ) from error
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has parameter format {version}, but this jaxda reads format "
-            f"{FORMAT_VERSION}: upgrade jaxda"
-        )
-    return header, arrays
+    raise ValueError(
+        f"{path} has parameter format {header['version']}, but this jaxda reads format "
+        f"{FORMAT_VERSION}: upgrade jaxda"
+    )
 
 
 def require_architecture(path: PathLike, header: dict[str, Any], like: PyTree, part: str) -> None:

@@ -1,6 +1,5 @@
 """The training loop."""
 
-import hashlib
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -19,9 +18,9 @@ from jaxda.learning import storage
 from jaxda.learning.losses import likelihood_loss
 from jaxda.learning.objective import Free, Loss, Objective, Split
 from jaxda.learning.parameters import Selector, constraints, selected, with_values
-from jaxda.learning.system import System
+from jaxda.learning.resume import State, describe, restore
 from jaxda.linalg.settings import count
-from jaxda.linalg.trees import PyTree, replace
+from jaxda.linalg.trees import PyTree
 
 _ADAM = optax.adam(0.01)
 
@@ -51,16 +50,6 @@ class Training(NamedTuple):
     losses: np.ndarray
     history: list[Progress]
     stopped: str | None
-
-
-class _State(NamedTuple):
-    """The arrays that a training goes on from."""
-
-    free: Free
-    good: Free  # the last at which the loss and its gradient were finite
-    best: Free
-    memory: PyTree
-    states: PyTree
 
 
 def train(
@@ -100,7 +89,8 @@ def train(
                 moment, validate, write the `file`, and call `progress`, such as `print`.
     max_skips:  an update that is not finite is skipped. After more than so many in a row, by
                 default 10 with windows and 0 without, training stops with the last good parameters.
-    resume:     go on from the `file`, if it exists, exactly as if there had been no break.
+    resume:     go on from the `file`, if it exists, exactly as if there had been no break. After
+                another jaxda, JAX or platform the last digits may differ, and a warning says so.
     """
     updates, every = count("updates", updates), count("every", every)
     max_skips = count("max_skips", 10 * bool(window) if max_skips is None else max_skips, least=0)
@@ -111,12 +101,15 @@ def train(
         raise ValueError("resume=True needs the file= to resume from")
 
     free, memory = objective.initialize(optimizer)
-    state = _State(free, free, free, memory, None)
-    settings = {} if file is None else _settings(objective, every, validation)
+    state = State(free, free, free, memory, None)
+    header = {} if file is None else describe(objective, every, validation)
     losses: list[float] = []
     history: list[Progress] = []
     if resume and file is not None and Path(file).exists():
-        objective, state, losses, history = _restore(file, objective, state, settings)
+        header, objective, state, losses = restore(
+            file, header, objective, optimizer, state, resume
+        )
+        history = [Progress(*entry) for entry in header["history"]]
     elif objective.split is not None:
         state = state._replace(states=objective.states(free))
         if not _is_finite(state.states):
@@ -125,11 +118,11 @@ def train(
                 "from ones that work, such as a larger model error; system.assimilate() says more"
             )
 
-    def update(state: _State) -> tuple[Free, PyTree, Array, Array]:
+    def update(state: State) -> tuple[Free, PyTree, Array, Array]:
         number = jnp.asarray(len(losses), jnp.int32)
         return objective.update(optimizer, state.free, state.memory, state.states, number)
 
-    def report(state: _State, free: Free) -> tuple[_State, Progress]:
+    def report(state: State, free: Free) -> tuple[State, Progress]:
         score = None
         if objective.split is not None and _is_finite(states := objective.states(free)):
             state = state._replace(states=states)
@@ -144,9 +137,9 @@ def train(
         mean = float(np.nanmean(recent)) if np.isfinite(recent).any() else math.nan
         return state, Progress(len(losses), mean, score, int(np.isnan(losses).sum()))
 
-    def write(state: _State, result: Free) -> None:
+    def write(state: State, result: Free) -> None:
         if file is not None:
-            header = {"settings": settings, "history": history}
+            header["history"] = history
             groups = {"state": state, "first": objective.constraints, "losses": np.array(losses)}
             storage.write(file, objective.system_at(result), parts, header, **groups)
 
@@ -215,57 +208,6 @@ def _objective(
     # As arrays of one type, so that a training from other first values needs no new compilation.
     system = with_values(system, {name: bound.first for name, bound in bounds.items()})
     return Objective(system, bounds, loss, key, split, batch_size, mesh)
-
-
-def _settings(objective: Objective, every: int, validation: Any) -> dict[str, Any]:
-    """What must not change across a break, as far as it is not code."""
-    digest = hashlib.blake2b(digest_size=16)
-    fixed = storage.named(objective.system)
-    for name in sorted(fixed.keys() - objective.constraints.keys()):
-        digest.update(np.asarray(fixed[name]).tobytes())
-    if isinstance(objective.system, System):
-        digest.update(objective.system.observations.steps.tobytes())
-    return {
-        "window": objective.split and objective.split.window,
-        "batch_size": objective.batch_size,
-        "validation": "a function" if callable(validation) else float(validation or 0),
-        "every": every,
-        "key": np.asarray(jax.random.key_data(objective.key)).tolist(),
-        "choice of parameters": {name: x.kind for name, x in objective.constraints.items()},
-        "checksum of the data and the fixed parameters": digest.hexdigest(),
-    }
-
-
-def _restore(
-    file: storage.PathLike, objective: Objective, state: _State, settings: dict[str, Any]
-) -> tuple[Objective, _State, list[float], list[Progress]]:
-    header, arrays = storage.read(file)
-    if "settings" not in header:
-        raise ValueError(f"{file} holds parameters but no training: `load` it, and train anew")
-    storage.require_architecture(file, header, objective.system, "")
-    for name, value in settings.items():
-        if header["settings"].get(name) != value:
-            raise ValueError(
-                f"cannot resume {file}: its {name} was {header['settings'].get(name)}, and is now "
-                f"{value}. Undo the change, or `load` the parameters and train anew"
-            )
-    if objective.split is not None:
-        state = state._replace(states=objective.system.prior.mean)
-    saved, wanted = storage.group(arrays, "state"), storage.named(state)
-    if saved.keys() != wanted.keys():
-        raise ValueError(f"cannot resume {file}: it was written with another optimizer")
-    state = with_values(
-        state, {name: jnp.asarray(saved[name], wanted[name].dtype) for name in saved}
-    )
-    first = storage.group(arrays, "first")
-    bounds = {
-        name: replace(
-            bound, first=jnp.asarray(first[f"{name}.first".lstrip(".")], bound.first.dtype)
-        )
-        for name, bound in objective.constraints.items()
-    }
-    history = [Progress(*entry) for entry in header["history"]]
-    return replace(objective, constraints=bounds), state, arrays["losses/"].tolist(), history
 
 
 def _is_finite(tree: PyTree) -> bool:

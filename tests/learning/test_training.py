@@ -1,9 +1,11 @@
 import dataclasses
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -47,6 +49,10 @@ def fit(system=None, **options):
     )
 
 
+def arrays(*trees):
+    return jax.tree.map(np.asarray, eqx.filter(trees, eqx.is_array_like))
+
+
 def test_windows_learn_a_forcing_in_time_and_its_noise():
     reports = []
     found = fit(progress=reports.append)
@@ -78,8 +84,9 @@ def test_a_resumed_training_equals_an_unbroken_one(tmp_path):
     whole = fit()
     for resumed in (fit(**options), fit(**options)):
         np.testing.assert_array_equal(resumed.losses, whole.losses)
-        assert resumed.history == whole.history and eqx.tree_equal(resumed.system, whole.system)
-    assert eqx.tree_equal(load(options["file"], forced()), whole.system)
+        assert resumed.history == whole.history
+        chex.assert_trees_all_equal(*arrays(resumed.system, whole.system), strict=True)
+    chex.assert_trees_all_equal(*arrays(load(options["file"], forced()), whole.system), strict=True)
     assert (
         load(options["file"], Forced(0.0), part="model").amplitude == whole.system.model.amplitude
     )
@@ -93,6 +100,37 @@ def test_a_resumed_training_equals_an_unbroken_one(tmp_path):
             fit(**options, **change)
     with pytest.raises(ValueError, match='part="model"'):
         load(options["file"], Forced(0.0))
+
+
+@pytest.mark.parametrize("round_off", [0, 1e-15])
+def test_a_training_of_the_first_release_resumes_with_its_own_data_alone(tmp_path, round_off):
+    options = {"updates": 40, "resume": True}
+    options["file"] = shutil.copy(Path(__file__).with_name("training-1.npz"), tmp_path)
+    with pytest.raises(ValueError, match="data and the fixed parameters"):
+        fit(forced(error=0.101), **options)
+    reports = []
+    with pytest.warns(UserWarning, match="an earlier jaxda.*last digits"):
+        resumed = fit(forced(error=0.1 + round_off), progress=reports.append, **options)
+    assert [report.updates for report in reports] == [40]
+    np.testing.assert_allclose(resumed.losses, fit(updates=40).losses, rtol=1e-5)
+
+
+def test_a_later_release_may_add_fixed_arrays(tmp_path, monkeypatch):
+    def descend(updates, **fixed):
+        def loss(p, key):
+            return (p["x"] - 3) ** 2
+
+        options = {"optimizer": optax.sgd(0.25), "file": tmp_path / "x.npz", "resume": True}
+        return train(
+            {"x": 1.0, **fixed}, trainable=lambda p: p["x"], loss=loss, updates=updates, **options
+        )
+
+    descend(1, kept=np.ones(2))
+    with pytest.raises(ValueError, match="fixed parameters"):
+        descend(2, kept=np.ones(2), added=0.0)
+    monkeypatch.setattr(jaxda, "__version__", "99")
+    with pytest.warns(UserWarning, match="continued by jaxda 99"):
+        assert descend(2, kept=np.ones(2), added=0.0).losses.tolist() == [4, 1]
 
 
 def test_batches_across_devices_give_the_same_training():
@@ -230,7 +268,7 @@ def hybrid(seed=0, corrects="tendency", **options):
 def test_files_restore_a_model_and_name_a_mismatch(tmp_path):
     path = tmp_path / "model.npz"
     save(path, hybrid(seed=1))
-    assert eqx.tree_equal(*jax.tree.map(np.asarray, (load(path, hybrid()), hybrid(seed=1))))
+    chex.assert_trees_all_equal(*arrays(load(path, hybrid()), hybrid(seed=1)), strict=True)
     for other, message in [
         (
             hybrid(radius=1),
