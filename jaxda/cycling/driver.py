@@ -10,19 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Covariance
-from jaxda.cycling.method import Info, Method, Status
+from jaxda.cycling.method import Info, Method, Status, status_of
 from jaxda.cycling.problem import Gaussian, Problem, make_mesh, require_covariance
-from jaxda.cycling.result import Restart, Result, UnknownOutputError
+from jaxda.cycling.result import Restart, Result, UnknownOutputError, report
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import Constant, choice, count, is_concrete
 from jaxda.linalg.trees import Layout, PyTree, cast, strongly_typed
+from jaxda.models.derivatives import has_hand_written_derivative
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
 from jaxda.models.rollout import Model
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations, ObservationType
 
 _STATES = ("analysis", "forecast")
+_SPARE_BYTES = 2**22
 
 # What any method can save for each observation time: from which state, and how.
 _BY_SLOT: dict[str, tuple[str, Callable[[Batch, Array], Array]]] = {
@@ -81,6 +83,7 @@ def assimilate(
         state = _restored(start, overlap, method, problem)
     inputs = (method, problem, observations.values, observations.types, cycles)
     run = _run_donating if donate else _run
+    began = None if start is None else _spare(state) if donate else state
     state, saved, diagnostics, status = run(inputs, state, save, checkpoint, truncate)
 
     likelihoods = diagnostics.get("log_likelihood")
@@ -96,7 +99,7 @@ def assimilate(
         _cycle_steps=Constant(np.asarray(cycles.end, np.int64)),
     )
     if is_concrete(result):
-        result.check()
+        report(result, lambda flag: _advice(flag, inputs, began, is_fresh=start is None))
     return result
 
 
@@ -151,6 +154,32 @@ def _restored(start: Restart, overlap: int, method: Method, problem: Problem) ->
     return jax.tree.unflatten(structure, leaves)
 
 
+def _spare(state: PyTree) -> PyTree:
+    """A copy of a state about to be donated, to explain a failure, or None if it is too large."""
+    leaves = jax.tree.leaves(state)
+    if not is_concrete(leaves) or sum(leaf.nbytes for leaf in leaves) > _SPARE_BYTES:
+        return None
+    return jax.tree.map(lambda leaf: jax.device_put(leaf, may_alias=False), state)
+
+
+def _advice(flag: Status, inputs: Any, began: PyTree, is_fresh: bool) -> str | None:
+    """What the run's own inputs add to the standing advice for a kind of trouble."""
+    method, problem, *_, cycles = inputs
+    if flag == Status.NON_FINITE:
+        from jaxda.cycling.postmortem import find_cause
+
+        if is_fresh:
+            return find_cause(inputs, _initialize(method, problem), is_fresh)
+        return None if began is None else find_cause(inputs, began, is_fresh)
+    is_short = flag in Status.STOPPED_SHORT | Status.COST_ROSE and isinstance(cycles, Window)
+    if is_short and has_hand_written_derivative(problem.model, problem.prior.mean):
+        return (
+            "the model's derivative is written by hand, and a wrong one does this too: check it "
+            "with jaxda.diagnostics.compare_adjoint"
+        )
+    return None
+
+
 @eqx.filter_jit
 def _initialize(method: Method, problem: Problem) -> PyTree:
     return strongly_typed(cast(method, problem.layout.dtype).initialize(problem.prepared()))
@@ -177,9 +206,8 @@ def _scan_cycles(
         diagnostics = dict(info.diagnostics)
         if info.log_likelihood is not None:
             diagnostics["log_likelihood"] = info.log_likelihood
-        finite = jnp.isfinite(info.analysis + info.forecast).all()
-        status = jnp.where(finite, 0, int(Status.NON_FINITE)) | jnp.asarray(info.status, jnp.int32)
         outputs = {name: _output(name, info, cycle, problem) for name in save}
+        status = status_of(info)
         for name in sorted(info.optional_status.keys() & save):
             status |= info.optional_status[name]()
         return state, (outputs, diagnostics, status, info.history)

@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -60,6 +60,32 @@ class Info(eqx.Module):
     optional_status: Mapping[str, Callable[[], Array]] = eqx.field(default_factory=dict)
 
 
+def status_of(info: Info) -> Array:
+    """The cycle's own flags, and NON_FINITE if one of its states is."""
+    is_finite = (jnp.isfinite(info.analysis) & jnp.isfinite(info.forecast)).all()
+    return jnp.where(is_finite, 0, int(Status.NON_FINITE)) | jnp.asarray(info.status, jnp.int32)
+
+
+class Estimate(NamedTuple):
+    """Model states within a method's state, and what a cycle does with them.
+
+    states: flat, (n,), or (N, n) with each row called a `member`.
+    has_noise: the forecast adds draws from Q.
+    is_linearized: the analysis uses B and the derivatives of the operators, and in a window those
+        of the model. Outside a window it uses the model's only if it `propagates_errors`.
+    inverted: the covariances whose inverse it needs, "B" or "Q".
+    """
+
+    states: Array
+    member: str = "member"
+    has_noise: bool = False
+    is_linearized: bool = False
+    propagates_errors: bool = True
+    change_of_variable: Any = None
+    terms: Mapping[str, Callable[[PyTree], Array]] | None = None
+    inverted: tuple[str, ...] = ()
+
+
 class Method(eqx.Module):
     """An assimilation method: its first state, and one cycle. The driver does the rest.
 
@@ -92,3 +118,7 @@ class Method(eqx.Module):
     def migrate(self, stored: list[Array], like: list[Any]) -> list[Array]:
         """The leaves of a state that an earlier release stored, where `like` are today's."""
         return stored
+
+    def _estimates(self, state: Any) -> tuple[Estimate, ...]:
+        """For finding out why a cycle became non-finite. If there are none, they are guessed."""
+        return ()

@@ -1,8 +1,10 @@
 """What a run returns, and how its trouble is reported."""
 
 import warnings
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -99,21 +101,72 @@ class Result(eqx.Module):
     def check(self) -> None:
         """Raise for a non-finite state, and warn once for each other kind of trouble.
 
-        `assimilate` does this itself, unless it is called inside a JAX transformation.
+        `assimilate` does this itself, unless it is called inside a JAX transformation. Only there
+        can the error name its cause, since a result does not hold the model.
         """
-        status = np.bitwise_or.reduce(np.asarray(self.status).reshape(-1, len(self.cycle_steps)))
-        if (cycles := np.flatnonzero(status & Status.NON_FINITE)).size:
-            error = NonFiniteError(
-                f"the state became non-finite in {self._name(cycles[0])}: the model may be "
-                "unstable there, or an operator undefined; try a smaller time step, less "
-                "inflation, a smaller background error or a shorter window"
-            )
-            error.result = self
-            raise error
-        for flag, (trouble, remedy) in WARNINGS.items():
-            if (cycles := np.flatnonzero(status & flag)).size:
-                where = f"{len(cycles)} of {len(status)} cycles, first in {self._name(cycles[0])}"
-                warnings.warn(f"{trouble} in {where}: {remedy}", AssimilationWarning, stacklevel=4)
+        report(self, lambda _: None)
 
-    def _name(self, cycle: int) -> str:
-        return f"cycle {cycle} (step {self.cycle_steps[cycle]})"
+
+def report(result: Result, advice: Callable[[Status], str | None]) -> None:
+    """`Result.check`, with `advice` for the cause of a non-finite state, or a further remedy."""
+    by_run = np.asarray(result.status).reshape(-1, len(result.cycle_steps))
+    status = np.bitwise_or.reduce(by_run)
+
+    def name(cycle: int) -> str:
+        return f"cycle {cycle} (step {result.cycle_steps[cycle]})"
+
+    def attempt(flag: Status) -> tuple[str | None, Exception | None]:
+        try:
+            return advice(flag), None
+        except Exception as error:  # it runs the user's code again, and must not hide the trouble
+            return None, error
+
+    if (cycles := np.flatnonzero(status & Status.NON_FINITE)).size:
+        cause, obstacle = attempt(Status.NON_FINITE)
+        if cause is None:
+            cause = _evidence(result, by_run, cycles[0]) + (
+                f"; the search for the cause failed with {obstacle!r:.200}"
+                if obstacle
+                else "; to have the cause named, call assimilate outside jax.jit, vmap and grad, "
+                "and without donate"
+            )
+        error = NonFiniteError(f"the state became non-finite in {name(cycles[0])}: {cause}")
+        error.result = result
+        raise error
+    for flag, (trouble, remedy) in WARNINGS.items():
+        if (cycles := np.flatnonzero(status & flag)).size:
+            where = f"{len(cycles)} of {len(status)} cycles, first in {name(cycles[0])}"
+            remedies = "; ".join(filter(None, (remedy, attempt(flag)[0])))
+            warnings.warn(f"{trouble} in {where}: {remedies}", AssimilationWarning, stacklevel=3)
+
+
+def _evidence(result: Result, by_run: np.ndarray, cycle: int) -> str:
+    """What the saved outputs show of a failed cycle: the run of a batch, the stage, the member."""
+    run = int(np.argmax(by_run[:, cycle] & Status.NON_FINITE))
+    which = f"in run {run} of the {len(by_run)} under jax.vmap, " if result.status.ndim > 1 else ""
+    times = np.flatnonzero(np.searchsorted(result.cycle_steps, result.steps) == cycle)
+
+    def failed(tree: PyTree, rows: np.ndarray, length: int, members: bool = False) -> np.ndarray:
+        """For each member, or for the one state, whether it is non-finite in these rows."""
+        found = np.zeros(1, bool)
+        for leaf in jax.tree.leaves(tree):
+            if rows.size and getattr(leaf, "is_fully_addressable", True):
+                count = leaf.shape[result.status.ndim] if members else 1
+                shaped = np.asarray(leaf).reshape(len(by_run), length, count, -1)
+                found = found | ~np.isfinite(shaped[run, rows]).all(axis=(0, 2))
+        return found
+
+    ensemble = result.saved.get("forecast_ensemble")
+    if (members := failed(ensemble, np.array([cycle]), by_run.shape[1], members=True)).any():
+        return f"{which}the forecast of member {members.argmax()} is already non-finite"
+    if result.forecast is None or not times.size:
+        return f"{which}the saved outputs do not show where"
+    if failed(result.forecast, times, len(result.steps)).any():
+        return (
+            f"{which}the forecast is already non-finite, which points to the model, its "
+            "derivative, a change of variable or a covariance"
+        )
+    return (
+        f"{which}the forecast is finite, which points to an operator, a derivative, a covariance "
+        "or a term of the cost"
+    )

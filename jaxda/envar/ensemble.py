@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.cycling.method import Info, Method
+from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import count, scalar
@@ -48,6 +48,9 @@ class EnsembleFourDVar(Method):
 
     def initialize(self, problem: Problem) -> Array:
         return problem.first_members(self.members)
+
+    def _estimates(self, state: Array) -> tuple[Estimate, ...]:
+        return self.four_d_var._estimates(state)
 
     def cycle(self, state: Array, cycle: Window, problem: Problem) -> tuple[Array, Info]:
         alone = replace(problem, mesh=None)  # the devices go to the members, not to each state

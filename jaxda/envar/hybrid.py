@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxda import covariances
 from jaxda.covariances import Covariance, GaussianCorrelation, Homogeneous
-from jaxda.cycling.method import Info, Method
+from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
@@ -73,6 +73,10 @@ class HybridFourDVar(Method):
 
     def initialize(self, problem: Problem) -> Ensemble:
         return _recentered(self.ensemble.initialize(problem), problem.mean)
+
+    def _estimates(self, state: Ensemble) -> tuple[Estimate, ...]:
+        mean = state.members.mean(axis=0)
+        return self.ensemble._estimates(state) + self.four_d_var._estimates(mean)
 
     def cycle(self, state: Ensemble, cycle: Window, problem: Problem) -> tuple[Ensemble, Info]:
         members, layout = state.members, problem.layout

@@ -49,7 +49,11 @@ def first_carry(experiment: Experiment) -> Carry:
 
 
 def advance(
-    experiment: Experiment, carry: Carry, index: int, also: Collection[str] = ()
+    experiment: Experiment,
+    carry: Carry,
+    index: int,
+    also: Collection[str] = (),
+    donate: bool = True,
 ) -> tuple[Carry, Arrays, dict[str, PyTree]]:
     """The next carry, the results to store, and the states: "estimate", and what it `also` saves.
 
@@ -68,7 +72,8 @@ def advance(
     tables: list[pd.DataFrame] = []
     if index < schedule.analysis_chunks:
         tables = [source.reports(steps, states.get("truth")) for source in experiment.sources]
-        result = _assimilate(experiment, carry, index, tables, outputs(experiment) | set(also))
+        save = outputs(experiment) | set(also)
+        result = _assimilate(experiment, carry, index, tables, save, donate)
         carry = carry._replace(method=jax.tree.leaves(result.final_state.state))
         states["estimate"], states["background"], saved, diagnostics, results["status"] = to_host(
             (result.analysis, result.forecast, result.saved, result.diagnostics, result.status)
@@ -101,7 +106,12 @@ def advance(
 
 
 def _assimilate(
-    experiment: Experiment, carry: Carry, index: int, tables: list[pd.DataFrame], save: set[str]
+    experiment: Experiment,
+    carry: Carry,
+    index: int,
+    tables: list[pd.DataFrame],
+    save: set[str],
+    donate: bool,
 ) -> Result:
     start, steps, _ = experiment.schedule.chunk(index)
     try:
@@ -117,7 +127,7 @@ def _assimilate(
                 start=Restart(start, [*map(_on_device, carry.method)]) if index else None,
                 save=save,
                 devices=experiment.devices if len(experiment.devices) > 1 else None,
-                donate=True,
+                donate=donate,
             )
     except UnknownOutputError:
         if experiment.config.output.variance:

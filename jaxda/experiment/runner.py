@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from jaxda.experiment import document, restart, runtime
 from jaxda.experiment.assembly import Experiment, assemble
 from jaxda.experiment.chunks import Carry, advance
@@ -110,7 +112,14 @@ def _run_chunks(
     for index in range(first, len(schedule)):
         stage = "Assimilating" if index < schedule.analysis_chunks else "Forecasting"
         progress(stage, schedule.progress(index), total)
-        carry, results, _ = advance(experiment, carry, index)
+        try:
+            carry, results, _ = advance(experiment, carry, index)
+        except FloatingPointError:
+            # The cause is found from the state, which has been donated.
+            if index and jax.process_count() == 1:
+                _, carry, _ = restart.restored(experiment, folder, folder.state())
+                advance(experiment, carry, index, donate=False)
+            raise
         state = restart.stored(carry)
         if runtime.is_writer():
             if index == 0:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Diagonal
-from jaxda.cycling.method import Info, Method
+from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters.base import gaussian_info
@@ -155,6 +155,9 @@ class EnsembleFilter(Method):
             },
         )
         return Ensemble(members, memory), stack[:, 1:], info
+
+    def _estimates(self, state: Ensemble) -> tuple[Estimate, ...]:
+        return (Estimate(state.members, has_noise=True),)
 
     @property
     def _schemes(self) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.cycling.method import Info, Method
+from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters.base import gaussian_info
@@ -74,6 +74,10 @@ class _Kalman(Method):
     def initialize(self, problem: Problem) -> Moments:
         reference = self._reference(problem.mean, 0) if self.order == 0 else None
         return Moments(problem.mean, problem.covariance.to_matrix(), reference)
+
+    def _estimates(self, state: Moments) -> tuple[Estimate, ...]:
+        about = state.mean if state.reference is None else state.reference
+        return (Estimate(about, is_linearized=True),)
 
     def _reference(self, free_run: Array | None, k: Array | int) -> Array | None:
         if self.trajectory is None:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.covariances import Dense
-from jaxda.cycling.method import Info, Method, Status
+from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.linalg.functions import safe_sqrt
@@ -115,6 +115,9 @@ class ParticleFilter(Method):
                 "weights": lambda: weights,
             },
         )
+
+    def _estimates(self, state: Particles) -> tuple[Estimate, ...]:
+        return (Estimate(state.members, "particle", has_noise=True),)
 
     def _estimate(self, members: Array, weights: Array) -> Array:
         if self.estimate == "mean":

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.cycling.method import Info, Method
+from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters.ensemble import Ensemble, EnsembleFilter
@@ -60,6 +60,9 @@ class EnsembleSmoother(Method):
             for given_up, held in zip(history, _moments(state.past[:, ::-1]), strict=True)
         )
         return {"analysis": mean, "variance": problem.layout.unflatten(variance)}
+
+    def _estimates(self, state: Lagged) -> tuple[Estimate, ...]:
+        return self.filter._estimates(state.now)
 
 
 def _moments(members: Array) -> tuple[Array, Array]:

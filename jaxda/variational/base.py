@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxda.covariances import Covariance
 from jaxda.cycling.driver import make_problem
-from jaxda.cycling.method import Info, Method, Status
+from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Gaussian, Problem
 from jaxda.linalg.trees import PyTree, as_module, replace
 from jaxda.models.rollout import Model, require_forward_mode
@@ -150,6 +150,21 @@ class Variational(Method):
             diagnostics=diagnostics,
             optional=optional,
         )
+
+    def _estimates(self, state: PyTree) -> tuple[Estimate, ...]:
+        inverted = {
+            "B": not getattr(self, "preconditioned", True),
+            "Q": getattr(self, "controls", None) == "states",
+        }
+        estimate = Estimate(
+            jax.tree.leaves(state)[0],
+            is_linearized=True,
+            propagates_errors=False,
+            change_of_variable=self.change_of_variable,
+            terms=self.terms,
+            inverted=tuple(name for name in inverted if inverted[name]),
+        )
+        return (estimate,)
 
     def _screened_cost(
         self, state: PyTree, cycle: Any, problem: Problem

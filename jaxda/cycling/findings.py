@@ -1,0 +1,81 @@
+"""What the probes of a failed cycle share: where they look, and how they name what they find."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.linalg.trees import Layout
+
+Function = Callable[[Array], Array]
+
+SMOOTH_IT = (
+    "sqrt(x), a norm or a fractional power has no derivative at 0, and jnp.where passes on the NaN "
+    "derivative of the branch that it drops: write sqrt(x + tiny), or guard the argument as well"
+)
+
+
+class Point(NamedTuple):
+    """Flat states (N, n) at a step: members, if they have that word, or else one with a `name`."""
+
+    states: np.ndarray
+    step: int
+    member: str | None = None
+    name: str = "forecast"
+
+    def who(self, failed: np.ndarray) -> str:
+        """The rows that failed, in words. Members count from 0."""
+        if self.member is None:
+            return f"the {self.name}"
+        if failed.all():
+            return f"every {self.member}"
+        return listed(self.member, np.flatnonzero(failed))
+
+    def map(self, function: Function) -> np.ndarray:
+        """The function of each state, (N, k)."""
+        return np.asarray(jax.jit(jax.vmap(function))(self.states)).reshape(len(self.states), -1)
+
+
+def failed(rows: Any) -> np.ndarray:
+    return ~np.isfinite(rows).all(axis=-1)
+
+
+def huge(dtype: Any) -> float:
+    """A size that no physical value has, and whose square is close to overflowing."""
+    return float(jnp.finfo(dtype).max) ** 0.4
+
+
+def listed(noun: str, numbers: Iterable[int]) -> str:
+    first, *others = map(str, numbers)
+    more = f" and {len(others) - 4} more" if len(others) > 4 else ""
+    return f"{noun}{'s' if others else ''} {', '.join([first, *others[:4]])}{more}"
+
+
+def first_entry(vector: np.ndarray, layout: Layout) -> str:
+    """The first non-finite entry of a flat state, as Python would index it."""
+    sizes, index = [math.prod(shape) for shape in layout.shapes], np.argmin(np.isfinite(vector))
+    leaf = int(np.searchsorted(np.cumsum(sizes), index, side="right"))
+    path, _ = jax.tree.leaves_with_path(jax.tree.unflatten(layout.structure, sizes))[leaf]
+    place = [*map(int, np.unravel_index(index - sum(sizes[:leaf]), layout.shapes[leaf]))]
+    return f"state{jax.tree_util.keystr(path)}{place or ''}"
+
+
+def tangent(function: Function) -> Function:
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def adjoint(function: Function) -> Function:
+    return jax.grad(lambda x: jnp.sum(function(x)))
+
+
+def is_defined(derivative: Function, like: Array) -> bool:
+    """Whether JAX has this derivative at all: external code and `custom_vjp` have only some."""
+    try:
+        jax.jit(jax.vmap(derivative)).lower(like[None])
+    except Exception:  # of whatever kind the user's rule raises
+        return False
+    return True
