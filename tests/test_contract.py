@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -128,11 +129,11 @@ def test_every_method_is_here():
 @pytest.mark.filterwarnings("ignore:the particle weights")
 def test_a_split_float32_run_equals_the_whole_and_traces_once(name):
     (method, model, observations, prior), options = arguments(name, parameters(np.float32))
-    traces = []
+    chex.clear_trace_counter()
+    step = model
 
     def counted(state, k):
-        traces.append(k)
-        return model(state, k)
+        return step(state, k)
 
     def assimilate(observations, **more):
         return jaxda.assimilate(method, counted, observations, prior, **options, **more)
@@ -140,9 +141,9 @@ def test_a_split_float32_run_equals_the_whole_and_traces_once(name):
     # The halves are spaced alike, so the second needs no compilation of its own.
     observations = observations.take(np.arange(6), [1, 2, 4, 5, 6, 8])
     first = assimilate(observations[:SPLIT])
-    traced = len(traces)
+    step = chex.assert_max_traces(model, n=0)
     rest = assimilate(observations[SPLIT:], start=first.final_state)
-    assert len(traces) == traced
+    step = model
 
     whole = assimilate(observations)
     assert whole.analysis["u"].shape == (6, 12) and whole.analysis["u"].dtype == np.float32
@@ -181,7 +182,7 @@ def test_gradients_match_central_differences_under_jit_and_vmap(name):
     evaluate = jax.jit(jax.vmap(jax.value_and_grad(lambda p: loss(name, p), has_aux=True)))
     (losses, results), gradients = evaluate(jax.tree.map(lambda *xs: np.stack(xs), *moved))
     assert not np.any(results.status & ~np.int32(jaxda.cycling.Status.WEIGHTS_COLLAPSED))
-    assert all(np.isfinite(gradient).all() for gradient in gradients.values())
+    chex.assert_tree_all_finite(gradients)
     if "Smoother" not in name:
         assert_allclose(
             results.analysis["u"][:, EMPTY], results.forecast["u"][:, EMPTY], atol=1e-12

@@ -1,8 +1,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import chex
 import equinox as eqx
-import jax
 import netCDF4
 import numpy as np
 import pytest
@@ -44,9 +44,7 @@ def test_a_covariance_comes_back_as_it_was(tmp_path):
     for covariance in examples():
         write_covariance(tmp_path / "b.nc", covariance)
         loaded = read_covariance(tmp_path / "b.nc")
-        assert jax.tree.structure(loaded) == jax.tree.structure(covariance)
-        for found, expected in zip(*map(jax.tree.leaves, (loaded, covariance)), strict=True):
-            np.testing.assert_allclose(found, expected, rtol=1e-14)
+        chex.assert_trees_all_close(loaded, covariance, rtol=1e-14)
 
 
 def test_a_prepared_covariance_and_a_state_of_a_users_class(tmp_path):
