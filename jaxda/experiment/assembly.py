@@ -26,6 +26,7 @@ from jaxda.experiment.sources import FileSource, SimulatedSource, Source
 from jaxda.experiment.start import Truth, begin
 from jaxda.experiment.verification import Verification, build_verification
 from jaxda.io.names import as_list
+from jaxda.linalg.settings import is_whole
 from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
 
@@ -136,7 +137,8 @@ def _end(context: Context, steps: pd.Series) -> float:
         if clock.dt is None:
             raise ValueError("this needs a `model`")
         elapsed = clock.elapsed(np.asarray(as_time(end, "end", clock.is_dated)))
-        step = np.floor(elapsed / clock.dt + 1e-6)
+        steps_to_end = elapsed / clock.dt
+        step = np.rint(steps_to_end) if is_whole(steps_to_end) else np.floor(steps_to_end)
         if step < 0:
             raise ValueError(f"it is before the start, {clock.label(0)}")
         return float(step)

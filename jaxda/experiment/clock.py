@@ -9,6 +9,7 @@ import numpy as np
 from jaxda.experiment.components import about
 from jaxda.io.dates import parse_time
 from jaxda.io.units import parse_duration
+from jaxda.linalg.settings import is_whole
 
 MAX_STEPS = 2**31 - 1
 
@@ -42,9 +43,10 @@ class Clock:
                 steps = duration
             else:
                 raise ValueError(f"`model.dt` has no units, so count steps, not {duration!r:.40}")
+            steps = round(steps) if is_whole(float(steps)) else steps
             if not least <= steps <= MAX_STEPS:
                 raise ValueError(f"it must be from {least} to {MAX_STEPS:,} steps, not {steps:g}")
-            if abs(steps - round(steps)) > 1e-6:
+            if steps % 1:
                 step = f" of {self.span(1)}" if self.is_dated else ""
                 raise ValueError(
                     f"{duration} is no multiple of the time step{step}: use "
@@ -81,7 +83,16 @@ class Clock:
                 if self.is_dated
                 else "its times are dates, but the run's are plain numbers: give `model.dt` units"
             )
-        return (times - self.origin) / (np.timedelta64(1, "s") if self.is_dated else 1.0)
+        return (as_written(times) - self.origin) / (
+            np.timedelta64(1, "s") if self.is_dated else 1.0
+        )
+
+
+def as_written(times: Any) -> Any:
+    """Single-precision times as the decimals that they stand for: 100.3, not 100.30000305."""
+    if np.asarray(times).dtype != np.float32:
+        return times
+    return np.where(times % 1 == 0, times, np.asarray(times).astype(str).astype(float))
 
 
 def as_time(setting: Any, where: str, is_dated: bool) -> Any:

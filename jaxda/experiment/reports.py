@@ -139,11 +139,13 @@ def _steps(context: Context, section: ObservationType, reports: io.Reports) -> t
             raise ValueError(f"{section.file} has no time or step: name its column with `time:`")
         steps = np.zeros(len(reports)) if reports.step is None else reports.step
         times = clock.times(np.clip(np.nan_to_num(steps), -1, MAX_STEPS))
-        elapsed = steps * (clock.dt or np.inf) if steps.any() else steps
+        elapsed = steps * clock.dt if clock.dt else np.where(steps == 0, 0, np.inf)
     else:
         elapsed = clock.elapsed(times)
 
-    tolerance = _TOLERANCE if clock.dt is None and clock.is_dated else 1e-9
+    tolerance, stated = _TOLERANCE if clock.is_dated else 1e-9, context.space.fields[0].time
+    if stated is not None and stated.dtype.kind == "f":
+        tolerance = max(tolerance, float(np.spacing(np.abs(stated))))  # its own round-off
     if section.time_tolerance is not None:
         if clock.dt is not None:
             raise ValueError("`time_tolerance` is for an analysis with no model")
@@ -156,7 +158,10 @@ def _steps(context: Context, section: ObservationType, reports: io.Reports) -> t
 
 
 def _other_level(reports: io.Reports, field: io.Field, path: str) -> Any:
-    if reports.level is None or np.isnan(reports.level).all():
+    if reports.level is None:
+        return False
+    stated = np.unique(reports.level[np.isfinite(reports.level) & ~np.isnan(reports.value)])
+    if not stated.size:
         return False
     if field.level is not None and field.level.dtype.kind in "fiu":
         if field.level <= 10 and format_of(path) != "other" and _is_above_ground(field):
@@ -167,7 +172,7 @@ def _other_level(reports: io.Reports, field: io.Field, path: str) -> Any:
         with contextlib.suppress(ValueError):
             levels = io.convert(reports.level, reports.level_units, field.level_units)
             return ~np.isclose(levels, field.level, 1e-4)
-    if len(np.unique(reports.level[np.isfinite(reports.level)])) > 1:
+    if len(stated) > 1:
         warnings.warn(
             "the reports are on several levels, and all are used, since the background names none "
             "to compare them with: to choose, set `where`, as in {level: 500}",

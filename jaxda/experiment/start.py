@@ -13,7 +13,7 @@ from jaxda import io
 from jaxda.covariances import Covariance
 from jaxda.cycling.problem import Gaussian
 from jaxda.experiment import dynamics, hidden
-from jaxda.experiment.clock import Clock, as_time
+from jaxda.experiment.clock import Clock, as_time, as_written
 from jaxda.experiment.components import ConfigError, about, array, imported
 from jaxda.experiment.context import Context, generator
 from jaxda.experiment.covariances import fitted_covariance
@@ -116,7 +116,7 @@ def _clock(config: Config, space: Space, dt: float | None, is_dated: bool) -> Cl
             if has_date
             else "`model.dt` has units, so the run needs a date: set `start`"
         )
-    return Clock(origin.astype("datetime64[us]") if has_date else float(origin), dt)
+    return Clock(origin.astype("datetime64[us]") if has_date else float(as_written(origin)), dt)
 
 
 def _only_time(config: Config, space: Space) -> Any:
@@ -126,10 +126,12 @@ def _only_time(config: Config, space: Space) -> Any:
         return 0.0  # which is refused with the observations
     value = (as_list(section.options.get("value")) or [None])[0]
     with about("observations"):
-        times = open_reports(section, files(section.file)[0], value, space.names[0]).time
-    if times is None or np.isnat(times).all():
+        reports = open_reports(section, files(section.file)[0], value, space.names[0])
+    if reports.time is None or np.isnat(reports.time).all():
         return 0.0
-    times = np.sort(times[~np.isnat(times)])
+    is_timed = ~np.isnat(reports.time)
+    counted = is_timed & ~np.isnan(reports.value)
+    times = np.sort(reports.time[counted if counted.any() else is_timed])
     middle = times[len(times) // 2]
     return middle if np.mean(np.abs(times - middle) <= np.timedelta64(3, "h")) > 0.9 else None
 

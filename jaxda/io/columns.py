@@ -9,6 +9,7 @@ import pandas as pd
 from jaxda.io.names import listing, plain
 from jaxda.io.table import STATION_NAMES, Column, Table
 from jaxda.io.units import looks_like_units, spelling
+from jaxda.linalg.settings import is_whole
 
 _USUAL = {
     "latitude": ("latitude", "lat", "lat deg", "latitude deg", "lat n", "station latitude"),
@@ -70,7 +71,9 @@ def read_column(table: Table, key: str, column: Column) -> np.ndarray:
         return _stations(table, column)
     if key in ("latitude", "longitude"):
         return _degrees(table, key, column)
-    return table.numbers(column)
+    numbers = table.numbers(column)
+    is_snapped = key == "step" and is_whole(numbers[~np.isnan(numbers)])
+    return np.rint(numbers) if is_snapped else numbers
 
 
 def _stations(table: Table, column: Column) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxda.io.axes import Axis
 from jaxda.io.units import convert, convert_difference
+from jaxda.linalg.settings import unmasked
 
 LEADING = ("member", "time", "level")
 
@@ -68,12 +69,12 @@ class Field:
         Set `difference` for increments and spreads, whose units convert with no offset.
         """
         source = self._source
-        data = np.asarray(self.values if values is None else values)
+        data = np.asarray(self.values if values is None else unmasked(values))
         state = [dim for dim in self.dims if dim not in ("member", "time")]
         if time is None:
             dims, shape, times = list(self.dims), self.values.shape, self.time
         else:
-            times = np.atleast_1d(np.asarray(time))
+            times = np.atleast_1d(np.asarray(unmasked(time)))
             members = data.shape[1:2] if data.ndim == len(state) + 2 else ()
             dims = ["time", *["member"] * len(members), *state]
             shape = (len(times), *members, *self.values.shape[self.values.ndim - len(state) :])

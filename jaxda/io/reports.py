@@ -1,6 +1,7 @@
 """Observation files of every format, as one record of arrays."""
 
 import dataclasses
+import functools
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,10 +11,11 @@ import numpy as np
 
 from jaxda.io.columns import find_columns, read_column, stated_units
 from jaxda.io.dart import is_dart, read_dart
+from jaxda.io.gaps import despite_gaps
 from jaxda.io.ioda import is_netcdf, read_ioda
 from jaxda.io.names import PathLike, as_list, existing, listing, naming
 from jaxda.io.numbers import stray_fill
-from jaxda.io.table import Table, parse_table
+from jaxda.io.table import Column, Table, parse_table
 from jaxda.io.text import read_bytes
 from jaxda.io.times import TimeReader
 from jaxda.io.units import convert_difference
@@ -109,10 +111,18 @@ def read_observations(
         raise ValueError(f"{path}: set `value` to one of {listing(c.name for c in table.columns)}")
     table = _filtered(table, where or {})
     measured = table.find(value, "value")
-    units = units or stated_units(table, measured)
-    columns = find_columns(table, given, measured)
+    values = table.numbers(measured)
+    has_value = ~np.isnan(values)
+    columns, units = _roles(table, has_value, given, measured, units)
 
-    arrays = {key: read_column(table, key, column) for key, column in columns.items()}
+    def read(key: str, rows: Table) -> np.ndarray:
+        return read_column(rows, key, rows.columns[table.columns.index(columns[key])])
+
+    def read_times(rows: Table) -> np.ndarray:
+        reader = dataclasses.replace(clock, table=rows)
+        return reader.read(reader.columns(time))
+
+    arrays = {key: despite_gaps(table, has_value, functools.partial(read, key)) for key in columns}
     if "error" in columns:
         with naming(f"{path}, column {columns['error'].name!r} of `error`"):
             own = columns["error"].units
@@ -120,9 +130,9 @@ def read_observations(
     others = dataclasses.replace(table, columns=[c for c in table.columns if c is not measured])
     clock = TimeReader(others, date_order, time_zone, time_format, time_units)
     if time_columns := clock.columns(time):
-        times = clock.read(time_columns)
+        times = despite_gaps(others, has_value, read_times)
         arrays["time" if times.dtype.kind == "M" else "model_time"] = times
-    arrays["value"] = table.numbers(measured)
+    arrays["value"] = values
     if fill := stray_fill(arrays["value"]):
         warnings.warn(
             f"{path}: {fill:g} lies far beyond the other values of {measured.name!r}. If it marks "
@@ -155,6 +165,22 @@ def _filtered(table: Table, where: Mapping[str, Any]) -> Table:
             )
         table = table.rows(keep)
     return table
+
+
+def _roles(
+    table: Table,
+    has_value: np.ndarray,
+    given: Mapping[str, str | None],
+    measured: Column,
+    units: str | None,
+) -> tuple[dict[str, Column], str | None]:
+    """The columns by role, and the units. Rows with no value can add to these, but spoil none."""
+    valued = table.rows(has_value) if has_value.any() else table
+    own = valued.columns[table.columns.index(measured)]
+    units = units or stated_units(valued, own) or stated_units(table, measured)
+    found = find_columns(valued, given, own)
+    columns = {key: table.columns[valued.columns.index(column)] for key, column in found.items()}
+    return find_columns(table, given, measured) | columns, units
 
 
 def _rejections(arrays: Mapping[str, np.ndarray], needs_error: bool) -> np.ndarray:

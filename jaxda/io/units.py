@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxda.linalg.settings import on_host, unmasked
+
 GRAVITY = 9.80665  # m s-2, the WMO's constant between geopotential and its height
 
 # Left to itself, pint reads C as coulomb, mb as millibarn and kt as kiloton.
@@ -110,16 +112,16 @@ def _scale_and_offset(source: str, target: str) -> tuple[float, float]:
 def convert(values: ArrayLike, source: str | None, target: str | None) -> np.ndarray:
     """`values` from `source` units to `target` units, geopotential to height included.
 
-    Where either is None, the units are taken to be the same.
+    Where either is None, the units are taken to be the same. Masked values become NaN.
     """
     scale, offset = _scale_and_offset(source, target) if source and target else (1.0, 0.0)
-    return np.asarray(values) * scale + offset
+    return np.asarray(unmasked(values)) * scale + offset
 
 
 def convert_difference(values: ArrayLike, source: str | None, target: str | None) -> np.ndarray:
     """`convert` for differences and standard deviations, which take no offset: 2 degC is 2 K."""
     scale = _scale_and_offset(source, target)[0] if source and target else 1.0
-    return np.asarray(values) * scale
+    return np.asarray(unmasked(values)) * scale
 
 
 def parse_quantity(text: Any, target: str, examples: str) -> float:
@@ -177,7 +179,7 @@ def unit_hint(observed: ArrayLike, background: ArrayLike, units: str | None = No
     `observed` and `background` are supposedly both in `units`. A large departure alone raises no
     alarm: reading the observations in other units must remove most of it.
     """
-    y, x = (np.asarray(array, float).ravel() for array in (observed, background))
+    y, x = (on_host(array).ravel() for array in (observed, background))
     both = np.isfinite(y) & np.isfinite(x)
     y, x = y[both], x[both]
     if not y.size:

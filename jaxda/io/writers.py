@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxda.io.names import PathLike, listing
+from jaxda.linalg.settings import unmasked
 
 FORMAT_VERSION = 1
 
@@ -128,6 +129,8 @@ def csv_writer(path: PathLike) -> Iterator[Callable[[pd.DataFrame | Mapping[str,
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
 
         def append(rows: pd.DataFrame | Mapping[str, Any]) -> None:
+            if isinstance(rows, Mapping):
+                rows = {name: _unmasked(column) for name, column in rows.items()}
             frame = pd.DataFrame(rows)
             names = [_text_cell(name) for name in frame.columns]
             if not header:
@@ -148,6 +151,13 @@ def write_csv(path: PathLike, rows: pd.DataFrame | Mapping[str, Any]) -> None:
     """Write a DataFrame, without its index, or a mapping of columns, as `csv_writer` does."""
     with csv_writer(path) as append:
         append(rows)
+
+
+def _unmasked(column: Any) -> Any:
+    """Integers and text stay what they are beside a masked cell, which NaN would not allow."""
+    if np.ma.is_masked(column) and np.ndim(column) and column.dtype.kind not in "fmM":
+        return np.array(column.tolist(), object)
+    return unmasked(column)
 
 
 def _cells(column: pd.Series) -> list[str]:

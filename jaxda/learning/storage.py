@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxda.learning.parameters import name_of, with_values, within
+from jaxda.linalg.settings import unmasked
 from jaxda.linalg.trees import PyTree
 
 FORMAT_VERSION = 1
@@ -135,7 +136,7 @@ def _like(leaf: Any, array: np.ndarray) -> Any:
 
 
 def _storable(leaf: Any) -> np.ndarray:
-    array = np.asarray(leaf)
+    array = np.asarray(unmasked(leaf))
     return array.astype(np.float32) if array.dtype.kind == "V" else array  # such as bfloat16
 
 

@@ -13,7 +13,7 @@ from jaxda.cycling.driver import assimilate, make_problem
 from jaxda.cycling.method import Method
 from jaxda.cycling.problem import Gaussian
 from jaxda.cycling.result import Result
-from jaxda.linalg.settings import count
+from jaxda.linalg.settings import count, unmasked, whole_steps
 from jaxda.linalg.trees import PyTree, as_module, replace
 from jaxda.models.rollout import Model
 from jaxda.observations.container import Observations
@@ -69,7 +69,8 @@ class System(eqx.Module):
             raise ValueError("a filter that follows a fixed trajectory cannot be cut into windows")
         steps, stride = self.observations.steps, spacing(self.observations.steps)
         offsets = stride * np.arange(1, count("window", length, least=stride) // stride + 1)
-        if isinstance(start, int | np.integer) and start % stride:
+        start, state = whole_steps("start", start), unmasked(state)
+        if isinstance(start, np.integer) and start % stride:
             raise ValueError(f"a window must start at a multiple of {stride} steps, not at {start}")
         wanted, known = start + offsets, jnp.asarray(steps, jnp.int32)
         rows = jnp.minimum(jnp.searchsorted(known, wanted), len(steps) - 1)

@@ -19,7 +19,7 @@ from jaxda.learning.losses import likelihood_loss
 from jaxda.learning.objective import Free, Loss, Objective, Split
 from jaxda.learning.parameters import Selector, constraints, selected, with_values
 from jaxda.learning.resume import State, describe, restore
-from jaxda.linalg.settings import count
+from jaxda.linalg.settings import count, unmasked
 from jaxda.linalg.trees import PyTree
 
 _ADAM = optax.adam(0.01)
@@ -93,7 +93,9 @@ def train(
                 another jaxda, JAX or platform the last digits may differ, and a warning says so.
     """
     updates, every = count("updates", updates), count("every", every)
+    window = None if window is None else count("window", window)
     max_skips = count("max_skips", 10 * bool(window) if max_skips is None else max_skips, least=0)
+    system = unmasked(system)
     parts = selected(system, trainable, "trainable")
     bounds = constraints(system, parts, selected(system, positive, "positive"))
     objective = _objective(system, bounds, loss, window, batch_size, validation, key, devices)

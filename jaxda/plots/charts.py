@@ -8,20 +8,21 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxda.linalg.settings import on_host, unmasked
 from jaxda.plots.canvas import COLORS, canvas, literal, room_for, with_units
 
 
 def curves(
     times: Any, series: Mapping[str, Any], *, label: str = "RMS error", units: str | None = None
 ) -> Figure:
-    """Named series over time, such as errors and spread. NaN leaves a time out."""
+    """Named series over time, such as errors and spread. What is NaN or masked is left out."""
     figure, axes = _beside_legend(map(literal, series))
-    times = np.asarray(times)
+    times = np.asarray(unmasked(times))
     for name, values in series.items():
-        values = np.asarray(values, float)
+        values = on_host(values)
         if values.shape != times.shape:
             raise ValueError(f"{name!r} has shape {values.shape}, but times has {times.shape}")
-        if (known := np.isfinite(values)).any():
+        if (known := np.isfinite(values) & (times == times)).any():
             marker = "o" if known.sum() <= 40 else None
             axes.plot(times[known], values[known], marker=marker, ms=4, lw=1.2, label=literal(name))
     least, greatest = axes.dataLim.intervaly
@@ -37,7 +38,7 @@ def curves(
 
 def convergence(history: Mapping[str, Any]) -> Figure:
     """The cost, its terms and its gradient's norm, from one cycle of a saved "history"."""
-    history = {name: np.asarray(values, float) for name, values in history.items()}
+    history = {name: on_host(values) for name, values in history.items()}
     if history.get("J", np.zeros(())).ndim != 1:
         raise ValueError("give one cycle's history, as in {k: v[-1] for k, v in history.items()}")
     figure, (cost, gradient) = canvas(2, 3.4, 2.3)
@@ -67,7 +68,7 @@ def convergence(history: Mapping[str, Any]) -> Figure:
 def departures(background: Any, analysis: Any, *, units: str | None = None) -> Figure:
     """Histograms of observations minus the `background`, and minus the `analysis`."""
     figure, axes = _beside_legend(["mean -0.000123, std 0.000123"])
-    both = [np.ravel(np.asarray(values, float)) for values in (background, analysis)]
+    both = [on_host(values).ravel() for values in (background, analysis)]
     both = [values[np.isfinite(values)] for values in both]
     reach = np.quantile(np.abs(np.concatenate([*both, [0]])), 0.998) or 1.0
     edges = np.linspace(-reach, reach, int(np.clip(2 * len(both[0]) ** 0.5, 11, 80)))

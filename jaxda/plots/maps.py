@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxda.grids import Box, Grid, LatLon
+from jaxda.linalg.settings import on_host, unmasked
 from jaxda.plots.canvas import canvas, literal, with_units
 from jaxda.plots.charts import date_ticks
 
@@ -31,7 +32,7 @@ def fields(
     The panels named in `differences` share one scale about zero, and show the locations of
     `stations` as dots and of `rejected` ones as crosses. The others share another scale.
     """
-    arrays = {name: np.asarray(values, float) for name, values in panels.items()}
+    arrays = {name: on_host(values) for name, values in panels.items()}
     for name, values in arrays.items():
         if values.shape != grid.shape and (grid.dimensions > 1 or values.shape[1:] != grid.shape):
             raise ValueError(f"{name!r} has shape {values.shape}, but the grid has {grid.shape}")
@@ -65,7 +66,7 @@ def fields(
 
 def analysis(background: Any, analysis: Any, grid: Grid, **options: Any) -> Figure:
     """Background, increment and analysis, with the options of `fields`."""
-    increment = np.asarray(analysis) - np.asarray(background)
+    increment = on_host(analysis) - on_host(background)
     panels = {"Background": background, "Increment": increment, "Analysis": analysis}
     return fields(panels, grid, differences=["Increment"], **options)
 
@@ -73,8 +74,8 @@ def analysis(background: Any, analysis: Any, grid: Grid, **options: Any) -> Figu
 def errors(truth: Any, background: Any, analysis: Any, grid: Grid, **options: Any) -> Figure:
     """The truth and the errors of background and analysis, with the options of `fields`."""
     wrong = {
-        "Background error": np.asarray(background) - np.asarray(truth),
-        "Analysis error": np.asarray(analysis) - np.asarray(truth),
+        "Background error": on_host(background) - on_host(truth),
+        "Analysis error": on_host(analysis) - on_host(truth),
     }
     return fields({"Truth": truth, **wrong}, grid, differences=wrong, **options)
 
@@ -94,7 +95,8 @@ def _mesh(panel: Axes, values: np.ndarray, grid: Any, times: Any, style: dict[st
     panel.set_facecolor("#DDDDDD")  # masked points
     some = tuple(slice(None, None, -(-size // _MAX_SIDE)) for size in values.shape)
     if grid.dimensions == 1:
-        when = np.arange(len(values)) if times is None else np.asarray(times)
+        when = np.arange(len(values)) if times is None else np.asarray(unmasked(times))
+        values, when = values[when == when], when[when == when]  # NaN and NaT have no place
         panel.set(xlabel="x", ylabel="time")
         date_ticks(panel.yaxis, when)
         return panel.pcolormesh(grid.points[some[1], 0], when[some[0]], values[some], **style)
@@ -140,9 +142,11 @@ def _degrees(degrees: float, negative: str, positive: str) -> str:
 
 
 def _mark(panel: Axes, grid: Grid, locations: Any, **style: Any) -> None:
-    if locations is None or not np.size(locations):
+    locations = on_host([] if locations is None else locations).reshape(-1, grid.dimensions)
+    locations = locations[np.isfinite(locations).all(axis=1)]
+    if not locations.size:
         return
-    locations = np.unique(np.asarray(locations, float).reshape(-1, grid.dimensions), axis=0)
+    locations = np.unique(locations, axis=0)
     locations = locations[:: -(-len(locations) // _MAX_STATIONS)]
     panel.autoscale_view()
     panel.autoscale(False)

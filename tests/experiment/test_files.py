@@ -334,3 +334,27 @@ def test_the_report_stands_alone_and_keeps_text_as_text(stations, write):
     assert not {"script", "link", "a"} & {tag for tag, _ in tags} and not re.search("https?:", page)
     assert texts.count(evil) == 2 and "missing value" in texts
     assert ",'=1+1," in Path("out/departures.csv").read_text()
+
+
+@pytest.mark.parametrize("gap", ["3,850,?,none,", "NaN,850,50,0,-9999"])
+def test_a_row_with_no_value_changes_nothing(stations, write, gap):
+    xr.load_dataset("first.nc").assign_coords(level=500.0).to_netcdf("first.nc")
+    reports("0,,52,-2,285", gap, "0,,50,1,286", header="step,level,lat,lon,t\n")
+    assert not run(write(stations), "out")["warnings"]
+    np.testing.assert_allclose(analysis(), by_hand())
+    assert list(departures().reason) == ["", "missing value", ""]
+
+
+def test_times_that_are_whole_steps_to_round_off_are_whole(write):
+    first = xr.DataArray([0.0], {"x": [0.0]}, name="u").assign_coords(time=np.float32(100.3))
+    first.to_netcdf("first.nc")
+    reports("100.4,1", "100.6,2", "100.7,3", header="time,u\n")
+    settings = {
+        "model": {"name": "linear", "matrix": [[1]], "dt": 0.1},
+        "background": {"file": "first.nc", "covariance": {"std": 1}},
+        "observations": {"file": "reports.csv", "error": {"std": 1}},
+        "output": {"skip": ["report"]},
+    }
+    run(write(settings, method="kalman", end=100.6, forecast=(0.3 - 0.2) / 0.1), "out")
+    np.testing.assert_allclose(analysis("u").values.ravel(), [1 / 2, 3 / 3])
+    assert xr.load_dataarray("out/forecast.nc").time.values.tolist() == [100.7]

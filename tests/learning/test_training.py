@@ -322,3 +322,14 @@ def test_version_1_opens_and_a_later_one_is_refused(tmp_path):
     np.savez(tmp_path / "new.npz", jaxda_parameters='{"version": 2}')
     with pytest.raises(ValueError, match="upgrade jaxda"):
         load(tmp_path / "new.npz", found)
+
+
+def test_masked_values_are_missing_in_a_training_and_in_its_file(tmp_path):
+    def loss(p, key):
+        return (p["mean"] - jnp.nanmean(p["data"])) ** 2
+
+    first = {"mean": 0.0, "data": np.ma.masked_values([1.0, -999, 3], -999)}
+    options = {"loss": loss, "optimizer": optax.sgd(0.5), "updates": 2}
+    assert train(first, trainable=lambda p: p["mean"], **options).system["mean"] == 2
+    save(tmp_path / "all.npz", first)
+    np.testing.assert_array_equal(load(tmp_path / "all.npz", first)["data"], [1, np.nan, 3])

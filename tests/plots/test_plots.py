@@ -79,3 +79,17 @@ def test_no_label_is_cut_off():
     ):
         drawn = figure.get_tightbbox()
         assert (drawn.p0 >= 0).all() and (drawn.p1 <= figure.get_size_inches()).all()
+
+
+def test_what_is_masked_is_not_drawn():
+    rows = [np.ma.masked_values(row, -999) for row in ([1.0, -999, 3], [-999, 5.0, 7])]
+    times, grid = np.ma.masked_values([0.0, 1, -999], -999), grids.Ring(3)
+    stations = np.ma.masked_values([1.0, -999], -999)
+    figure = plots.analysis(np.ones((2, 3)), rows, grid, stations=stations)
+    assert drawn(figure.axes[1])[1].tolist() == [[0, None, 2], [None, 4, 6]]
+    assert figure.axes[1].collections[1].get_offsets()[:, 0].tolist() == [1]
+    figure = plots.fields({"u": [*rows, rows[0]]}, grid, times=times)
+    assert drawn(figure.axes[0])[1].tolist() == [[1, None, 3], [None, 5, 7]]
+    assert plots.curves(times, {"u": rows[1]}).axes[0].lines[0].get_xydata().tolist() == [[1, 5]]
+    labels = plots.departures(rows, rows).axes[0].get_legend_handles_labels()[1]
+    assert "mean 4," in labels[0]
