@@ -1,7 +1,8 @@
 """One chunk of a run: from the states carried into it, to its results and the next states."""
 
+import contextlib
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import pandas as pd
 
 import jaxda
 from jaxda.cycling import Restart, Status
+from jaxda.cycling.coverage import CoverageWarning
 from jaxda.cycling.driver import assimilate
 from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result, UnknownOutputError
 from jaxda.envar.hybrid import HybridFourDVar
@@ -115,8 +117,7 @@ def _assimilate(
 ) -> Result:
     start, steps, _ = experiment.schedule.chunk(index)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AssimilationWarning)  # summed up over the whole run
+        with _summed_up():
             return assimilate(
                 experiment.method,
                 experiment.context.model,
@@ -143,6 +144,19 @@ def _assimilate(
             f"the state became non-finite in cycle {experiment.schedule.progress(index) + cycle} "
             f"(time {time}): {str(error).partition(': ')[2]}"
         ) from None
+
+
+@contextlib.contextmanager
+def _summed_up() -> Iterator[None]:
+    """Trouble is counted from the status of the whole run. Coverage is not in it, and is noted."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AssimilationWarning)
+        yield
+    for one in caught:
+        if isinstance(one.message, CoverageWarning):
+            warnings.warn(one.message.summary, UserWarning, stacklevel=1)
+        elif not isinstance(one.message, AssimilationWarning):
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
 
 
 def _on_device(leaf: Any) -> Any:

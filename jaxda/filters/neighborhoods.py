@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -12,15 +11,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxda.cycling.coverage import warn_if_between_levels, warn_if_unreached
 from jaxda.cycling.method import Status
 from jaxda.cycling.problem import AXIS, Problem
-from jaxda.cycling.result import AssimilationWarning
 from jaxda.grids import Grid
 from jaxda.grids.localization import Localization
 from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import Constant
+from jaxda.linalg.settings import Constant, is_concrete
+from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
-from jaxda.observations.networks import Lists, is_placed, networks, stacked, unplaced_warning
+from jaxda.observations.networks import Lists, is_placed, network, rounded, stacked
 
 # Points analyzed together: few enough for a CPU's cache, or enough to fill an accelerator.
 _CHUNK = {"cpu": 128}
@@ -59,8 +59,9 @@ def find_neighborhoods(
 ) -> Neighborhoods:
     """Check that the state and the observations fit the grid, and find the lists in `kinds`."""
     grid = localization.grid
-    localization.heights(problem.layout)
-    locations = networks("localization", grid, observations)
+    levels = np.concatenate([z for z in localization.heights(problem.layout) if z is not None])
+    where = network("localization", grid, observations)
+    locations = where.locations
     if localization.vertical_half_width is not None and locations.shape[-1] == grid.dimensions:
         raise ValueError(
             f"for vertical localization, locations on {grid} need {grid.dimensions} coordinates "
@@ -72,10 +73,26 @@ def find_neighborhoods(
             "max_observations serves the LETKF alone, since a Schur product cut short is no "
             "covariance: leave it out, or use the LETKF"
         )
-    if message := unplaced_warning(is_placed(grid, locations), observations):
-        warnings.warn(message, AssimilationWarning, stacklevel=4)
-    search = (grid, observations._locations, localization.radius(), limit, kinds)
-    return _find(*search, problem.layout.dtype, problem.mesh)
+    radius, width = localization.radius(), localization.half_width
+    reach = min(radius, 2 * float(width)) if is_concrete(width) else radius
+    warn_if_unreached(grid, where, reach, "the localization's half_width")
+    if (width := localization.vertical_half_width) is not None and is_concrete(width):
+        warn_if_between_levels(where, levels, 2 * float(width))
+
+    def find(locations: np.ndarray, least_width: int) -> Neighborhoods:
+        moves = np.ndim(observations.locations) == 3  # type: ignore[arg-type]
+        search = (grid, Constant(locations if moves else locations[0]), radius, limit, kinds)
+        return _find(*search, least_width, problem.layout.dtype, problem.mesh)
+
+    near = find(locations, 0)
+    if (
+        limit is None
+        or (used := where.without_idle()) is None
+        or not np.any(np.asarray(near.truncated))
+    ):
+        return near
+    # Slots that hold no value took places in full lists. The shapes stay, so nothing recompiles.
+    return replace(find(used, limit), placed=near.placed)
 
 
 @functools.lru_cache(maxsize=4)
@@ -85,6 +102,7 @@ def _find(
     cutoff: float,
     limit: int | None,
     kinds: tuple[str, ...],
+    least_width: int,
     dtype: Any,
     mesh: Any,
 ) -> Neighborhoods:
@@ -111,8 +129,8 @@ def _find(
                 covered[time] = cutoff
             truncated[time] += near.truncated
             found.append(near)
-        width = max(near.indices.shape[1] for near in found)
-        width = _rounded(width, len(others)) if moves else width
+        width = max(least_width, *(near.indices.shape[1] for near in found))
+        width = rounded(width, len(others)) if moves else width
         rows = math.prod(_chunking(grid.size, devices)) if kind == "of_points" else slots
         return stacked(found, rows, width, dtype)
 
@@ -148,12 +166,6 @@ def _require_room(
     require_memory("finding the local observations", 5 * pairs, np.dtype(float), remedy)
 
 
-def _rounded(size: int, most: int) -> int:
-    """A little more, so that the next stretch of a moving network has the same shapes."""
-    step = max(8, 2 ** (size.bit_length() - 2))
-    return min(most, -(-size // step) * step)
-
-
 def _chunking(points: int, devices: int) -> tuple[int, int, int]:
     each = -(-points // devices)
     chunks = -(-each // _CHUNK.get(jax.default_backend(), _LARGE_CHUNK))
@@ -163,7 +175,7 @@ def _chunking(points: int, devices: int) -> tuple[int, int, int]:
 def _renumber(indices: Any, slots: int) -> np.ndarray:
     """The observations that each device needs. `indices` then point into these, in place."""
     lists = {key: np.unique(indices[key]) for key in np.ndindex(indices.shape[:2])}
-    width = _rounded(max(map(len, lists.values())), slots)
+    width = rounded(max(map(len, lists.values())), slots)
     needed = np.zeros((*indices.shape[:2], width), np.int32)
     for key, own in lists.items():
         needed[key][: len(own)], indices[key] = own, np.searchsorted(own, indices[key])

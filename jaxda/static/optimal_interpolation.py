@@ -17,12 +17,12 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.grids import Grid, Stencil
 from jaxda.linalg import lapack
 from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import Constant, count, search_radius
+from jaxda.linalg.settings import count, search_radius
 from jaxda.linalg.trees import matmul, replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
 from jaxda.observations.networks import Lists, at_time, is_placed
-from jaxda.static.selection import nearest, places
+from jaxda.static.selection import Selection, select
 
 
 class _Boxes(NamedTuple):
@@ -70,8 +70,9 @@ class OptimalInterpolation(Method):
                 "optimal interpolation by boxes evaluates a correlation function, so B must be "
                 f"Homogeneous, not {type(B).__name__}: leave out radius to use any B"
             )
-        where = Constant(places("optimal interpolation", B.grid, problem, observations))
-        boxes, owner = _cut(B.grid, where, self.radius, self.box, self.max_observations)
+        search = self.radius, self.max_observations, _members(B.grid, self.box)[1]
+        found = select("optimal interpolation", B.grid, problem, observations, *search)
+        boxes, owner = _cut(B.grid, found, self.box)
         return replace(self, _boxes=boxes, _owner=owner)
 
     def initialize(self, problem: Problem) -> Array:
@@ -125,9 +126,8 @@ def _by_boxes(batch: Batch, background: Array, B: Any, boxes: _Boxes, owner: Any
 
 
 @functools.lru_cache(maxsize=2)
-def _cut(
-    grid: Grid, locations: Constant, radius: float, side: int, limit: int
-) -> tuple[_Boxes, np.ndarray]:
+def _members(grid: Grid, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """The grid points of each box, (boxes, points), and the location of its center."""
     # Boxes at the far edges repeat the last point, so that all have one size.
     counts = [-(-size // side) for size in grid.shape]
     padding = [(0, boxes * side - size) for boxes, size in zip(counts, grid.shape, strict=True)]
@@ -136,9 +136,13 @@ def _cut(
     axes = np.arange(members.ndim)
     members = members.transpose(*axes[::2], *axes[1::2]).reshape(np.prod(counts), -1)
     middle = np.ravel_multi_index((side // 2,) * len(counts), (side,) * len(counts))
+    return members, grid.points[members[:, middle]]
 
-    points, times = grid.points[members], locations.array
-    near = nearest(grid, points[:, middle], times, radius, limit)
+
+@functools.lru_cache(maxsize=2)
+def _cut(grid: Grid, selection: Selection, side: int) -> tuple[_Boxes, np.ndarray]:
+    members = _members(grid, side)[0]
+    points, times, near = grid.points[members], selection.locations, selection.near
     chosen = np.nan_to_num(np.stack([x[s] for x, s in zip(times, near.indices, strict=True)]))
     boxes = _Boxes(
         near,

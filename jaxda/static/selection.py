@@ -1,19 +1,37 @@
 """Data selection: the observations nearest to given points, at each time."""
 
-import warnings
+import dataclasses
+import functools
 
 import numpy as np
 
+from jaxda.cycling.coverage import warn_if_unreached
 from jaxda.cycling.problem import Problem
-from jaxda.cycling.result import AssimilationWarning
 from jaxda.grids import Grid
+from jaxda.linalg.settings import Constant
 from jaxda.observations.container import Observations
-from jaxda.observations.networks import Lists, is_placed, networks, stacked, unplaced_warning
+from jaxda.observations.networks import Lists, network, rounded, stacked
 
 
-def places(who: str, grid: Grid, problem: Problem, observations: Observations) -> np.ndarray:
-    """The locations, (times, slots, d), for a method that analyzes one field on a grid."""
-    locations = networks(who, grid, observations)[..., : grid.dimensions]
+@dataclasses.dataclass(eq=False)  # one search gives one object, which can be the key of a cache
+class Selection:
+    """The locations, (times, slots, d), and the slots near each point, (times, points, K)."""
+
+    locations: np.ndarray
+    near: Lists
+
+
+def select(
+    who: str,
+    grid: Grid,
+    problem: Problem,
+    observations: Observations,
+    radius: float,
+    limit: int,
+    centers: np.ndarray | None = None,
+) -> Selection:
+    """For a method that analyzes one field: those near each grid point, or each of `centers`."""
+    where = network(who, grid, observations)
     shapes = problem.layout.shapes
     axes = [[size for size in shape if size > 1] for shape in (shapes[0], grid.shape, [grid.size])]
     if len(shapes) > 1 or axes[0] not in axes[1:]:
@@ -21,14 +39,34 @@ def places(who: str, grid: Grid, problem: Problem, observations: Observations) -
             f"{who} analyzes one field of shape {grid.shape}, but the state has shapes "
             f"{list(shapes)}: transpose it, or use ThreeDVar or PSAS for several fields"
         )
-    if message := unplaced_warning(is_placed(grid, locations), observations):
-        warnings.warn(message, AssimilationWarning, stacklevel=4)
-    return locations
+    points = None if centers is None else Constant(centers)
+    # A box takes an observation at exactly its radius, where a weight would be zero.
+    reach = radius if centers is None else radius * (1 + 1e-12)
+    warn_if_unreached(grid, where, reach, f"the radius of {who}", points)
+
+    def search(locations: np.ndarray, least_width: int) -> Selection:
+        places = Constant(locations[..., : grid.dimensions])
+        return _nearest(grid, points, places, radius, limit, least_width)
+
+    found = search(where.locations, 0)
+    if found.near.indices.shape[-1] < limit or (used := where.without_idle()) is None:
+        return found
+    # Slots that hold no value took places in full lists. The shapes stay, so nothing recompiles.
+    return search(used, limit)
 
 
-def nearest(
-    grid: Grid, points: np.ndarray, locations: np.ndarray, radius: float, limit: int
-) -> Lists:
-    """The slots near each point, (times, points, K)."""
-    found = [grid.neighbors(points, network, radius, limit) for network in locations]
-    return stacked(found, len(points), max(each.indices.shape[1] for each in found), float)
+@functools.lru_cache(maxsize=2)
+def _nearest(
+    grid: Grid,
+    centers: Constant | None,
+    locations: Constant,
+    radius: float,
+    limit: int,
+    least_width: int,
+) -> Selection:
+    points, times = grid.points if centers is None else centers.array, locations.array
+    found = [grid.neighbors(points, places, radius, limit) for places in times]
+    width = max(least_width, *(each.indices.shape[1] for each in found))
+    if len(times) > 1:
+        width = rounded(width, min(limit, times.shape[1]))
+    return Selection(times, stacked(found, len(points), width, float))

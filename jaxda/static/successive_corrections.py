@@ -17,7 +17,7 @@ from jaxda.linalg.settings import choice, count, is_concrete, scalar, search_rad
 from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
 from jaxda.observations.networks import Lists, at_time, is_placed
-from jaxda.static.selection import nearest, places
+from jaxda.static.selection import select
 
 _REACH = {"cressman": 1.0, "barnes": 4.0}
 
@@ -57,10 +57,9 @@ class SuccessiveCorrections(Method):
         self.max_observations, self._near = count("max_observations", max_observations), None
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
-        where = places("successive corrections", self.grid, problem, observations)
-        reach = _REACH[self.weighting] * max(self.radii)
-        lists = nearest(self.grid, self.grid.points, where, reach, self.max_observations)
-        return replace(self, _near=(lists, is_placed(self.grid, where)))
+        search = _REACH[self.weighting] * max(self.radii), self.max_observations
+        found = select("successive corrections", self.grid, problem, observations, *search)
+        return replace(self, _near=(found.near, is_placed(self.grid, found.locations)))
 
     def initialize(self, problem: Problem) -> Array:
         return problem.mean
