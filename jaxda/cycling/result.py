@@ -54,6 +54,7 @@ class NonFiniteError(FloatingPointError):
     """A state became NaN or infinite. `result` holds the run, good up to that cycle."""
 
     result: "Result"
+    cause: str  # the message, without the cycle
 
 
 class Restart(eqx.Module):
@@ -131,7 +132,7 @@ def report(result: Result, advice: Callable[[Status], str | None]) -> None:
                 "and without donate"
             )
         error = NonFiniteError(f"the state became non-finite in {name(cycles[0])}: {cause}")
-        error.result = result
+        error.result, error.cause = result, cause
         raise error
     for flag, (trouble, remedy) in WARNINGS.items():
         if (cycles := np.flatnonzero(status & flag)).size:

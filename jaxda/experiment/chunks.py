@@ -142,7 +142,7 @@ def _assimilate(
         time = experiment.context.clock.label(error.result.cycle_steps[cycle])
         raise FloatingPointError(
             f"the state became non-finite in cycle {experiment.schedule.progress(index) + cycle} "
-            f"(time {time}): {str(error).partition(': ')[2]}"
+            f"(time {time}): {error.cause}"
         ) from None
 
 
