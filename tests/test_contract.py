@@ -156,13 +156,17 @@ STORED_STATES = json.loads((Path(__file__).parent / "experiment/release-1/states
 
 
 @pytest.mark.parametrize("name", STORED_STATES)
-def test_the_state_has_the_leaves_that_restart_files_of_the_first_release_hold(name):
+def test_the_state_in_a_restart_file_of_the_first_release_fits(name):
     (method, model, observations, prior), options = arguments(name, parameters(np.float32))
     problem = jaxda.cycling.driver.make_problem(model, observations, prior, **options)
     prepared = method.prepare(problem, observations)
     state = eqx.filter_eval_shape(lambda: prepared.initialize(problem.prepared()))
-    leaves = [f"{x.dtype.kind}{list(x.shape)}" for x in jax.tree.leaves(state)]
-    assert " ".join(leaves) == STORED_STATES[name]
+    stored = [
+        jnp.ones(json.loads(shape), f"{kind}{1 if kind == 'b' else 4}")
+        for kind, shape in re.findall(r"(\w)(\[.*?\])", STORED_STATES[name])
+    ]
+    like = jax.tree.leaves(state)
+    chex.assert_trees_all_equal_shapes_and_dtypes(prepared.migrate(stored, like), like)
 
 
 SLOW_VARIANTS = "FourDVar overlapping", "WeakFourDVar states", "WeakFourDVar forcing"
