@@ -14,9 +14,10 @@ from jaxda.cycling.method import Info, Method, Status, status_of
 from jaxda.cycling.problem import Gaussian, Problem, make_mesh, require_covariance
 from jaxda.cycling.result import Restart, Result, UnknownOutputError, report
 from jaxda.cycling.schedule import Cycle
+from jaxda.cycling.spread import Scales
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import Constant, choice, count, is_concrete
-from jaxda.linalg.trees import Layout, PyTree, cast, strongly_typed
+from jaxda.linalg.trees import Layout, PyTree, cast, replace, strongly_typed
 from jaxda.models.derivatives import has_hand_written_derivative
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
 from jaxda.models.rollout import Model
@@ -194,6 +195,8 @@ def _scan_cycles(
 ) -> tuple[PyTree, dict[str, PyTree], dict[str, PyTree], Array]:
     method, problem, values, types, cycles = inputs
     method, problem = cast(method, problem.layout.dtype), problem.prepared()
+    if method._watches_spread:
+        problem = replace(problem, scales=Scales(problem))
 
     def body(state: PyTree, planned: tuple[Array, Cycle | Window]) -> tuple[PyTree, PyTree]:
         number, cycle = planned[0], planned[1].load(values, types, problem.layout)

@@ -3,7 +3,7 @@
 import abc
 import enum
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ class Status(enum.IntFlag):
     WEIGHTS_COLLAPSED = 8
     LARGE_DEPARTURES = 16
     LISTS_CUT_SHORT = 32
+    SPREAD_UNBOUNDED = 64
+    PARAMETER_COLLAPSED = 128
     LOST_DIGITS = 1024
 
 
@@ -91,6 +93,8 @@ class Method(eqx.Module):
 
     The state is any pytree of arrays. Tunable numbers are leaves, and shapes are static fields.
     """
+
+    _watches_spread: ClassVar[bool] = False  # if so, the driver fills in `problem.scales`
 
     @abc.abstractmethod
     def initialize(self, problem: Problem) -> PyTree:

@@ -62,6 +62,7 @@ class Problem(eqx.Module):
     key: Array | None
     layout: Layout
     mesh: Mesh | None = eqx.field(static=True)
+    scales: Any = None  # `spread.Scales`, in the run of a method that watches its spread
 
     @property
     def mean(self) -> Array:

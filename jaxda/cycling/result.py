@@ -29,6 +29,18 @@ WARNINGS = {
         "the departures were far beyond the spread",
         "the filter may have diverged; raise the inflation or the error covariances",
     ),
+    Status.SPREAD_UNBOUNDED: (
+        "inflation was widening without bound a spread that no observation narrows",
+        "lower the inflation, or use RelaxToPriorSpread in an ensemble filter, which inflates only "
+        "where observations act; or widen the localization, or take what is unobserved out of the "
+        'state. Saving "variance" shows where it grows',
+    ),
+    Status.PARAMETER_COLLAPSED: (
+        "the spread of a parameter had collapsed, so that it could no longer be learned,",
+        "give it spread in the prior's members, and keep that up with model_error on the "
+        "parameter, RelaxToPriorSpread, more members, or jitter for particles; if it is known "
+        "exactly, give it a std of 0",
+    ),
     Status.LISTS_CUT_SHORT: (
         "lists of local observations were cut short",
         "raise the localization's max_observations, or its cutoff to twice the half_width",

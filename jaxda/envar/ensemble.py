@@ -1,6 +1,6 @@
 """An ensemble of 4D-Vars."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.cycling import spread
 from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import count, scalar
-from jaxda.linalg.trees import PyTree, replace
+from jaxda.linalg.trees import PyTree, flatten, replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
 from jaxda.variational.four_d_var import FourDVar
@@ -32,6 +33,7 @@ class EnsembleFourDVar(Method):
     members: int = eqx.field(static=True)
     inflation: Array
     four_d_var: FourDVar
+    _watches_spread: ClassVar[bool] = True
 
     def __init__(
         self, *, window: int, members: int, inflation: ArrayLike = 1.0, **options: Any
@@ -76,6 +78,7 @@ class EnsembleFourDVar(Method):
             return x, info.analysis, info.status, info.diagnostics, ends
 
         noise = jax.vmap(draw, out_axes=1)(cycle.offsets)
+        earlier = state
         state, analyses, status, diagnostics, ends = jax.vmap(member)(state, noise - noise.mean(0))
         inflation = jnp.where(used.observed.any(), self.inflation, 1)
 
@@ -84,6 +87,12 @@ class EnsembleFourDVar(Method):
             return mean + inflation.astype(mean.dtype) * (members - mean)
 
         ensemble = jax.tree.map(inflated, ends["end_analysis"])
+        prior, *later = map(
+            jax.vmap(flatten), (ends["end_forecast"], ends["end_analysis"], ensemble)
+        )
+        before, *rest = (x.var(axis=0, ddof=1) for x in (earlier, prior, *later))
+        stages = spread.Stages(earlier.mean(axis=0), before, prior.mean(axis=0), *rest)
+        status |= spread.runaway(stages, used, 1.0, problem)
         return problem.shard(inflated(state), 0), Info(
             analysis=analyses.mean(axis=0),
             forecast=background,

@@ -1,6 +1,6 @@
 """4D-Var with errors of the day."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxda import covariances
 from jaxda.covariances import Covariance, GaussianCorrelation, Homogeneous
-from jaxda.cycling.method import Estimate, Info, Method
+from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
@@ -38,6 +38,7 @@ class HybridFourDVar(Method):
     weight: Array
     localization: Covariance | None
     four_d_var: FourDVar
+    _watches_spread: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -99,6 +100,8 @@ class HybridFourDVar(Method):
         parts = cycle.cycles()
         state, status = jax.lax.scan(filter_cycle, state, (jnp.arange(len(parts.end)), parts))
         state = _recentered(state, analysis)
+        # The static part of B goes on learning a parameter that has no spread.
+        status &= ~jnp.where(self.weight < 1, int(Status.PARAMETER_COLLAPSED), 0)
         return state, replace(
             info,
             status=info.status | jnp.bitwise_or.reduce(status),

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Diagonal
+from jaxda.cycling import spread
 from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
@@ -55,6 +56,7 @@ class EnsembleFilter(Method):
     rotate: bool = eqx.field(static=True)
     localization: Localization | None
     _near: Neighborhoods | None
+    _watches_spread: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -134,16 +136,28 @@ class EnsembleFilter(Method):
 
         factors = [one for one in memory if one is not None]
         diagnostics = {"inflation": jnp.stack(factors).prod()} if factors else {}
-        status: Array | int = 0
+        earlier_mean = state.members.mean(axis=0)
+        earlier, prior, analyzed, variance = (
+            jnp.sum(each**2, axis=0) / (self.members - 1)
+            for each in (
+                state.members - earlier_mean,
+                X[:, 0],
+                (moved - shifts)[:, 0],
+                members - analysis,
+            )
+        )
+        stages = spread.Stages(earlier_mean, earlier, means[0], prior, analyzed, variance)
+        status = spread.status(stages, batch, evidence.variance, cycle, problem)
         if near is not None and self.localization is not None:
-            diagnostics["truncated"], status = near.truncated, near.status(self.localization)
+            diagnostics["truncated"] = near.truncated
+            status |= near.status(self.localization)
         info = gaussian_info(
             batch,
             fit,
             forecast=means[0],
             analysis=analysis,
-            forecast_variance=jnp.sum(X[:, 0] ** 2, axis=0) / (self.members - 1),
-            variance=jnp.sum((members - analysis) ** 2, axis=0) / (self.members - 1),
+            forecast_variance=prior,
+            variance=variance,
             departure=d,
             departure_variance=1 + evidence.variance,
             status=status,

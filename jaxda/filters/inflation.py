@@ -79,7 +79,7 @@ class RelaxToPriorPerturbations(_Relaxation):
     def apply(
         self, anomalies: Array, memory: None, evidence: Evidence, key: Array | None
     ) -> tuple[Array, None]:
-        return anomalies + self.weight * (evidence.anomalies - anomalies), None
+        return (1 - self.weight) * anomalies + self.weight * evidence.anomalies, None
 
 
 class RelaxToPriorSpread(_Relaxation):
@@ -89,9 +89,8 @@ class RelaxToPriorSpread(_Relaxation):
         self, anomalies: Array, memory: None, evidence: Evidence, key: Array | None
     ) -> tuple[Array, None]:
         before, after = (safe_sqrt(jnp.sum(X**2, axis=0)) for X in (evidence.anomalies, anomalies))
-        return anomalies * (
-            1 + self.weight * (before - after) / jnp.where(after > 0, after, 1)
-        ), None
+        wanted = (1 - self.weight) * after + self.weight * before
+        return anomalies / jnp.where(after > 0, after, jnp.inf) * wanted, None
 
 
 class AdaptiveInflation(Inflation):
@@ -130,8 +129,9 @@ class AdaptiveInflation(Inflation):
         self, anomalies: Array, memory: Array, evidence: Evidence, key: Array | None
     ) -> tuple[Array, Array]:
         p, s = jnp.maximum(evidence.observed, 1).astype(memory.dtype), jnp.sum(evidence.variance)
-        surplus = jnp.sum(evidence.departure**2) - p - s
-        change = self.std**2 * s * surplus / ((self.std * s) ** 2 + 2 * (s + p) ** 2 / p)
+        # In shares of s + p, whose square would overflow under a vague prior.
+        surplus, share = jnp.sum((evidence.departure / jnp.sqrt(s + p)) ** 2) - 1, s / (s + p)
+        change = surplus * (self.std**2 * share / ((self.std * share) ** 2 + 2 / p))
         factor = jnp.sqrt(jnp.clip(memory**2 * (1 + change), self.least**2, self.greatest**2))
         return factor * anomalies, factor
 

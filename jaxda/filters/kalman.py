@@ -1,7 +1,7 @@
 """The Kalman filter, its extensions to nonlinear problems, and its smoother."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.cycling import spread
 from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
@@ -43,6 +44,7 @@ class _Kalman(Method):
     inflation: Array
     order: int = eqx.field(static=True)
     trajectory: PyTree
+    _watches_spread: ClassVar[bool] = True
 
     def __init__(
         self, *, inflation: ArrayLike = 1.0, order: int = 1, trajectory: PyTree = None
@@ -114,7 +116,9 @@ class _Kalman(Method):
             P += problem.model_error.to_matrix()
         return Moments(x, P, self._reference(reference, k + 1)), M
 
-    def _analyze(self, forecast: Moments, cycle: Cycle, problem: Problem) -> tuple[Moments, Info]:
+    def _analyze(
+        self, forecast: Moments, cycle: Cycle, problem: Problem, earlier: Moments | None = None
+    ) -> tuple[Moments, Info]:
         x, P, reference = forecast
         batch = cycle.observations.screened(x)
         misfit, H, scatter, _ = self._expand(
@@ -164,6 +168,13 @@ class _Kalman(Method):
                 pulled(H),
             ),
         )
+        if earlier is not None:
+            before, *rest = map(jnp.diag, (earlier.covariance, P, updated, inflated))
+            stages = spread.Stages(earlier.mean, before, x, *rest)
+            seen = expected - 1
+            info = replace(
+                info, status=info.status | spread.status(stages, batch, seen, cycle, problem)
+            )
         return Moments(x + increment, inflated, reference), info
 
 
@@ -211,7 +222,7 @@ class KalmanFilter(_Kalman):
 
     def cycle(self, state: Moments, cycle: Cycle, problem: Problem) -> tuple[Moments, Info]:
         forecast = cycle.advance(lambda state, k: self._forecast(state, k, problem)[0], state)
-        state, info = self._analyze(forecast, cycle, problem)
+        state, info = self._analyze(forecast, cycle, problem, state)
         return state, replace(info, history=None)
 
 
@@ -240,7 +251,7 @@ class KalmanSmoother(_Kalman):
 
         identity = jnp.eye(len(state.mean), dtype=state.mean.dtype)
         forecast, M = cycle.advance(step, (state, identity))
-        state, info = self._analyze(forecast, cycle, problem)
+        state, info = self._analyze(forecast, cycle, problem, state)
         return state, replace(info, history=(M, *info.history()))
 
     def finish(self, state: Moments, history: PyTree, problem: Problem) -> dict[str, PyTree]:

@@ -1,7 +1,7 @@
 """The bootstrap particle filter."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.covariances import Dense
+from jaxda.cycling import spread
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
@@ -48,6 +49,7 @@ class ParticleFilter(Method):
     jitter: Array | None
     resampling: str = eqx.field(static=True)
     estimate: str = eqx.field(static=True)
+    _watches_spread: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -73,10 +75,13 @@ class ParticleFilter(Method):
         forecast = self._estimate(members, jnp.exp(before))
         batch = cycle.observations.screened(forecast)
         is_observed = batch.observed.any()
-        joint = before + jax.vmap(batch.log_density)(members)
-        log_likelihood = jnp.where(is_observed, jax.nn.logsumexp(joint), 0)
+        densities = jax.vmap(batch.log_density)(members)
+        # Without their large common part, which would round away the weights and their sum.
+        common = jax.lax.stop_gradient(densities[jnp.argmax(before + densities)])
+        joint = before + (densities - jnp.where(jnp.isfinite(common), common, 0))
+        log_likelihood = jnp.where(is_observed, common + jax.nn.logsumexp(joint), 0)
         is_impossible = log_likelihood == -jnp.inf
-        after = jnp.where(is_impossible | ~is_observed, before, joint - log_likelihood)
+        after = jnp.where(is_impossible | ~is_observed, before, jax.nn.log_softmax(joint))
         weights = jnp.exp(after)
         size = 1 / jnp.sum(weights**2)
 
@@ -92,6 +97,9 @@ class ParticleFilter(Method):
         # The median and the heaviest particle would hide a particle that is not finite.
         is_finite = jnp.isfinite(members).all() & jnp.isfinite(size)
         unflatten, variance = problem.layout.unflatten, _variance(members, after)
+        if problem.scales is not None and problem.scales.parameters.size:
+            earlier = _variance(members, before)
+            status |= spread.collapse(forecast, earlier, variance, batch, cycle, problem)
         return state, Info(
             analysis=jnp.where(is_observed, self._estimate(members, weights), forecast),
             forecast=forecast,
@@ -121,7 +129,7 @@ class ParticleFilter(Method):
 
     def _estimate(self, members: Array, weights: Array) -> Array:
         if self.estimate == "mean":
-            return matmul(weights, members)
+            return _mean(members, weights)
         if self.estimate == "heaviest":
             return members[jnp.argmax(weights)]
         order = jnp.argsort(members, axis=0)
@@ -149,9 +157,15 @@ class ParticleFilter(Method):
         return Particles(members, jax.nn.log_softmax(chosen - jax.lax.stop_gradient(chosen)))
 
 
+def _mean(members: Array, weights: Array) -> Array:
+    """About one particle, so that round-off in the sum of the weights scales only the spread."""
+    center = jax.lax.stop_gradient(members[jnp.argmax(weights)])
+    return center + matmul(weights, members - center)
+
+
 def _variance(members: Array, log_weights: Array) -> Array:
     weights = jnp.exp(log_weights)
-    return matmul(weights, (members - matmul(weights, members)) ** 2)
+    return matmul(weights, (members - _mean(members, weights)) ** 2)
 
 
 def _draws(members: Array, weights: Array, key: Array) -> Array:
@@ -160,7 +174,7 @@ def _draws(members: Array, weights: Array, key: Array) -> Array:
     # A lone survivor has no covariance, so equal weights stand in.
     weights = jnp.where(1 - jnp.sum(weights**2) > 1e-4, weights, 1 / N)
     shares = safe_sqrt(weights / (1 - jnp.sum(weights**2)))
-    factor = shares[:, None] * (members - matmul(weights, members))
+    factor = shares[:, None] * (members - _mean(members, weights))
     if n < N:
         return Dense(matmul(factor.T, factor)).sample(key, N)
     return matmul(jax.random.normal(key, (N, N), dtype), factor)

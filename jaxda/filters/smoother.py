@@ -1,6 +1,6 @@
 """The ensemble Kalman smoother with a fixed lag."""
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ class EnsembleSmoother(Method):
 
     filter: EnsembleFilter
     lag: int = eqx.field(static=True)
+    _watches_spread: ClassVar[bool] = True
 
     def __init__(self, filter: EnsembleFilter, *, lag: int) -> None:
         if not isinstance(filter, EnsembleFilter):

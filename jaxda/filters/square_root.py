@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.covariances import Covariance, Diagonal
+from jaxda.cycling import spread
 from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
@@ -38,6 +39,7 @@ class Factored(NamedTuple):
 class _Factored(Method):
     inflation: Array
     _noise: Array | None  # the factor of Q
+    _watches_spread: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _reduce(self, factor: Array, rows: int) -> Array: ...
@@ -57,16 +59,19 @@ class _Factored(Method):
         predicted, seen = _push_forward(batch.predict, x, X)
         d, Y = batch.whiten(batch.values - predicted), jax.vmap(batch.whiten)(seen)
         increment, updated, fit = self._update(X, Y, d)
-        updated = jnp.where(batch.observed.any(), self.inflation * updated, X)
+        analyzed, updated = updated, jnp.where(batch.observed.any(), self.inflation * updated, X)
+        earlier, *variances = (jnp.sum(A**2, axis=0) for A in (state.factor, X, analyzed, updated))
+        stages = spread.Stages(state.mean, earlier, x, *variances)
         return Factored(x + increment, updated), gaussian_info(
             batch,
             fit,
             forecast=x,
             analysis=x + increment,
-            forecast_variance=jnp.sum(X**2, axis=0),
-            variance=jnp.sum(updated**2, axis=0),
+            forecast_variance=stages.forecast,
+            variance=stages.inflated,
             departure=d,
             departure_variance=1 + jnp.sum(Y**2, axis=0),
+            status=spread.status(stages, batch, jnp.sum(Y**2, axis=0), cycle, problem),
             optional={
                 "factor": lambda: updated,
                 "covariance": lambda: matmul(updated.T, updated),
