@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.linalg.settings import unmasked
 from jaxda.linalg.trees import PyTree, cast, flatten, size_of
 
 
@@ -18,7 +19,7 @@ def _on_vectors(method: Callable[[Any, Array], Array]) -> Callable[[Any, Array],
 
     @functools.wraps(method)
     def checked(self: Any, vector: Array, /) -> Array:
-        vector = jnp.asarray(vector)
+        vector = jnp.asarray(unmasked(vector))
         if vector.ndim != 1:
             raise ValueError(
                 f"a covariance acts on flat vectors, not on shape {vector.shape}: ravel a field, "
@@ -110,7 +111,7 @@ class Covariance(eqx.Module):
                 f"this {self._name} covariance is over {self.size} values, but the vector "
                 f"that it describes has {size_of(like)}: build it for that size"
             )
-        return cast(self, jax.eval_shape(flatten, like).dtype)
+        return cast(self, jax.eval_shape(flatten, unmasked(like)).dtype)
 
     def _no_inverse(self) -> str:
         return (

@@ -12,8 +12,17 @@ from jax.typing import ArrayLike
 
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.composite import Sum
-from jaxda.covariances.parts import on_host
-from jaxda.linalg.settings import as_state, count, is_concrete, positive
+from jaxda.covariances.gaps import require_complete, variances
+from jaxda.linalg.quotient import quotient
+from jaxda.linalg.settings import (
+    as_state,
+    count,
+    is_concrete,
+    number,
+    on_host,
+    positive,
+    whole_steps,
+)
 from jaxda.linalg.trees import Layout, PyTree, flatten
 
 
@@ -26,7 +35,8 @@ def nmc_differences(
     pair of analyses `lead` steps apart gives one difference. They have the structure of
     background errors but not their size, for which there is `rescale`.
     """
-    lead, steps = count("lead", lead), np.asarray(steps)
+    lead, steps = count("lead", lead), whole_steps("steps", steps)
+    analyses = as_state("the analyses", analyses)
     if {np.shape(leaf)[:1] for leaf in jax.tree.leaves(analyses)} != {steps.shape}:
         raise ValueError(f"the analyses need a leading axis of the shape of steps, {steps.shape}")
     _, earlier, later = np.intersect1d(steps + lead, steps, return_indices=True)
@@ -35,7 +45,6 @@ def nmc_differences(
             f"no two analyses are {lead} steps apart: make lead a multiple of their spacing, and "
             "shorter than the run"
         )
-    analyses = as_state("the analyses", analyses)
     first, second = (jax.tree.map(lambda x, i=i: x[i], analyses) for i in (earlier, later))
     return _differences(model, first, second, jnp.asarray(steps[earlier], int), lead)
 
@@ -71,6 +80,7 @@ def rescale(
     error. H B H^T is exact for up to 2,000 slots, and is taken from 2,000 of them beyond that.
     The factor a is the result's `weights[0]`.
     """
+    require_complete("the covariance", covariance)
     state = as_state("the state", state)
     d = np.atleast_2d(on_host(innovations))
     slots = jax.eval_shape(operator, state)
@@ -82,10 +92,10 @@ def rescale(
     counts = np.isfinite(d).sum(axis=0)
     if not counts.any():
         raise ValueError("every innovation is missing, so there is nothing to rescale to")
-    R = np.asarray(error.prepare(slots).diagonal())
+    R = variances(error, np.zeros(slots.shape, slots.dtype))
     used = np.flatnonzero(counts)
     positive("the observation error", R[used])
-    excess = np.mean((d**2 / R)[np.isfinite(d)]) - 1
+    excess = np.mean((d[:, used] ** 2 / R[used])[np.isfinite(d[:, used])]) - 1
     if not excess > 0:
         raise ValueError(
             f"the innovations' mean square is {excess + 1:.3g} times the observation error "
@@ -93,8 +103,8 @@ def rescale(
         )
     if len(used) > 2000:
         used = np.random.default_rng(0).choice(used, 2000, replace=False)
-    variances = np.asarray(_variances(covariance, state, operator, used))
-    expected = np.average(variances / R[used], weights=counts[used])
+    background = np.asarray(_variances(covariance, state, operator, used))
+    expected = np.average(background / R[used], weights=counts[used])
     if not expected > 0:
         raise ValueError("the covariance has no variance at the observations: check the operator")
     return Sum([covariance], np.array([excess / expected], covariance.dtype))
@@ -123,16 +133,18 @@ def single_observation(
 
     `operator` maps the state to one value, such as `lambda x: grid.interpolate(x, [[50, 10]])`.
     """
-    std = positive("std", std, or_zero=True)
+    require_complete("the covariance", covariance)
+    std, innovation = positive("std", std, or_zero=True), number("innovation", innovation)
     value, adjoint = jax.vjp(operator, as_state("the state", state))
     if value.size != 1:
         raise ValueError(f"the operator must give one value, not shape {value.shape}")
     if is_concrete(value) and not np.isfinite(np.asarray(value)).all():
         raise ValueError("the operator gives NaN: is the observation outside the grid?")
-    return _increment(covariance, adjoint(jnp.ones_like(value))[0], jnp.asarray(innovation), std)
+    return _increment(covariance, adjoint(jnp.ones_like(value))[0], innovation, std)
 
 
 @eqx.filter_jit
 def _increment(covariance: Covariance, row: PyTree, innovation: Array, std: Array) -> PyTree:
     column = covariance.prepare(row).apply(flatten(row))
-    return Layout(row).unflatten(column * innovation / (jnp.sum(flatten(row) * column) + std**2))
+    gain = quotient(column, jnp.sum(flatten(row) * column) + std**2)
+    return Layout(row).unflatten(gain * innovation)

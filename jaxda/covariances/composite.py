@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.covariances.axes import IN_ORDER, factor_axes, grids_of
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.diagonal import Diagonal
 from jaxda.covariances.parts import check_linear, dtype_of, is_covariance, named, split, vector_like
@@ -128,18 +129,21 @@ class Separable(Covariance):
         if len(free) == 1:
             sizes[free[0]] = size_of(like) // self.size
         shape = np.shape(jax.tree.leaves(like)[0])
-        ends, stops = (set(np.cumprod(each[::-1]).tolist()) for each in (sizes, shape))
-        is_misaligned = any(shape[-1] < end < max(stops) for end in ends - stops)
-        if math.prod(sizes) != size_of(like) or is_misaligned:
-            raise ValueError(
-                f"Separable factors of sizes {sizes} do not fit a vector of shape "
-                f"{jax.tree.map(np.shape, like)}: give them in the order of its axes"
-            )
-        likes = [vector_like(like, size) for size in sizes]
-        # The last factor sees its own axes, so that it can refuse a transposed field.
         tails = {math.prod(shape[axis:]): shape[axis:] for axis in range(len(shape))}
-        likes[-1] = jax.ShapeDtypeStruct(tails.get(sizes[-1], sizes[-1:]), dtype_of(like))
-        return Separable(*(f.prepare(each) for f, each in zip(self.factors, likes, strict=True)))
+        prepared: list[Covariance] = []
+        for factor, axes in zip(self.factors, factor_axes(self.factors, sizes, like), strict=True):
+            # A factor sees its own axes, so that it can refuse another's, or transposed ones.
+            is_last = len(prepared) == len(sizes) - 1
+            own = axes if knows_axes(factor) else (math.prod(axes),)
+            own = tails.get(sizes[-1], own) if is_last else own
+            try:
+                prepared.append(factor.prepare(jax.ShapeDtypeStruct(own or (1,), dtype_of(like))))
+            except ValueError as error:
+                raise ValueError(
+                    f"{error}. If Separable's factors are out of order for a vector of shape "
+                    f"{jax.tree.map(np.shape, like)}, {IN_ORDER}"
+                ) from None
+        return Separable(*prepared)
 
     def _each(self, method: str, array: Array) -> Array:
         for factor in self.factors:
@@ -270,6 +274,12 @@ class Transformed(Covariance):
             return flatten(self.transform(vector)).astype(vector.dtype)
         transform = self.transform.astype(vector.dtype)
         return transform * vector if transform.ndim == 1 else matmul(transform, vector)
+
+
+def knows_axes(covariance: Covariance) -> bool:
+    """Whether `prepare` can tell from a field's shape that it is laid out wrongly."""
+    parts = jax.tree.leaves(covariance, lambda node: isinstance(node, Separable))
+    return bool(grids_of(covariance)) or any(isinstance(part, Separable) for part in parts)
 
 
 def _weighted(weights: Array, vectors: list[Array]) -> Array:

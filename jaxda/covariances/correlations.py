@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import positive
+from jaxda.linalg.settings import positive, unmasked
 
 
 class Correlation(eqx.Module):
@@ -28,7 +28,7 @@ class Correlation(eqx.Module):
 
     def __call__(self, distance: ArrayLike) -> Array:
         """Elementwise. An infinite distance, which pads neighbor lists, gives 0."""
-        distance = jnp.asarray(distance)
+        distance = jnp.asarray(unmasked(distance))
         distance = jnp.abs(distance).astype(jnp.result_type(distance, 0.0))
         is_far = jnp.isinf(distance)
         ratio = jnp.where(is_far, 0, distance) / jnp.asarray(self.length, distance.dtype)

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxda.covariances.base import Covariance, Prepared
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm, safe_sqrt, sqrtm
-from jaxda.linalg.settings import as_state, is_concrete, number, positive
+from jaxda.linalg.quotient import quotient
+from jaxda.linalg.settings import as_state, is_concrete, number, positive, real
 from jaxda.linalg.trees import PyTree, flatten, matmul
 
 
@@ -18,20 +19,24 @@ class Dense(Covariance):
 
     L = diag(std) K^(1/2), with K the correlation matrix, so that C may be singular and its
     variances may span many orders of magnitude. A traced matrix cannot be checked beforehand:
-    if it is indefinite, L is NaN.
+    if it is indefinite, L is NaN. As an observation error, it may hold NaN or a fill value in the
+    row and column of a slot that is never observed.
     """
 
     matrix: Array
 
     def __init__(self, matrix: ArrayLike) -> None:
-        self.matrix = number("a Dense covariance", matrix)
+        self.matrix = real("a Dense covariance", matrix)
         if self.matrix.ndim != 2 or self.matrix.shape[0] != self.matrix.shape[1]:
             raise ValueError(
                 f"a Dense covariance needs a square matrix, not shape {self.matrix.shape}; "
                 "for variances alone, use Diagonal(variance=...)"
             )
         if is_concrete(self.matrix):
-            _check_semidefinite(np.asarray(self.matrix))
+            known, gaps = np.asarray(self.matrix), self._gaps()
+            if gaps.any() and not gaps.all():
+                known = known[np.ix_(~gaps, ~gaps)]
+            _check_semidefinite(np.asarray(number("a Dense covariance", known)))
 
     @property
     def size(self) -> int:
@@ -45,7 +50,7 @@ class Dense(Covariance):
 
     def whiten(self, vector: Array) -> Array:
         std, correlation = self._split()
-        return matmul(inverse_sqrtm(correlation), vector / std)
+        return matmul(inverse_sqrtm(correlation), quotient(vector, std))
 
     def log_determinant(self) -> Array:
         return 2 * jnp.sum(jnp.log(jnp.diag(lapack.cholesky(self.matrix))))
@@ -57,15 +62,35 @@ class Dense(Covariance):
         return (self.matrix + self.matrix.T) / 2
 
     def prepare(self, like: PyTree) -> Covariance:
+        self._require_complete("a covariance of a state")
         dense = super().prepare(like)
         assert isinstance(dense, Dense)
         return _PreparedDense(dense)
+
+    def _gaps(self) -> np.ndarray:
+        """The rows of a concrete matrix that have no variance, or one fill value throughout."""
+        matrix = np.asarray(self.matrix)
+        variance = np.diag(matrix)
+        gaps = ~np.isfinite(variance)
+        for row in np.flatnonzero((variance < 0) | (variance > 1e19)):
+            gaps[row] |= (matrix[row] == variance[row]).all() and (matrix != variance[row]).any()
+        return gaps
+
+    def _has_gaps(self) -> bool:
+        return bool(self._gaps().any())
+
+    def _require_complete(self, name: str) -> None:
+        if is_concrete(self) and self._has_gaps():
+            raise ValueError(
+                f"{name} must be finite, but a Dense matrix in it holds NaN, masked or fill values "
+                f"in row {self._gaps().argmax()}: fill those in, with 0 for what is known exactly"
+            )
 
     def _split(self) -> tuple[Array, Array]:
         variance = self.diagonal()
         std = jnp.where(variance < 0, jnp.nan, safe_sqrt(variance))
         scale = jnp.where(std == 0, 1, std)
-        return std, self.to_matrix() / scale / scale[:, None]
+        return std, quotient(quotient(self.to_matrix(), scale), scale[:, None])
 
     def _root(self) -> Array:
         std, correlation = self._split()

@@ -3,12 +3,13 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.parts import dtype_of, per_component
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.settings import is_list_of_numbers, positive
+from jaxda.linalg.settings import by_slot, is_concrete, is_list_of_numbers, unmasked
 from jaxda.linalg.trees import PyTree, flatten, size_of
 
 
@@ -17,7 +18,7 @@ class Diagonal(Covariance):
 
     The value is a scalar, a flat vector, or a pytree like the state whose leaves are scalars or
     shaped like the state's, with any axis of size 1. A component may be 0, for something known
-    exactly; all may not.
+    exactly; all may not. As an observation error, it may hold anything where values are missing.
     """
 
     std: PyTree
@@ -27,11 +28,14 @@ class Diagonal(Covariance):
             raise TypeError("Diagonal takes exactly one of std= and variance=")
         name, value = ("std", std) if variance is None else ("variance", variance)
         value = jax.tree.map(
-            lambda leaf: positive(name, leaf, or_zero=True), value, is_leaf=is_list_of_numbers
+            lambda leaf: by_slot(name, leaf, or_zero=True),
+            unmasked(value),
+            is_leaf=is_list_of_numbers,
         )
+        if is_concrete(value) and not any(np.any(np.asarray(x)) for x in jax.tree.leaves(value)):
+            raise ValueError(f"{name} must be positive, but holds 0")
         with jax.ensure_compile_time_eval():
-            positive(name, jnp.max(flatten(value)))
-            self.std = value if variance is None else jax.tree.map(safe_sqrt, value)
+            self.std = value if variance is None else jax.tree.map(_root, value)
 
     @property
     def size(self) -> int:
@@ -56,5 +60,24 @@ class Diagonal(Covariance):
         return jnp.diag(self.diagonal())
 
     def prepare(self, like: PyTree) -> "Diagonal":
+        self._require_complete("a covariance of a state")
         std = per_component("a Diagonal covariance", self.std, like).astype(dtype_of(like))
         return eqx.tree_at(lambda covariance: covariance.std, self, std)
+
+    def _has_gaps(self) -> bool:
+        leaves = map(np.asarray, jax.tree.leaves(self.std))
+        return not all(np.all(np.isfinite(std) & (std >= 0)) for std in leaves)
+
+    def _require_complete(self, name: str) -> None:
+        if is_concrete(self) and self._has_gaps():
+            raise ValueError(
+                f"{name} must be finite, and zero or positive, but a Diagonal in it holds NaN, "
+                "infinite, negative or masked values: fill those in, with 0 for what is known "
+                "exactly"
+            )
+
+
+def _root(variance: Array) -> Array:
+    """NaN in a gap, with a derivative of 0 there."""
+    is_gap = ~(variance >= 0) if is_concrete(variance) else jnp.isnan(variance)
+    return jnp.where(is_gap, jnp.nan, safe_sqrt(jnp.where(is_gap, 0, variance)))

@@ -1,5 +1,7 @@
 """The covariance of an ensemble, with or without localization."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,9 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances.base import Covariance
+from jaxda.covariances.composite import knows_axes
+from jaxda.covariances.gaps import require_complete
 from jaxda.covariances.homogeneous import Homogeneous
-from jaxda.covariances.parts import check_layout, vector_like
-from jaxda.linalg.settings import is_concrete, number
+from jaxda.covariances.parts import check_layout, dtype_of, vector_like
+from jaxda.linalg.settings import as_state, is_concrete
 from jaxda.linalg.trees import PyTree, flatten, matmul, size_of
 
 
@@ -25,13 +29,14 @@ class Ensemble(Covariance):
     localization: Covariance | None
 
     def __init__(self, members: PyTree, localization: Covariance | None = None) -> None:
+        members = as_state("members", members)
         counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(members)}
         if len(counts) != 1 or min(counts) < (2,):
             raise ValueError(
                 "an Ensemble covariance needs at least 2 members, on the leading axis of every "
                 f"leaf, but the shapes are {jax.tree.map(np.shape, members)}"
             )
-        flat = jax.vmap(flatten)(jax.tree.map(lambda leaf: number("members", leaf), members))
+        flat = jax.vmap(flatten)(members)
         self.anomalies = (flat - flat.mean(axis=0)) / (len(flat) - 1) ** 0.5
         self.localization = localization
         if localization is not None:
@@ -66,8 +71,20 @@ class Ensemble(Covariance):
         ensemble = super().prepare(like)
         if self.localization is None:
             return ensemble
-        localization = self.localization.prepare(vector_like(like, self.localization.size))
+        localization = self.localization.prepare(_field(self.localization, like))
         return eqx.tree_at(lambda self: self.localization, ensemble, localization)
+
+
+def _field(localization: Covariance, state: PyTree) -> PyTree:
+    """What the localization spans: the state, the last axes of its fields, or a flat vector."""
+    size, shape = localization.size, np.shape(jax.tree.leaves(state)[0])
+    if knows_axes(localization):
+        if size == size_of(state):
+            return state
+        for axis in range(len(shape)):
+            if math.prod(shape[axis:]) == size:
+                return jax.ShapeDtypeStruct(shape[axis:], dtype_of(state))
+    return vector_like(state, size)
 
 
 def _check(localization: Covariance, state: PyTree) -> None:
@@ -76,6 +93,7 @@ def _check(localization: Covariance, state: PyTree) -> None:
             "an Ensemble is localized by a covariance, such as "
             f"Homogeneous(grid, GaussianCorrelation(length)), not by {type(localization).__name__}"
         )
+    require_complete("a localization", localization)
     size = localization.size
     tiles = size > 1 and all(
         size in np.cumprod(leaf.shape[::-1]) or (leaf.ndim and leaf.shape[-1] % size == 0)
@@ -89,6 +107,8 @@ def _check(localization: Covariance, state: PyTree) -> None:
         )
     if isinstance(localization, Homogeneous):
         check_layout(state, localization.grid)
+    elif knows_axes(localization):
+        eqx.filter_eval_shape(lambda: localization.prepare(_field(localization, state)))
     if is_concrete(localization):
         with jax.ensure_compile_time_eval():
             variances = np.asarray(localization.diagonal())

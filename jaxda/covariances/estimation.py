@@ -16,12 +16,12 @@ from jaxda.covariances.composite import Separable, Transformed
 from jaxda.covariances.correlations import SOAR, Correlation
 from jaxda.covariances.dense import Dense
 from jaxda.covariances.homogeneous import Homogeneous
-from jaxda.covariances.parts import check_linear, named, on_host
+from jaxda.covariances.parts import check_linear, named
 from jaxda.covariances.spectral import Spectral
 from jaxda.grids import Box, Grid, LatLon
 from jaxda.grids.harmonics import resolved_truncation
 from jaxda.grids.modes import Modes
-from jaxda.linalg.settings import choice, count, is_concrete
+from jaxda.linalg.settings import choice, count, is_concrete, on_host, unmasked
 from jaxda.linalg.trees import PyTree, cast
 
 
@@ -50,6 +50,7 @@ def estimate(
     """
     if isinstance(correlation, Correlation):
         raise TypeError("estimate fits the length, so give correlation= a class, such as SOAR")
+    samples = unmasked(samples)
     fields = _anomalies(samples, grid)
     check_balances(balances, list(fields))
     is_global = isinstance(grid, LatLon) and grid.is_global
@@ -105,7 +106,9 @@ def _anomalies(samples: PyTree, grid: Grid) -> dict[str, np.ndarray]:
                 f"not {field.shape}"
             )
         if not np.isfinite(field).all():
-            raise ValueError(f"{which} are not all finite: fill the gaps or drop those samples")
+            raise ValueError(
+                f"{which} are not all finite, or are masked: fill the gaps or drop those samples"
+            )
     if len({len(field) for field in fields.values()}) != 1:
         raise ValueError("every field needs the same number of samples, on its leading axis")
     _require(fields, 3, "a covariance")

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxda.covariances.base import Covariance
 from jaxda.grids import Grid
-from jaxda.linalg.settings import is_concrete
+from jaxda.linalg.settings import is_concrete, unmasked
 from jaxda.linalg.trees import PyTree, flatten, same_structure, size_of
 
 
@@ -64,17 +64,12 @@ def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     return len(shape) in (0, len(to)) and all(a in (1, b) for a, b in pairs)
 
 
-def on_host(array: Any) -> np.ndarray:
-    """In float64, with NaN for masked values."""
-    return np.ma.filled(np.ma.asarray(array, float), np.nan)
-
-
 def is_covariance(node: Any) -> bool:
     return isinstance(node, Covariance)
 
 
 def dtype_of(like: PyTree) -> Any:
-    return jax.eval_shape(flatten, like).dtype
+    return jax.eval_shape(flatten, unmasked(like)).dtype
 
 
 def vector_like(like: PyTree, size: int) -> jax.ShapeDtypeStruct:

@@ -48,7 +48,7 @@ class Spectral(Covariance):
             matrices = np.asarray(self.spectrum).reshape(len(counts), self._levels, -1)
             positive("spectrum", np.diagonal(matrices, 0, 1, 2), or_zero=True)
             for matrix in matrices if len(shape) == 3 else ():
-                Dense(matrix)
+                Dense(matrix)._require_complete("a spectrum")
             if matrices[counts == 0].any():
                 raise ValueError(
                     f"{grid} has no mode of total wavenumber {np.flatnonzero(counts == 0)}: "

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxda.covariances import Covariance
+from jaxda.covariances.gaps import require_complete
 from jaxda.linalg.settings import as_state, count
 from jaxda.linalg.trees import Layout, PyTree, flatten, replace
 from jaxda.models.rollout import Model, checked_step
@@ -27,6 +28,7 @@ def require_covariance(name: str, covariance: Any) -> None:
             f"{name} must be a covariance: wrap a matrix in jaxda.covariances.Dense, or give "
             "jaxda.covariances.Diagonal(std=...)"
         )
+    require_complete(name, covariance)
 
 
 class Gaussian(eqx.Module):

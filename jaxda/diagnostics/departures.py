@@ -100,7 +100,8 @@ def chi_square(result: Result, *, burn_in: int = 0) -> Array:
     """
     if not {"chi_square", "observations"} <= result.diagnostics.keys():
         raise ValueError("chi-square needs the result of a Kalman or ensemble Kalman filter")
-    if count("burn_in", burn_in, least=0) >= (cycles := len(result.cycle_steps)):
+    burn_in = count("burn_in", burn_in, least=0)
+    if burn_in >= (cycles := len(result.cycle_steps)):
         raise ValueError(f"a burn_in of {burn_in} cycles leaves none of the {cycles}: shorten it")
     total, used = (
         result.diagnostics[name][..., burn_in:] for name in ("chi_square", "observations")

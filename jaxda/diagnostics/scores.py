@@ -2,7 +2,8 @@
 
 States are pytrees with a leading axis of times, and ensembles have members on the next axis, as
 `assimilate` saves them. `weights`, shaped like one state, weigh the variables: by area, or as a
-mask. Any of their axes may have size 1. A NaN in the truth leaves that value out.
+mask. Any of their axes may have size 1. A truth or a weight that is NaN or masked leaves that
+value out.
 """
 
 from typing import Any
@@ -15,7 +16,8 @@ from jax.scipy.stats import norm
 
 from jaxda.covariances.parts import per_component
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.settings import is_list_of_numbers
+from jaxda.linalg.quotient import quotient
+from jaxda.linalg.settings import is_list_of_numbers, unmasked
 from jaxda.linalg.trees import PyTree, flatten, matmul
 
 
@@ -46,9 +48,10 @@ def spread_ratio(
     # Only times without a truth are skipped: a run that went to NaN must not get a score.
     is_known = shares.any(axis=1)
     spread, error = (
-        jnp.sum(_mean(x, shares), where=is_known) for x in (_flat(variance, truth), error**2)
+        jnp.sqrt(jnp.sum(_mean(x, shares), where=is_known))
+        for x in (_flat(variance, truth), error**2)
     )
-    return jnp.sqrt(spread / error * (1 if members is None else 1 + 1 / members))
+    return spread / error * (1 if members is None else 1 + 1 / members) ** 0.5
 
 
 def crps(ensemble: PyTree, truth: PyTree, *, fair: bool = False, weights: PyTree = None) -> Array:
@@ -70,7 +73,7 @@ def gaussian_crps(
 ) -> Array:
     """The CRPS of N(estimate, variance), (times,)."""
     error, shares = _errors(estimate, truth, weights)
-    std = safe_sqrt(_flat(variance, truth))
+    std = safe_sqrt(jnp.where(shares == 0, 0, _flat(variance, truth)))
     z = error / jnp.where(std == 0, 1, std)
     score = std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - jnp.pi**-0.5)
     return _mean(jnp.where(std == 0, jnp.abs(error), score), shares)
@@ -92,12 +95,10 @@ def _arrays(tree: PyTree) -> PyTree:
     """Floating, with NaN for masked values."""
 
     def convert(leaf: Any) -> Array:
-        if isinstance(leaf, np.ma.MaskedArray):
-            leaf = np.ma.filled(leaf.astype(np.result_type(leaf, np.float32)), np.nan)
         array = jnp.asarray(leaf)
         return array.astype(jnp.result_type(array, float))
 
-    return jax.tree.map(convert, tree, is_leaf=is_list_of_numbers)
+    return jax.tree.map(convert, unmasked(tree), is_leaf=is_list_of_numbers)
 
 
 def _flat(states: PyTree, truth: PyTree, member_axes: int = 0) -> Array:
@@ -121,10 +122,14 @@ def _errors(
     shares = (~jnp.isnan(flat)).astype(jnp.result_type(states, flat))
     if weights is not None:
         state = jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], _arrays(truth)))
-        shares *= per_component("a weighting", _arrays(weights), state).astype(shares.dtype)
+        weights = per_component("a weighting", _arrays(weights), state).astype(shares.dtype)
+        shares = jnp.where(jnp.isnan(flat) | jnp.isnan(weights), 0, weights)
     each = np.s_[:, None] if member_axes else np.s_[:]
     return jnp.where(shares[each] == 0, 0, states - flat[each]), shares
 
 
 def _mean(values: Array, shares: Array) -> Array:
-    return jnp.sum(shares * jnp.where(shares == 0, 0, values), axis=1) / jnp.sum(shares, axis=1)
+    """NaN at a time with no weight, which then adds nothing to a derivative."""
+    total = jnp.sum(shares, axis=1, keepdims=True)
+    parts = quotient(shares, jnp.where(total == 0, 1, total)) * jnp.where(shares == 0, 0, values)
+    return jnp.where(total[:, 0] == 0, jnp.nan, jnp.sum(parts, axis=1))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.settings import count, is_concrete
+from jaxda.linalg.settings import count, is_concrete, unmasked
 
 _CHUNK = 65536
 
@@ -38,7 +38,7 @@ class Stencil(NamedTuple):
 
     def apply(self, flat: Array) -> Array:
         """(..., size) -> (..., m). The NaN of an outside location never enters a derivative."""
-        flat = jnp.asarray(flat)
+        flat = jnp.asarray(unmasked(flat))
         weights = jnp.asarray(self.weights, jnp.result_type(flat, 0.0))
         outside = jnp.isnan(weights)
         values = jnp.sum(flat[..., self.indices] * jnp.where(outside, 0, weights), axis=-1)
@@ -100,7 +100,7 @@ class Grid(abc.ABC):
 
     def flatten(self, field: Any) -> Array:
         """(..., *shape) -> (..., size)."""
-        field = jnp.asarray(field)
+        field = jnp.asarray(unmasked(field))
         if field.shape[-len(self.shape) :] != self.shape:
             raise ValueError(
                 f"a field on {self} must have {self.shape} as its last axes, but has shape "
@@ -166,7 +166,7 @@ class Grid(abc.ABC):
 
     def _locations(self, locations: Any) -> Any:
         """Checked, as (..., d): float64 NumPy unless traced."""
-        array = namespace(locations).asarray(locations, float)
+        array = namespace(locations).asarray(unmasked(locations), float)
         if self.dimensions == 1 and array.ndim < 2:
             array = array[..., None]
         if array.shape == (0,):
@@ -196,6 +196,6 @@ def namespace(*arrays: Any) -> Any:
 
 
 def read_only(array: Any) -> np.ndarray:
-    array = np.array(array, float)
+    array = np.array(unmasked(array), float)
     array.setflags(write=False)
     return array

@@ -28,7 +28,10 @@ class Curvilinear(SphericalGrid):
                 f"not {latitudes.shape} and {longitudes.shape}; for vectors, use LatLon"
             )
         if not (np.isfinite(latitudes).all() and np.isfinite(longitudes).all()):
-            raise ValueError("the coordinates of a grid must be finite, but hold NaN or infinity")
+            raise ValueError(
+                "the coordinates of a grid must be finite, but hold NaN, infinity or masked "
+                "values: fill those in"
+            )
         check_latitudes(latitudes)
         key = Constant(latitudes), Constant(longitudes)
         self._set(latitudes=latitudes, longitudes=longitudes, shape=latitudes.shape, _key=key)

@@ -12,7 +12,7 @@ from jax import Array
 from jaxda.grids.base import namespace
 from jaxda.grids.latlon import GaussianGrid, LatLon
 from jaxda.grids.legendre import legendre, waves
-from jaxda.linalg.settings import count
+from jaxda.linalg.settings import count, unmasked
 from jaxda.linalg.trees import einsum
 
 
@@ -115,7 +115,7 @@ def resample(field: Any, source: LatLon, target: LatLon, truncation: int | None 
 
 
 def _checked(name: str, array: Any, shape: tuple[int, ...]) -> Array:
-    array = jnp.asarray(array)
+    array = jnp.asarray(unmasked(array))
     if array.shape[-len(shape) :] != shape:
         raise ValueError(f"a {name} array must have {shape} as its last axes, not {array.shape}")
     return array.astype(jnp.result_type(array, 0.0))

@@ -76,7 +76,7 @@ class LatLon(SphericalGrid):
     def stencil(self, locations: Any) -> Stencil:
         locations = self._locations(locations)
         xp = namespace(locations)
-        known = xp.isfinite(locations).all(axis=-1)
+        known = xp.isfinite(locations[..., 1]) & (xp.abs(locations[..., 0]) < 91)
         locations = xp.where(known[..., None], locations, 0)
         west = self._meridians[0] - (0 if self.is_periodic else _TOLERANCE)
         i, up, in_rows = _bracket(self._parallels, locations[..., 0])
@@ -158,7 +158,9 @@ def _axis(name: str, values: Any) -> np.ndarray:
             "for two-dimensional coordinates, use Curvilinear"
         )
     if not np.isfinite(values).all():
-        raise ValueError(f"{name} must be finite, but hold NaN or infinity")
+        raise ValueError(
+            f"{name} must be finite, but hold NaN, infinity or masked values: fill those in"
+        )
     return values
 
 

@@ -16,8 +16,10 @@ from jaxda.linalg.settings import (
     count,
     is_concrete,
     is_list_of_numbers,
+    on_host,
     scalar,
     search_radius,
+    unmasked,
 )
 from jaxda.linalg.trees import Layout, PyTree
 
@@ -87,8 +89,8 @@ class Localization(eqx.Module):
         self.vertical_half_width = self._levels = None
         if vertical_half_width is not None:
             self.vertical_half_width = _width("vertical_half_width", vertical_half_width)
-            leaves, structure = jax.tree.flatten(levels, is_leaf=is_list_of_numbers)
-            self._levels = structure, tuple(Constant(np.asarray(x, float)) for x in leaves)
+            leaves, structure = jax.tree.flatten(unmasked(levels), is_leaf=is_list_of_numbers)
+            self._levels = structure, tuple(Constant(on_host(x)) for x in leaves)
 
     def radius(self) -> float:
         """How far to search. The default follows a `half_width` that has since been replaced."""

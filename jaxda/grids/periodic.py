@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxda.grids.base import Grid, Stencil, namespace
-from jaxda.linalg.settings import count
+from jaxda.linalg.settings import count, on_host
 
 
 class Box(Grid):
@@ -23,7 +23,7 @@ class Box(Grid):
         if np.ndim(shape) != 1 or not len(shape):
             raise TypeError(f"the shape of a Box is a tuple such as (32, 32), not {shape!r}")
         shape = tuple(count("the size of a grid", size) for size in shape)
-        steps = np.asarray(spacing, float)
+        steps = on_host(spacing)
         if steps.shape not in ((), (len(shape),)) or not np.all((steps > 0) & (steps < np.inf)):
             raise ValueError(
                 f"spacing must be a positive number, or {len(shape)} of them, not {spacing!r}"

@@ -208,7 +208,8 @@ def _batch(system: System, row: Array) -> Batch:
 
 def _after(result: Result, burn_in: int) -> np.ndarray:
     """Whether each observation time comes after the burn-in."""
-    if count("burn_in", burn_in, least=0) >= len(result.cycle_steps):
+    burn_in = count("burn_in", burn_in, least=0)
+    if burn_in >= len(result.cycle_steps):
         raise ValueError(
             f"a burn_in of {burn_in} cycles leaves none of the {len(result.cycle_steps)} that the "
             "run or window has: shorten it"

@@ -4,6 +4,7 @@ import hashlib
 import numbers
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +18,21 @@ def is_concrete(tree: Any) -> bool:
 def unmasked(value: Any) -> Any:
     """With NaN for whatever is masked, in an array or in any lists, tuples or dicts of arrays.
 
-    The containers stay as they are. An array with nothing masked keeps its dtype.
+    A list of masked arrays of one shape, as files give row by row, becomes one array. Other
+    containers stay as they are. An array with nothing masked keeps its dtype.
     """
 
+    def is_rows(node: Any) -> bool:
+        return (
+            isinstance(node, list)
+            and any(np.ma.isMaskedArray(row) and row.ndim for row in node)
+            and len({getattr(row, "shape", None) for row in node}) == 1
+            and is_concrete(node)
+        )
+
     def fill(leaf: Any) -> Any:
+        if isinstance(leaf, list):
+            leaf = np.ma.stack(leaf)
         if leaf is np.ma.masked:
             return np.nan
         if not np.ma.is_masked(leaf):
@@ -29,8 +41,16 @@ def unmasked(value: Any) -> Any:
             return leaf.filled(np.array("NaT", leaf.dtype))
         return (leaf.astype(float) if leaf.dtype.kind in "biu" else leaf).filled(np.nan)
 
-    has_masks = any(map(np.ma.isMaskedArray, jax.tree.leaves(value)))
-    return jax.tree.map(fill, value) if has_masks else value
+    def convert(node: Any) -> Any:
+        if not isinstance(node, list) or is_rows(node):
+            return fill(node)
+        rows = [unmasked(row) for row in node]
+        is_nested = all(isinstance(row, list) for row in node) and all(map(eqx.is_array, rows))
+        return np.stack(rows) if is_nested and len(set(map(np.shape, rows))) == 1 else rows
+
+    if not any(map(np.ma.isMaskedArray, jax.tree.leaves(value))):
+        return value
+    return jax.tree.map(convert, value, is_leaf=lambda node: isinstance(node, list))
 
 
 def on_host(array: Any) -> np.ndarray:
@@ -78,6 +98,14 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> Array:
     return array
 
 
+def by_slot(name: str, value: Any, *, or_zero: bool = False) -> Array:
+    """`positive`, for a setting of which only the entries of observed slots will be checked."""
+    array = real(name, value)
+    if array.ndim and not (is_concrete(array) and (np.asarray(array) <= 0).all()):
+        return array
+    return positive(name, array, or_zero=or_zero)
+
+
 def scalar(name: str, value: Any, *, or_zero: bool = False) -> Array:
     """A tunable setting that is one positive number."""
     array = positive(name, value, or_zero=or_zero)
@@ -120,7 +148,8 @@ def is_whole(value: Any) -> bool:
 def whole_steps(name: str, steps: Any) -> Any:
     """Numbers of model steps, of any shape, as integers. Traced ones are rounded unchecked."""
     if not is_concrete(steps):
-        return jnp.round(jnp.asarray(steps)).astype(int)
+        steps = jnp.asarray(steps)
+        return jnp.round(steps).astype(int) if eqx.is_inexact_array(steps) else steps
     array = np.asarray(unmasked(steps))
     if array.dtype.kind == "f" and np.isnan(array).any():
         raise ValueError(f"{name} cannot be NaN or masked: leave out what has no time")
@@ -190,4 +219,4 @@ def as_state(name: str, state: Any) -> Any:
 def require_shape(name: str, array: Any, shape: tuple[int, ...]) -> Array:
     if getattr(array, "shape", None) != shape:
         raise ValueError(f"{name} must have shape {shape}, not {jax.tree.map(np.shape, array)}")
-    return array
+    return unmasked(array)

@@ -16,7 +16,7 @@ from jaxda.grids.harmonics import resolved_truncation
 from jaxda.grids.latlon import GaussianGrid
 from jaxda.grids.legendre import recurrences
 from jaxda.grids.sphere import EARTH_RADIUS
-from jaxda.linalg.settings import count, is_concrete, positive
+from jaxda.linalg.settings import count, is_concrete, positive, unmasked
 from jaxda.linalg.trees import einsum
 
 RADIUS = 1000 * EARTH_RADIUS  # m
@@ -66,7 +66,7 @@ class Barotropic(eqx.Module):
         return SphericalHarmonics(self.truncation, self.grid)
 
     def __call__(self, state: Array, k: ArrayLike = 0) -> Array:
-        state = jnp.asarray(state)
+        state = jnp.asarray(unmasked(state))
         if state.shape != self.grid.shape or not jnp.issubdtype(state.dtype, jnp.floating):
             raise ValueError(
                 f"the state of a T{self.truncation} model is a floating streamfunction of shape "
@@ -116,9 +116,9 @@ class Barotropic(eqx.Module):
         Height says little of the wind near the equator, so the fit minimizes the mean square of
         the misfit in m plus that of `regularization` (in seconds) times the wind.
         """
-        grid = self.grid if grid is None else grid
+        grid, height = self.grid if grid is None else grid, unmasked(height)
         if is_concrete(height) and not np.isfinite(height).all():
-            raise ValueError("the height holds NaN or infinity: fill its gaps before the fit")
+            raise ValueError("the height holds NaN, infinity or a mask: fill its gaps first")
         known = min(resolved_truncation(grid), self.truncation + 1)
         modal = SphericalHarmonics(known, grid).to_modal(height)
         fit = _fit(

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.linalg.settings import as_state, choice, count
+from jaxda.linalg.settings import as_state, choice, count, whole_steps
 from jaxda.linalg.trees import PyTree, same_structure
 from jaxda.models.derivatives import require_forward_mode as require_forward_mode
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, repeat, scan
@@ -60,7 +60,7 @@ def rollout(
     if steps % every:
         raise ValueError(f"steps ({steps}) must be a multiple of every ({every})")
     choice("checkpoint", checkpoint, CHECKPOINTS)
-    first = jnp.asarray(start, jnp.int32)
+    first = jnp.asarray(whole_steps("start", start), jnp.int32)
     return _rollout(model, as_state("the state", state), first, steps // every, every, checkpoint)
 
 
@@ -86,6 +86,7 @@ def advance(
     checkpoint: Checkpoint = "step",
 ) -> PyTree:
     """The last state of `rollout`, without storing the others."""
+    steps = count("steps", steps, least=0)
     ends = rollout(model, state, steps, start=start, every=max(steps, 1), checkpoint=checkpoint)
     return jax.tree.map(lambda x: x[-1], ends)
 

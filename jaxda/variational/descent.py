@@ -32,10 +32,7 @@ class _Carry(NamedTuple):
 
 
 class _Descent(Minimizer):
-    max_iterations: int = eqx.field(static=True)
-
-    def __check_init__(self) -> None:
-        count("max_iterations", self.max_iterations)
+    max_iterations: int = eqx.field(static=True, converter=lambda n: count("max_iterations", n))
 
     @abc.abstractmethod
     def _remember(self, control: Array) -> PyTree:

@@ -22,12 +22,12 @@ class Posterior(eqx.Module):
     `samples` is the number of draws saved, and of probes where the variance needs them.
     """
 
-    rank: int = eqx.field(static=True, default=50, kw_only=True)
-    samples: int = eqx.field(static=True, default=64, kw_only=True)
-
-    def __check_init__(self) -> None:
-        count("rank", self.rank)
-        count("samples", self.samples)
+    rank: int = eqx.field(
+        static=True, default=50, kw_only=True, converter=lambda n: count("rank", n)
+    )
+    samples: int = eqx.field(
+        static=True, default=64, kw_only=True, converter=lambda n: count("samples", n)
+    )
 
     def pairs(self, cost: Cost, control: Array) -> Eigenpairs:
         if not cost.identity_terms and self.rank < control.size:

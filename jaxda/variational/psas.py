@@ -23,13 +23,15 @@ class PSAS(Method):
     """
 
     rtol: float = eqx.field(static=True, default=1e-10, kw_only=True)
-    max_iterations: int = eqx.field(static=True, default=1000, kw_only=True)
-    outer: int = eqx.field(static=True, default=1, kw_only=True)
+    max_iterations: int = eqx.field(
+        static=True, default=1000, kw_only=True, converter=lambda n: count("max_iterations", n)
+    )
+    outer: int = eqx.field(
+        static=True, default=1, kw_only=True, converter=lambda n: count("outer", n)
+    )
 
     def __check_init__(self) -> None:
         check_rtol(self.rtol)
-        count("max_iterations", self.max_iterations)
-        count("outer", self.outer)
 
     def initialize(self, problem: Problem) -> Array:
         return problem.mean

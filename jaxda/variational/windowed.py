@@ -28,11 +28,10 @@ class Windowed(Variational):
 
     window: int = eqx.field(static=True)
     shift: int = eqx.field(static=True)
-    stages: int = eqx.field(static=True)
+    stages: int = eqx.field(static=True, converter=lambda n: count("stages", n))
     checkpoint: Checkpoint | None = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        count("stages", self.stages)
         choice("checkpoint", self.checkpoint, (None, *CHECKPOINTS))
         if self.shift > self.window:
             raise ValueError(f"shift ({self.shift}) cannot exceed the window ({self.window})")
