@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -57,6 +57,7 @@ ERRORS: components.Table = {
 class _Interpolation(eqx.Module):
     view: Callable[[PyTree], Array]
     stencil: Stencil | None
+    _is_finite: ClassVar[bool] = True  # its derivative, so missing slots need no guard
 
     def __call__(self, state: PyTree, stencil: Stencil | None = None) -> Array:
         stencil = stencil or self.stencil

@@ -1,7 +1,7 @@
 """The observations of one time, as a method sees them."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Covariance
-from jaxda.linalg.trees import Layout, cast, flatten, replace
+from jaxda.linalg.trees import Layout, PyTree, cast, flatten, replace
 from jaxda.observations.container import ObservationType
+from jaxda.observations.derivatives import confined
 from jaxda.observations.distributions import GaussianPlusFlat
 from jaxda.observations.errors import Reduced
 
@@ -63,9 +64,18 @@ class Batch(eqx.Module):
         return jax.scipy.linalg.block_diag(*(error.matrix for error in self.errors))
 
     def predict(self, state: Array) -> Array:
-        """H(x): (n,) -> (m,)."""
+        """H(x): (n,) -> (m,). Its derivative in a missing slot spoils no other's."""
         tree = self.layout.unflatten(state)
-        return flatten([_predict(kind, tree).astype(state.dtype) for kind in self.types])
+
+        def predict(kind: ObservationType, error: Reduced) -> Array:
+            def operator(tree: PyTree) -> Array:
+                return _predict(kind, tree).astype(state.dtype)
+
+            if _is_safe(kind.operator):
+                return operator(tree)
+            return confined(operator, tree, error.observed)
+
+        return flatten(list(map(predict, self.types, self.errors)))
 
     def whiten(self, departure: Array) -> Array:
         """R^(-1/2) d: (m,) -> (m,). For Gaussian methods, which no other error can serve."""
@@ -133,6 +143,12 @@ class Batch(eqx.Module):
     def _by_type(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
         parts = zip(self.errors, *map(self.split, vectors), strict=True)
         return [function(*arguments) for arguments in parts]
+
+
+def _is_safe(operator: Any) -> bool:
+    """Whether the derivative is finite by construction."""
+    is_marked = vars(type(operator)).get("_is_finite", False)  # a subclass may compute anything
+    return is_marked or getattr(operator, "function", None) is flatten
 
 
 def _predict(kind: ObservationType, state: Array) -> Array:

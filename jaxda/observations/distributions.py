@@ -15,10 +15,12 @@ from jax import Array
 from jax.scipy.special import erf
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import is_concrete, number, positive
+from jaxda.linalg.quotient import quotient
+from jaxda.linalg.settings import by_slot, is_concrete, real
 from jaxda.linalg.trees import as_module
 
 LOG_ROOT_TWO_PI = 0.9189385332046727
+NOT_A_PROBABILITY = "the probability of gross error must be below 1: for 5%, give 0.05"
 
 
 class Distribution(eqx.Module):
@@ -41,12 +43,12 @@ class Huber(Distribution):
     threshold: Array
 
     def __init__(self, *, std: ArrayLike, threshold: ArrayLike = 1.5) -> None:
-        self.std, self.threshold = positive("std", std), positive("threshold", threshold)
+        self.std, self.threshold = by_slot("std", std), by_slot("threshold", threshold)
 
     def residual(self, z: Array, values: Array) -> Array:
         c = self.threshold
         inside = jnp.abs(z) <= c
-        tail = jnp.sqrt(2 * c * jnp.where(inside, c, jnp.abs(z)) - c**2)
+        tail = jnp.sqrt(c) * jnp.sqrt(jnp.where(inside, 1, 2 * jnp.abs(z) - c))
         return jnp.where(inside, z, jnp.sign(z) * tail)
 
     def log_density(self, z: Array, values: Array) -> Array:
@@ -69,19 +71,21 @@ class GaussianPlusFlat(Distribution):
     def __init__(
         self, *, std: ArrayLike, probability: ArrayLike = 0.01, half_width: ArrayLike = 5.0
     ) -> None:
-        self.std, self.half_width = positive("std", std), positive("half_width", half_width)
-        self.probability = positive("probability", probability)
-        if is_concrete(self.probability) and np.asarray(self.probability).max() >= 1:
-            raise ValueError("the probability of gross error must be below 1: for 5%, give 0.05")
+        self.std, self.half_width = by_slot("std", std), by_slot("half_width", half_width)
+        self.probability = by_slot("probability", probability)
+        if is_concrete(self.probability) and np.all(np.asarray(self.probability) >= 1):
+            raise ValueError(NOT_A_PROBABILITY)
 
     def residual(self, z: Array, values: Array) -> Array:
         gamma = self._gamma()
         tiny = z**2 < jnp.finfo(z.dtype).eps
         square = jnp.where(tiny, 1, z**2)
-        # Both are rho. The first keeps its digits near 0, and the second in the tails.
-        near = -jnp.log1p(jnp.expm1(-jnp.minimum(square, 1) / 2) / (1 + gamma))
+        # Both are rho. The first keeps its digits where rho is small, and the second elsewhere.
+        drop = jnp.expm1(-square / 2) / (1 + gamma)
+        is_near = drop > -0.5
+        near = -jnp.log1p(jnp.where(is_near, drop, 0))
         far = jnp.log1p(gamma) - jnp.logaddexp(jnp.log(gamma), -square / 2)
-        rho = jnp.where(square < 1, near, far)
+        rho = jnp.where(is_near, near, far)
         return jnp.where(tiny, z / jnp.sqrt(1 + gamma), jnp.sign(z) * jnp.sqrt(2 * rho))
 
     def log_density(self, z: Array, values: Array) -> Array:
@@ -107,14 +111,14 @@ class AmbiguousWind(Distribution):
     alternative: Array | None
 
     def __init__(self, *, std: ArrayLike, alternative: ArrayLike | None = None) -> None:
-        self.std = positive("std", std)
-        self.alternative = None if alternative is None else number("alternative", alternative)
+        self.std = by_slot("std", std)
+        self.alternative = None if alternative is None else real("alternative", alternative)
 
     def residual(self, z: Array, values: Array) -> Array:
         first, second = self._solutions(z, values)
         J1, J2 = (jnp.sum(pair**2, axis=1, keepdims=True) for pair in (first, second))
         greater = jnp.maximum(J1, J2)
-        ratio = jnp.minimum(J1, J2) / jnp.where(greater == 0, 1, greater)
+        ratio = quotient(jnp.minimum(J1, J2), jnp.where(greater == 0, 1, greater))
         return (jnp.where(J1 <= J2, first, second) * (1 + ratio**4) ** (-1 / 8)).ravel()
 
     def log_density(self, z: Array, values: Array) -> Array:

@@ -1,68 +1,42 @@
 """One type's observation errors at one time, reduced to the slots that were observed."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.covariances import Covariance, Dense, Diagonal
+from jaxda.covariances import Covariance, Diagonal
+from jaxda.covariances.gaps import matrix_with_gaps
 from jaxda.linalg import lapack
-from jaxda.linalg.settings import is_concrete
-from jaxda.linalg.trees import PyTree, flatten, matmul, replace, size_of
-from jaxda.observations.distributions import LOG_ROOT_TWO_PI, AmbiguousWind, Density, Distribution
+from jaxda.linalg.trees import matmul
+from jaxda.observations.distributions import (
+    LOG_ROOT_TWO_PI,
+    AmbiguousWind,
+    Density,
+    Distribution,
+)
 
 Error = Covariance | Distribution | Density
 
 
-def checked_error(error: Error, times: int, slots: int) -> Error:
-    """With independent errors as a scalar, (slots,) or (times, slots)."""
-    if not isinstance(error, Error):
-        raise TypeError(
-            "the observation error must be a covariance, such as "
-            f"jaxda.covariances.Diagonal(std=1.0), or a distribution, not {error!r:.60}"
-        )
-    if isinstance(error, Diagonal | Distribution):
-        shapes = (), (1,), (slots,), (times, 1), (times, slots)
-        if not eqx.is_array(error.std) or error.std.shape not in shapes:
-            error = replace(error, std=_by_slot(error.std, times, slots))
-        for leaf in jax.tree.leaves(error):
-            if np.shape(leaf) not in shapes:
-                raise ValueError(
-                    f"an observation error of shape {np.shape(leaf)} does not fit values of shape "
-                    f"{(times, slots)}: give a scalar, (slots,) or (times, slots)"
-                )
-        if is_concrete(error.std) and np.any(np.asarray(error.std) <= 0):
-            raise ValueError("every observation error must be positive; mark a gap by a NaN value")
-    if isinstance(error, AmbiguousWind) and slots % 2:
-        raise ValueError(f"ambiguous winds come in (u, v) pairs, but there are {slots} slots")
-    if isinstance(error, Dense):
-        if error.size != slots:
-            raise ValueError(
-                f"the observation error has shape {error.matrix.shape}, but there are {slots} slots"
-            )
-        if is_concrete(error):
-            try:
-                np.linalg.cholesky(np.asarray(error.matrix))
-            except np.linalg.LinAlgError:
-                raise ValueError(
-                    "the observation error covariance is singular, but must be positive definite: "
-                    "raise its diagonal, or remove repeated observations"
-                ) from None
-    return error
+def in_pairs(error: Error, observed: Any) -> Any:
+    """Half an ambiguous wind is missing too."""
+    if not isinstance(error, AmbiguousWind):
+        return observed
+    return observed.reshape(*observed.shape[:-1], -1, 2).all(axis=-1).repeat(2, axis=-1)
 
 
-def _by_slot(std: PyTree, times: int, slots: int) -> Array:
-    """From errors shaped like what the operator returns, or like a single series of values."""
-    with jax.ensure_compile_time_eval():
-        if size_of(std) in (1, slots):
-            return flatten(std)
-        if eqx.is_array(std):
-            return std[:, None] if std.shape == (times,) and slots == 1 else std
-    raise ValueError(
-        f"observation errors of shape {jax.tree.map(np.shape, std)} do not fit {slots} slots: give "
-        "one scalar, or a value for every slot"
-    )
+def _harmless(error: Distribution, observed: Array) -> Distribution:
+    """With every setting at 1/2, which suits them all, in the missing slots."""
+
+    def fill(leaf: Any) -> Any:
+        is_by_slot = eqx.is_inexact_array(leaf) and leaf.ndim
+        return jnp.where(observed, leaf, 0.5) if is_by_slot else leaf
+
+    return jax.tree.map(fill, error)
 
 
 def error_at(error: Error, rows: Array | np.ndarray) -> Error:
@@ -84,15 +58,16 @@ class Reduced(eqx.Module):
     root: Array
 
     def __init__(self, error: Error, observed: Array, dtype: jnp.dtype) -> None:
-        if isinstance(error, AmbiguousWind):
-            observed = jnp.repeat(observed.reshape(-1, 2).all(axis=1), 2)
+        observed = in_pairs(error, observed)
+        if isinstance(error, Distribution):
+            error = _harmless(error, observed)
         self.error, self.observed = error, observed
         if isinstance(error, Diagonal | Distribution):
             self.root = jnp.where(observed, error.std, 1).astype(dtype)
         elif isinstance(error, Density):
             self.root = jnp.ones(observed.shape, dtype)
         else:
-            R = error.prepare(jnp.zeros(observed.shape, dtype)).to_matrix()
+            R = matrix_with_gaps(error, jnp.zeros(observed.shape, dtype)).astype(dtype)
             identity = jnp.eye(len(observed), dtype=dtype)
             self.root = lapack.cholesky(jnp.where(observed & observed[:, None], R, identity))
 

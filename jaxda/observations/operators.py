@@ -1,6 +1,6 @@
 """Observation operators for fields on grids."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ class Interpolation(eqx.Module):
     grid: Grid = eqx.field(static=True)
     field: Any = eqx.field(static=True)
     stencil: Stencil | None
+    _is_finite: ClassVar[bool] = True  # its derivative, so missing slots need no guard
 
     def __init__(self, grid: Grid, locations: Any = None, *, field: Any = None) -> None:
         self.grid, self.field = grid, field

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.grids import Grid
-from jaxda.linalg.settings import positive
+from jaxda.linalg.settings import by_slot, is_concrete, on_host, positive, unmasked
 
 
 class BackgroundCheck(eqx.Module):
@@ -22,12 +22,33 @@ class BackgroundCheck(eqx.Module):
     threshold: Array
 
     def __init__(self, *, background_std: ArrayLike, threshold: ArrayLike = 4.0) -> None:
-        self.background_std = positive("background_std", background_std, or_zero=True)
-        self.threshold = positive("threshold", threshold)
+        self.background_std = by_slot("background_std", background_std, or_zero=True)
+        self.threshold = by_slot("threshold", threshold)
 
     def passes(self, departure: Array, variance: Array) -> Array:
         # A NaN forecast passes, so that it is reported rather than screened away.
         return ~(jnp.abs(departure) > self.threshold * jnp.sqrt(variance + self.background_std**2))
+
+
+def check_background(check: BackgroundCheck | None, values: Array) -> None:
+    """Refuse a check that does not fit the values, (times, slots)."""
+    if check is None:
+        return
+    if not isinstance(check, BackgroundCheck):
+        raise TypeError(
+            "background_check must be jaxda.observations.BackgroundCheck(background_std=...), not "
+            f"{check!r:.60}"
+        )
+    slots = values.shape[1]
+    for name, leaf in ("background_std", check.background_std), ("threshold", check.threshold):
+        if np.shape(leaf) not in ((), (1,), (slots,)):
+            raise ValueError(
+                f"a background check of shape {np.shape(leaf)} does not fit {slots} slots: give a "
+                "scalar, or a value for every slot"
+            )
+        if np.ndim(leaf) and is_concrete((leaf, values)):
+            used = np.broadcast_to(leaf, slots)[~np.isnan(np.asarray(values)).all(axis=0)]
+            positive(f"{name} of an observed slot", used, or_zero=name == "background_std")
 
 
 def screen(
@@ -45,15 +66,15 @@ def screen(
     One entry a report: values (r,), times (r,) of any sortable type, locations (r,) or (r, d).
     The checks run in this order, each on the survivors of those before it:
 
-    "missing"        the value or the position is NaN.
+    "missing"        the value, the time or the position is NaN or masked.
     "outside grid"   `grid` does not contain the position.
     "out of bounds"  the value is outside `bounds`, (least, greatest).
     "duplicate"      an earlier report has the same time, position and value. Reports that differ
                      in value may be different instruments, and are both kept.
     "thinned"        an earlier kept report of that time is within `thinning`, in the grid's units.
     """
-    values = np.asarray(values, float)
-    locations = np.asarray(locations, float)
+    values, locations = on_host(values), on_host(locations)
+    times, is_undated = _times(times)
     locations = locations[:, None] if locations.ndim == 1 else locations
     if not values.shape == np.shape(times) == locations.shape[:1]:
         raise ValueError("values, times and locations need one entry for each report")
@@ -64,7 +85,7 @@ def screen(
         reasons[rows] = reason
         return np.flatnonzero(reasons == "")
 
-    kept = reject(np.isnan(values) | np.isnan(locations).any(axis=1), "missing")
+    kept = reject(np.isnan(values) | is_undated | np.isnan(locations).any(axis=1), "missing")
     if grid is not None:
         inside = grid.contains(locations[kept, : grid.dimensions])
         kept = reject(kept[~np.asarray(inside)], "outside grid")
@@ -86,6 +107,14 @@ def screen(
             crowded = _crowded(grid, locations[group, : grid.dimensions], thinning)
             reject(group[crowded], "thinned")
     return reasons.astype(str)
+
+
+def _times(times: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Times that can be sorted, and which of them are missing."""
+    if np.ma.isMaskedArray(times) and times.count():
+        return times.filled(times.compressed()[0]), np.ma.getmaskarray(times)
+    times = np.asarray(unmasked(times))
+    return times, times != times
 
 
 def _crowded(grid: Grid, locations: np.ndarray, distance: float) -> np.ndarray:
