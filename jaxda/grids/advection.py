@@ -76,14 +76,17 @@ class Advection:
 
     def to_packed(self, nodal: Array) -> Array:
         x = _turn_south(nodal)
-        x = _product("zjyl,yzbp->bpjl", x.reshape(2, len(x) // 2, 2, -1), self._quadrants)
+        # One axis at a time, here and in `to_nodal`: explicit sharding allows no other reshape.
+        x = x.reshape(len(x), 2, -1).reshape(2, len(x) // 2, 2, -1)
+        x = _product("zjyl,yzbp->bpjl", x, self._quadrants)
         x = _product("bpjl,biwrl->bpiwrj", x, self._waves)
         return self._join(_product("bpiwrj,bpikj->bpiwrk", x, self._P_area))
 
     def to_nodal(self, packed: Array) -> Array:
         x = _product("bpiwrk,bpikj->bpiwrj", self._part(packed), self._P)
         x = _product("bpiwrj,biwrl->bpjl", x, self._waves)
-        return _turn_south(_product("bpjl,yzbp->zjyl", x, self._quadrants).reshape(self.grid.shape))
+        x = _product("bpjl,yzbp->zjyl", x, self._quadrants)
+        return _turn_south(x.reshape(-1, *x.shape[2:]).reshape(self.grid.shape))
 
     def zonal_derivative(self, packed: Array) -> Array:
         return self._turn.astype(packed.dtype) * packed[..., ::-1, :]

@@ -1,5 +1,6 @@
 """Models that JAX cannot trace."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.transposed import with_transpose
+from jaxda.linalg.transposed import HAS_PRIMITIVE, sharded_like, with_transpose
 from jaxda.linalg.trees import PyTree
 
 
@@ -30,12 +31,18 @@ class External(eqx.Module):
     adjoint: Callable[..., PyTree] | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __call__(self, state: PyTree, k: ArrayLike) -> PyTree:
+        state, k = jax.tree.map(jnp.asarray, state), jnp.asarray(k, jnp.int32)
+        if not HAS_PRIMITIVE and self.adjoint and not self.tangent:
+            return self._reverse_only(state, k)
+
         @jax.custom_jvp
         def step(x: PyTree, k: Array) -> PyTree:
             return self._call("step", x, k)
 
         @step.defjvp
         def step_jvp(primals: tuple[PyTree, Array], tangents: PyTree) -> tuple[PyTree, PyTree]:
+            if not HAS_PRIMITIVE and not self.adjoint:
+                return step(*primals), self._call("tangent", *primals, tangents[0])
             return step(*primals), with_transpose(
                 lambda at, dx: self._call("tangent", *at, dx),
                 lambda at, sensitivity: self._call("adjoint", *at, sensitivity),
@@ -43,7 +50,15 @@ class External(eqx.Module):
                 tangents[0],
             )
 
-        return step(jax.tree.map(jnp.asarray, state), jnp.asarray(k, jnp.int32))
+        return step(state, k)
+
+    def _reverse_only(self, state: PyTree, k: Array) -> PyTree:
+        step = jax.custom_vjp(lambda x, k: self._call("step", x, k))
+        step.defvjp(
+            lambda *at: (step(*at), at),
+            lambda at, sensitivity: (self._call("adjoint", *at, sensitivity), None),
+        )
+        return step(state, k)
 
     def _call(self, name: str, state: PyTree, k: Array, *vector: PyTree) -> PyTree:
         function = getattr(self, name)
@@ -54,14 +69,14 @@ class External(eqx.Module):
             )
         like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), state)
 
-        def on_host(*arguments: PyTree) -> PyTree:
-            x, k, *rest = jax.tree.map(np.array, arguments)
-            output = function(x, int(k), *rest)
-            return jax.tree.map(lambda want, y: np.asarray(y, want.dtype), like, output)
-
         @jax.custom_jvp
         def call(*arguments: PyTree) -> PyTree:
-            return jax.pure_callback(on_host, like, *arguments, vmap_method="sequential")
+            # The loop over members is on the host: JAX's own cannot run along a sharded axis.
+            on_host = functools.partial(_each_member, function, like)
+            output = jax.pure_callback(on_host, like, *arguments, vmap_method="expand_dims")
+            for given in (arguments[0], *arguments[2:]):
+                output = jax.tree.map(sharded_like, output, given)
+            return output
 
         @call.defjvp
         def no_second_derivative(*_: Any) -> Any:
@@ -71,3 +86,25 @@ class External(eqx.Module):
             )
 
         return call(state, k, *vector)
+
+
+def _each_member(function: Callable[..., PyTree], like: PyTree, *arguments: PyTree) -> PyTree:
+    """function(x, k, ...) over the leading axes that `vmap` adds, of length 1 if shared."""
+    arguments = jax.tree.map(np.asarray, arguments)
+    axes = arguments[1].ndim
+    members = np.broadcast_shapes(*(x.shape[:axes] for x in jax.tree.leaves(arguments)))
+    arguments = jax.tree.map(lambda x: np.broadcast_to(x, members + x.shape[axes:]), arguments)
+    outputs = jax.tree.map(lambda x: np.empty(members + x.shape, x.dtype), like)
+    for member in np.ndindex(members):
+        x, k, *rest = jax.tree.map(lambda x, member=member: np.array(x[member]), arguments)
+        jax.tree.map(functools.partial(_store, member), outputs, function(x, int(k), *rest))
+    return outputs
+
+
+def _store(member: tuple[int, ...], outputs: np.ndarray, value: ArrayLike) -> None:
+    if np.shape(value) != outputs.shape[len(member) :]:
+        raise ValueError(
+            f"an External model's functions must return the state's shape "
+            f"{outputs.shape[len(member) :]}, not {np.shape(value)}"
+        )
+    outputs[member] = value

@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.linalg.settings import require_shape
-from jaxda.linalg.transposed import with_transpose
+from jaxda.linalg.transposed import HAS_PRIMITIVE, with_transpose
 from jaxda.linalg.trees import cast
 from jaxda.models.fusion import unfused
 from jaxda.models.integrators import Continuous, RungeKutta
@@ -63,7 +63,7 @@ class RingModel(Continuous):
 
     def __call__(self, state: Array, k: ArrayLike) -> Array:
         state = self._checked(state)
-        if not _has_stage_form(self.integrator):
+        if not (HAS_PRIMITIVE and _has_stage_form(self.integrator)):
             return super().__call__(state, k)
         model = cast(self, state.dtype)
         return _step(state, (model, jnp.asarray(k * model.dt, state.dtype)))
