@@ -1,23 +1,41 @@
-"""A hand-written adjoint against the automatic one, step by step."""
+"""A hand-written adjoint against a reference, step by step."""
 
-from collections.abc import Callable
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxda.diagnostics.checks import Check, on_host, perturbation, round_off, vector
-from jaxda.linalg.settings import count
+from jaxda.diagnostics.checks import Check, host_state
+from jaxda.diagnostics.reference import Differences, Function, Pair, Verdict
+from jaxda.diagnostics.vectors import (
+    by_field,
+    component,
+    on_host,
+    perturbation,
+    round_off,
+    shaped,
+    vector,
+)
+from jaxda.linalg.settings import as_state, count
 from jaxda.linalg.trees import PyTree
-from jaxda.models.rollout import Model, checked_step, rollout
+from jaxda.models.derivatives import has_hand_written_derivative, has_reverse_mode, is_traceable
+from jaxda.models.external import External
+from jaxda.models.rollout import Model, checked_step
+
+Adjoint = Callable[[PyTree, int, PyTree], PyTree]
 
 _NAME = "adjoint comparison"
 
 
 def compare_adjoint(
     model: Model,
-    adjoint: Callable[[PyTree, int, PyTree], PyTree],
+    adjoint: Adjoint,
     state: PyTree,
     steps: int,
     *,
@@ -26,68 +44,39 @@ def compare_adjoint(
     tolerance: float | None = None,
     seed: int = 0,
 ) -> Check:
-    """Sweep back over `steps` steps from `state`, and report where the two adjoints first differ.
+    """Sweep back over `steps` steps from `state`, and report where the adjoint first goes wrong.
 
     `adjoint(x, k, sensitivity)`, in NumPy or JAX, returns M_k^T sensitivity, with x the state at
     step k. With `whole_window`, x holds the states from step k to the end on a leading axis, and
     the sensitivity is the one at the end; this tests the user's loop over time too.
 
-    `tolerance` is relative to each field's largest value, and by default a multiple of round-off.
+    The reference is JAX's adjoint, if JAX can differentiate the model by itself and finite
+    differences do not refute the result. Otherwise it is finite differences, at about 100 runs of
+    each step, and the model may be a plain NumPy function. The detail says which was used.
+
+    `tolerance` is relative, and by default a multiple of round-off. It is measured against each
+    field's largest value, or added to the estimated error of the finite differences.
     """
-    trajectory = rollout(model, state, count("steps", steps) + 1, start=start)
-    states = jax.tree.map(lambda x: np.asarray(x[:-1]), trajectory)
-    if not np.isfinite(vector(states)).all():
-        raise ValueError("the model's trajectory is not finite: check from a state that it can run")
-    tolerance = round_off(states) if tolerance is None else tolerance
-
-    def at(index: int | slice) -> PyTree:
-        return jax.tree.map(lambda x: np.array(x[index]), states)
-
-    def automatic(i: int, k: int, sensitivity: PyTree) -> PyTree:
-        x = jax.tree.map(lambda x: x[i], trajectory)
-        return _pull_back(model, x, jnp.int32(k), sensitivity)
-
-    rng = np.random.default_rng(seed)
-    last = sensitivity = perturbation(at(steps), rng, inverse=True)
-    worst = 0.0
-    for i in reversed(range(steps)):
-        # Carried back, a sensitivity keeps only its growing directions, and may overflow.
-        k = start + i
-        incoming = sensitivity if whole_window else perturbation(at(i + 1), rng, inverse=True)
-        sensitivity = automatic(i, k, incoming)
-        x, given = (at(slice(i, None)), last) if whole_window else (at(i), incoming)
-        theirs = adjoint(x, k, on_host(given))
-        errors = _errors(theirs, sensitivity)
-        worst = max(worst, errors.max())
-        if errors.max() <= tolerance:
-            continue
-
-        suspects = {
-            "its sign is reversed": jax.tree.map(jnp.negative, sensitivity),
-            f"it is linearized at the state of step {k + 1}, one late": automatic(
-                i + 1, k, incoming
-            ),
-            f"it uses the time of step {k + 1}, one late": automatic(i, k + 1, incoming),
-            f"it uses the time of step {k - 1}, one early": automatic(i, k - 1, incoming),
-            f"it is the adjoint of step {k + 1}, one late": automatic(i + 1, k + 1, incoming),
-            "it leaves this step out": incoming,
-        }
-        if i:
-            early = f"it is linearized at the state of step {k - 1}, one early"
-            suspects[early] = automatic(i - 1, k, incoming)
-        causes = [
-            why for why, guess in suspects.items() if _errors(theirs, guess).max() <= tolerance
-        ]
-        wrong = np.flatnonzero(errors > tolerance)
-        component = _component(sensitivity, wrong[0])
-        detail = (
-            f"going backward, they first differ at step {k}, component {component}: "
-            f"{vector(theirs)[wrong[0]]:.9g} by hand, {vector(sensitivity)[wrong[0]]:.9g} by JAX; "
-            f"{len(wrong)} of {len(errors)} components differ, by up to {errors.max():.1e}"
+    run = _Run(model, state, count("steps", steps), int(start))
+    note = ""
+    if run.has_automatic_adjoint:
+        own = _against_differences(run, functools.partial(pull_back, model), False, tolerance, seed)
+        if own.step is None:
+            check = _against_jax(run, adjoint, whole_window, tolerance, seed)
+            confirmed = "confirm" if own else "can neither confirm nor refute"
+            note = f" (the reference is JAX's derivative, which finite differences {confirmed})"
+            return dataclasses.replace(check, detail=check.detail + note)
+        note = (
+            f" (JAX's derivative was no reference: it is itself wrong at step {own.step}, so look "
+            "for a custom rule or a stop_gradient in the model)"
         )
-        detail += "".join(f"; {why}" for why in causes[:1])
-        return Check(_NAME, False, float(errors.max()), detail, step=k, component=component)
-    return Check(_NAME, True, float(worst), f"they agree to {worst:.1e} over {steps} steps")
+    check = _against_differences(run, adjoint, whole_window, tolerance, seed)
+    return dataclasses.replace(check, detail=check.detail + note)
+
+
+@eqx.filter_jit
+def _step(model: Model, state: PyTree, k: jax.Array) -> PyTree:
+    return checked_step(model, state, k)
 
 
 @eqx.filter_jit
@@ -95,17 +84,155 @@ def _pull_back(model: Model, state: PyTree, k: jax.Array, sensitivity: PyTree) -
     return jax.vjp(lambda x: checked_step(model, x, k), state)[1](sensitivity)[0]
 
 
+def pull_back(model: Model, state: PyTree, k: int, sensitivity: PyTree) -> PyTree:
+    """The adjoint that 4D-Var would use: JAX's, with any hand-written rules inside it."""
+    return _pull_back(model, state, np.int32(k), sensitivity)
+
+
+class _Run:
+    """A model, in JAX or NumPy, and its `states` at steps start, ..., start + steps."""
+
+    def __init__(self, model: Model, given: PyTree, steps: int, start: int) -> None:
+        self.model, self.steps, self.start = model, steps, start
+        state = as_state("the state", given)
+        self._on_host: Any = model.step if isinstance(model, External) else None
+        if callable(model) and not is_traceable(lambda at: model(*at), (state, start)):
+            self._on_host = model
+        self.has_automatic_adjoint = (
+            not self._on_host
+            and not has_hand_written_derivative(model, state)
+            and has_reverse_mode(lambda x: checked_step(model, x, jnp.int32(start)), state)
+        )
+        self.states = [host_state(given, state) if self._on_host else on_host(state)]
+        for k in range(start, start + steps):
+            self.states.append(self.step(self.states[-1], k))
+        if not np.isfinite(vector(self.states)).all():
+            raise ValueError(
+                "the model's trajectory is not finite: check from a state that it can run"
+            )
+
+    def step(self, state: PyTree, k: int) -> PyTree:
+        if not self._on_host:
+            return on_host(_step(self.model, state, np.int32(k)))
+        advanced = jax.tree.map(
+            lambda old, new: np.array(new, old.dtype), state, self._on_host(on_host(state), k)
+        )
+        before, after = (jax.tree.map(np.shape, tree) for tree in (state, advanced))
+        if before != after:
+            raise ValueError(
+                f"the model must keep the state's shape, but turns {before} into {after}"
+            )
+        return advanced
+
+    def from_step(self, i: int) -> PyTree:
+        return jax.tree.map(lambda *xs: np.stack(xs), *self.states[i:])
+
+    def slips(self, i: int) -> Iterator[tuple[str, PyTree, int]]:
+        """The usual off-by-one errors in step i, each with the state and the time that it uses."""
+        k, here, late = self.start + i, self.states[i], self.states[i + 1]
+        yield f"it is linearized at the state of step {k + 1}, one late", late, k
+        yield f"it uses the time of step {k + 1}, one late", here, k + 1
+        yield f"it uses the time of step {k - 1}, one early", here, k - 1
+        yield f"it is the adjoint of step {k + 1}, one late", late, k + 1
+        if i:
+            early = self.states[i - 1]
+            yield f"it is linearized at the state of step {k - 1}, one early", early, k
+            yield f"it is the adjoint of step {k - 1}, one early", early, k - 1
+
+
+def _against_jax(
+    run: _Run, adjoint: Adjoint, whole_window: bool, tolerance: float | None, seed: int
+) -> Check:
+    tolerance = round_off(run.states[0]) if tolerance is None else tolerance
+    rng = np.random.default_rng(seed)
+    last = sensitivity = perturbation(run.states[-1], rng, inverse=True)
+    worst = 0.0
+    for i in reversed(range(run.steps)):
+        # Carried back, a sensitivity keeps only its growing directions, and may overflow.
+        k, x = run.start + i, run.states[i]
+        incoming = (
+            sensitivity if whole_window else perturbation(run.states[i + 1], rng, inverse=True)
+        )
+        sensitivity = pull_back(run.model, x, k, incoming)
+        x, given = (run.from_step(i), last) if whole_window else (x, incoming)
+        theirs = adjoint(on_host(x), k, on_host(given))
+        errors = _errors(theirs, sensitivity)
+        worst = max(worst, errors.max())
+        if errors.max() <= tolerance:
+            continue
+
+        suspects = {
+            "its sign is reversed": jax.tree.map(jnp.negative, sensitivity),
+            **{why: pull_back(run.model, *at, incoming) for why, *at in run.slips(i)},
+            "it leaves this step out": incoming,
+        }
+        causes = [
+            why for why, guess in suspects.items() if _errors(theirs, guess).max() <= tolerance
+        ]
+        wrong = np.flatnonzero(errors > tolerance)
+        where = component(sensitivity, wrong[0])
+        detail = (
+            f"going backward, they first differ at step {k}, component {where}: "
+            f"{vector(theirs)[wrong[0]]:.9g} by hand, {vector(sensitivity)[wrong[0]]:.9g} by JAX; "
+            f"{len(wrong)} of {len(errors)} components differ, by up to {errors.max():.1e}"
+        )
+        detail += "".join(f"; {why}" for why in causes[:1])
+        return Check(_NAME, False, float(errors.max()), detail, step=k, component=where)
+    return Check(_NAME, True, float(worst), f"they agree to {worst:.1e} over {run.steps} steps")
+
+
 def _errors(theirs: PyTree, ours: PyTree) -> np.ndarray:
     """By component, relative to its field. NaN counts as wrong."""
-    scale = jax.tree.map(lambda x: np.full(x.shape, float(np.abs(x).max()) or 1.0), ours)
-    errors = np.abs(vector(theirs, like=ours) - vector(ours)) / vector(scale)
+    scale = by_field(lambda leaf: np.abs(leaf).max() or 1.0, ours)
+    errors = np.abs(vector(theirs, like=ours) - vector(ours)) / scale
     return np.where(np.isnan(errors), np.inf, errors)
 
 
-def _component(tree: PyTree, flat: int) -> str:
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        if flat < leaf.size:
-            index = [int(i) for i in np.unravel_index(flat, leaf.shape)]
-            return f"state{jax.tree_util.keystr(path)}{index or ''}"
-        flat -= leaf.size
-    raise IndexError(flat)
+def _against_differences(
+    run: _Run, adjoint: Adjoint, whole_window: bool, tolerance: float | None, seed: int
+) -> Check:
+    """Only single steps are differenced, so that chaos costs no accuracy.
+
+    Over a whole window, the answer from step k + 1, already checked, is what comes into step k.
+    """
+    rng, verdicts = np.random.default_rng(seed), []
+    last: list[np.ndarray] = []
+    pairs: list[Pair] = []
+
+    def judge(function: Function, x: PyTree, theirs: Function, locate: bool) -> Verdict:
+        differences = Differences(function, x, rng, tolerance, locate)
+        return differences.judge_pairs(pairs) if whole_window else differences.judge_adjoint(theirs)
+
+    for i in reversed(range(run.steps)):
+        k, x = run.start + i, run.states[i]
+        step = functools.partial(run.step, k=k)
+
+        def theirs(sensitivity: PyTree, i: int = i, k: int = k) -> PyTree:
+            x = run.from_step(i) if whole_window else on_host(run.states[i])
+            return adjoint(x, k, sensitivity)
+
+        if whole_window:
+            last = last or Differences(step, x, rng).sensitivities()
+            answers = [vector(theirs(shaped(dy, x)), like=x) for dy in last]
+            pairs = list(zip([answer for _, answer in pairs] or last, answers, strict=True))
+        verdicts.append(verdict := judge(step, x, theirs, locate=True))
+        if not verdict.refuted:
+            continue
+
+        suspects: list[tuple[str, Function, PyTree]] = [
+            ("its sign is reversed", lambda x, f=step: jax.tree.map(np.negative, f(x)), x),  # type: ignore[misc]
+            *((why, functools.partial(run.step, k=time), at) for why, at, time in run.slips(i)),
+            ("it leaves this step out", lambda x: x, x),
+        ]
+        detail = f"going backward, at step {k} the adjoint first {verdict}"
+        for why, function, at in suspects:
+            # A neighboring step may lie outside the model's range.
+            with contextlib.suppress(Exception):
+                guess = judge(function, at, theirs, locate=False)
+                if guess.confirmed and guess.accuracy < verdict.error / 10:
+                    detail += f"; {why}"
+                    break
+        return Check(_NAME, False, verdict.error, detail, step=k, component=verdict.component)
+
+    worst = Verdict(max(each.error for each in verdicts), max(each.accuracy for each in verdicts))
+    return Check(_NAME, worst.confirmed, worst.error, f"over {run.steps} steps the adjoint {worst}")

@@ -1,17 +1,25 @@
-"""Checks that derivatives are right. Each returns a `Check`, which is true if it passed."""
+"""Checks that derivatives are right. Each returns a `Check`, which is true if it passed.
+
+What JAX gives as a derivative may be the user's own rule, so none is trusted: every check also
+takes finite differences of the function itself.
+"""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxda.diagnostics.reference import Differences, Function, Verdict
+from jaxda.diagnostics.vectors import epsilon, on_host, perturbation, round_off, vector
 from jaxda.linalg.settings import as_state
-from jaxda.linalg.trees import PyTree
-
-Function = Callable[[PyTree], PyTree]
+from jaxda.linalg.trees import PyTree, same_structure
+from jaxda.models.derivatives import (
+    has_forward_mode,
+    has_reverse_mode,
+    is_differentiable_by_jax,
+    is_traceable,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,43 +57,156 @@ def dot_product_test(
     """<F dx, dy> = <dx, F^T dy> to round-off, with F the function's Jacobian at the point.
 
     `tangent(dx)` and `adjoint(dy)` may be hand-written, in NumPy or JAX; JAX gives the others.
+    The two may be wrong together, so they are also held against finite differences, which stand
+    in for one that is missing.
     """
-    point, rng = as_state("the point", point), np.random.default_rng(seed)
+    name, rng = "dot-product test", np.random.default_rng(seed)
+    run, point = prepared(function, point)
+    tangent, adjoint = tangent or _tangent(function, point), adjoint or _adjoint(function, point)
+    if not (tangent and adjoint):
+        verdict, detail = _judge(run, point, rng, tangent, adjoint)
+        return Check(name, verdict.confirmed, verdict.error, detail, component=verdict.component)
+
     dx = perturbation(point, rng)
-    F_dx = jax.jvp(function, (point,), (dx,))[1] if tangent is None else tangent(on_host(dx))
+    F_dx = tangent(on_host(dx))
     dy = perturbation(F_dx, rng, inverse=True)
-    back = jax.vjp(function, point)[1](dy)[0] if adjoint is None else adjoint(on_host(dy))
-    products = [vector(F_dx) * vector(dy), vector(dx) * vector(back, like=dx)]
+    products = [vector(F_dx) * vector(dy), vector(dx) * vector(adjoint(on_host(dy)), like=dx)]
     left, right = (float(terms.sum()) for terms in products)
     # Against the norm of the terms, not their sum, which may cancel by chance.
-    error = abs(left - right) / (max(map(np.linalg.norm, products)) or 1)
+    error = float(abs(left - right) / (max(map(np.linalg.norm, products)) or 1))
     detail = f"<F dx, dy> = {left:.15g}, <dx, F^T dy> = {right:.15g}, relative error {error:.1e}"
-    return Check("dot-product test", bool(error <= round_off((point, dy))), float(error), detail)
+    passed = error <= round_off((point, dy))
+    if not callable(function):
+        return Check(name, passed, error, f"{detail}; there is no function to hold them against")
+
+    verdict, more = _judge(run, point, rng, adjoint=adjoint)
+    if not verdict.refuted:
+        of_tangent = _judge(run, point, rng, tangent)
+        verdict, more = of_tangent if of_tangent[0].refuted else (verdict, more)
+    if verdict.refuted:
+        passed, error = False, max(error, verdict.error)
+    elif not verdict.confirmed:
+        passed = passed and is_differentiable_by_jax(function, point)
+    return Check(name, passed, error, f"{detail}; {more}", component=verdict.component)
 
 
 def tangent_linear_test(
     function: Function, point: PyTree, *, tangent: Function | None = None, seed: int = 0
 ) -> Check:
-    """|f(x + h dx) - f(x) - h F dx| falls like h^2. With a wrong tangent it falls like h."""
-    point = as_state("the point", point)
-    dx = perturbation(point, np.random.default_rng(seed))
-    F_dx = jax.jvp(function, (point,), (dx,))[1] if tangent is None else tangent(on_host(dx))
-    return _test_order("tangent-linear test", function, point, dx, vector(F_dx))
+    """|f(x + h dx) - f(x) - h F dx| falls like h^2. With a wrong tangent it falls like h.
+
+    Each value of F dx must also agree with finite differences. Of a function that has an adjoint
+    but no tangent, the adjoint is checked.
+    """
+    name, rng = "tangent-linear test", np.random.default_rng(seed)
+    run, point = prepared(function, point)
+    tangent = tangent or _tangent(function, point)
+    if tangent is None:
+        verdict, detail = _judge(run, point, rng, adjoint=_adjoint(function, point))
+        detail = f"there is no tangent; {detail}"
+        return Check(name, verdict.confirmed, verdict.error, detail, component=verdict.component)
+    dx = perturbation(point, rng)
+    check = _test_order(name, run, point, dx, vector(tangent(on_host(dx))))
+    return _with_verdict(check, *_judge(run, point, rng, tangent))
 
 
 def taylor_test(
     function: Function, point: PyTree, *, gradient: Function | None = None, seed: int = 0
 ) -> Check:
-    """|J(x + h dx) - J(x) - h grad J . dx| falls like h^2, for a scalar J and `gradient(x)`."""
-    point = as_state("the point", point)
-    dx = perturbation(point, np.random.default_rng(seed))
-    slope = jax.grad(function)(point) if gradient is None else gradient(on_host(point))
-    return _test_order("Taylor test", function, point, dx, vector(slope, like=dx) @ vector(dx))
+    """|J(x + h dx) - J(x) - h grad J . dx| falls like h^2, for a scalar J and `gradient(x)`.
+
+    The gradient must also agree with finite differences. Of a function that has a tangent but no
+    adjoint, the tangent is checked.
+    """
+    name, rng = "Taylor test", np.random.default_rng(seed)
+    run, point = prepared(function, point)
+    if gradient is None and not _adjoint(function, point):
+        return dataclasses.replace(tangent_linear_test(function, point, seed=seed), name=name)
+    slope = on_host(jax.grad(function)(point) if gradient is None else gradient(on_host(point)))
+    dx = perturbation(point, rng)
+    check = _test_order(name, run, point, dx, vector(slope, like=dx) @ vector(dx))
+
+    def adjoint(dy: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: vector(dy)[0] * x.astype(float), slope)
+
+    return _with_verdict(check, *_judge(run, point, rng, adjoint=adjoint, called="gradient"))
 
 
+def prepared(function: Function, point: PyTree) -> tuple[Function, PyTree]:
+    """The function, quick to run many times, and the point as it is to be given."""
+    state = as_state("the point", point)
+    if is_traceable(function, state):
+        return jax.jit(lambda x: function(x)), state
+    return lambda x: function(on_host(x)), host_state(point, state)
+
+
+def host_state(given: PyTree, state: PyTree) -> PyTree:
+    """NumPy code keeps the precision that it was given, even where JAX runs in float32."""
+    if not same_structure(given, state):
+        return on_host(state)
+    return jax.tree.map(
+        lambda x, y: np.array(x if np.result_type(x) == np.float64 else y), given, state
+    )
+
+
+def _tangent(function: Function, point: PyTree) -> Function | None:
+    if not has_forward_mode(function, point):
+        return None
+    jvp = jax.jit(lambda x, dx: jax.jvp(function, (x,), (dx,))[1])
+    return lambda dx: jvp(point, dx)
+
+
+def _adjoint(function: Function, point: PyTree) -> Function | None:
+    if not has_reverse_mode(function, point):
+        return None
+    vjp = jax.jit(lambda x, dy: jax.vjp(function, x)[1](dy)[0])
+    return lambda dy: vjp(point, dy)
+
+
+def _judge(
+    function: Function,
+    point: PyTree,
+    rng: np.random.Generator,
+    tangent: Function | None = None,
+    adjoint: Function | None = None,
+    called: str = "adjoint",
+) -> tuple[Verdict, str]:
+    """The tangent, or else the adjoint, against finite differences; and that in words."""
+    try:
+        differences = Differences(function, point, rng)
+    except FloatingPointError as error:
+        return Verdict(np.inf, 0.0), str(error)
+    if tangent:
+        verdict, called = differences.judge_tangent(tangent), "tangent"
+    elif adjoint:
+        verdict = differences.judge_adjoint(adjoint)
+    else:
+        raise TypeError(
+            "there is no derivative to check, since JAX cannot differentiate this function: pass "
+            "yours as tangent=, adjoint= or gradient=, or give it to jaxda.models.External"
+        )
+    return verdict, f"the {called} {verdict}"
+
+
+def _with_verdict(check: Check, verdict: Verdict, detail: str) -> Check:
+    """The order is that of a norm along one direction, so the sharper verdict overrules it."""
+    if verdict.confirmed and not verdict.is_flat and not check:
+        return dataclasses.replace(check, passed=True, error=verdict.error, detail=detail)
+    check = dataclasses.replace(check, detail=f"{check.detail}; {detail}")
+    if not verdict.refuted:
+        return check
+    return dataclasses.replace(
+        check, passed=False, error=verdict.error, component=verdict.component
+    )
+
+
+@np.errstate(all="ignore")
 def _test_order(name: str, function: Function, point: PyTree, dx: PyTree, slope: Any) -> Check:
     def at(h: float) -> np.ndarray:
-        return vector(function(jax.tree.map(lambda x, d: x + h * d, point, dx)))
+        try:
+            return vector(function(jax.tree.map(lambda x, d: x + h * d, point, dx)))
+        except Exception:  # a large step may leave the range of states that the model accepts
+            return base * np.nan
 
     value = function(point)
     base, size, unit = vector(value), np.linalg.norm(slope), epsilon((point, value))
@@ -95,14 +216,7 @@ def _test_order(name: str, function: Function, point: PyTree, dx: PyTree, slope:
             f"{np.size(slope)}: gradient= needs a scalar function, and tangent= the result's shape"
         )
     sizes = 10.0 ** -np.arange(0.5, 13, 0.5)
-    remainders, misses, changes = np.empty((3, len(sizes)))
-    previous = slope
-    for i, h in enumerate(sizes.tolist()):
-        ahead = at(h)
-        central = (ahead - at(-h)) / (2 * h)
-        gaps = ahead - base - h * slope, central - slope, central - previous
-        remainders[i], misses[i], changes[i] = map(np.linalg.norm, gaps)
-        previous = central
+    remainders = np.array([np.linalg.norm(at(h) - base - h * slope) for h in sizes.tolist()])
 
     # The order is read at the smallest steps whose remainders stand clear of round-off.
     noise = unit * (np.linalg.norm(base) + size)
@@ -112,11 +226,6 @@ def _test_order(name: str, function: Function, point: PyTree, dx: PyTree, slope:
     clear = np.flatnonzero(remainders > max(floor, curvature * (1000 * unit) ** 2))[-4:]
     error = float(np.fmin.reduce(remainders / sizes) / (size or 1))
 
-    # Curvature can hide a wrong slope down to round-off, but not from central differences.
-    doubts = np.maximum(changes[1:-1], changes[2:]) + (noise + unit * curvature) / sizes[1:-1]
-    best = np.argmin(np.nan_to_num(doubts, nan=np.inf))
-    miss = misses[1 + best]
-
     order = np.inf
     if len(clear) >= 2:
         order = np.median(np.diff(np.log(remainders[clear])) / np.diff(np.log(sizes[clear])))
@@ -125,9 +234,6 @@ def _test_order(name: str, function: Function, point: PyTree, dx: PyTree, slope:
     if not np.isfinite(noise + remainders[-1]):
         passed, order = False, np.nan
         detail = "the function or its derivative is not finite at this point"
-    elif passed and miss > 10 * (doubts[best] + unit**0.5 * size):
-        passed, error = False, float(miss / (size or miss))
-        detail = f"central differences settle on another slope, relative error {error:.1e}"
     elif len(clear) < 2 and noise > 1e-3 * size:
         passed, order = False, np.nan
         detail = "the function hardly changes beyond round-off: use float64, or remove its constant"
@@ -135,39 +241,3 @@ def _test_order(name: str, function: Function, point: PyTree, dx: PyTree, slope:
         detail = "the remainder is round-off: the function is linear here"
     table = tuple(sizes.tolist()), tuple(remainders.tolist())
     return Check(name, bool(passed), error, detail, float(order), *table)
-
-
-def perturbation(like: PyTree, rng: np.random.Generator, *, inverse: bool = False) -> PyTree:
-    """Noise with each leaf's magnitude, or its inverse, so that no field hides behind another."""
-
-    def noise(leaf: Any) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        scale = float(np.sqrt(np.mean(np.square(leaf, dtype=float)))) or 1.0
-        return np.asarray(rng.normal(size=leaf.shape) * scale ** (-1 if inverse else 1), leaf.dtype)
-
-    return jax.tree.map(noise, like)
-
-
-def on_host(tree: PyTree) -> PyTree:
-    """Writable copies, since hand-written code often works in place."""
-    return jax.tree.map(np.array, tree)
-
-
-def vector(tree: PyTree, like: PyTree = None) -> np.ndarray:
-    if like is not None and jax.tree.map(np.shape, tree) != jax.tree.map(np.shape, like):
-        raise ValueError(
-            f"the hand-written derivative has shape {jax.tree.map(np.shape, tree)}, but the state "
-            f"has {jax.tree.map(np.shape, like)}"
-        )
-    return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
-
-
-def epsilon(tree: PyTree) -> float:
-    """Of the least precise leaf."""
-    dtypes = {np.asarray(leaf).dtype for leaf in jax.tree.leaves(tree)}
-    return max(float(jnp.finfo(each).eps) for each in dtypes if jnp.issubdtype(each, jnp.inexact))
-
-
-def round_off(tree: PyTree) -> float:
-    """2e-12 in float64, and 6e-5 in float32."""
-    return epsilon(tree) * (1e4 if epsilon(tree) < 1e-10 else 500)

@@ -1,5 +1,6 @@
 """A config's derivatives, put through the library's checks."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxda import diagnostics, models
 from jaxda.cycling.driver import assimilate
 from jaxda.diagnostics import Check
+from jaxda.diagnostics.adjoint_check import pull_back
 from jaxda.experiment import runtime
 from jaxda.experiment.assembly import Experiment, assemble
 from jaxda.experiment.chunks import first_carry, outputs
@@ -17,6 +19,7 @@ from jaxda.experiment.dynamics import run_freely
 from jaxda.experiment.schema import Config
 from jaxda.io.names import PathLike
 from jaxda.linalg.trees import PyTree
+from jaxda.models.derivatives import has_forward_mode, has_hand_written_derivative, has_reverse_mode
 from jaxda.observations.container import Observations
 from jaxda.variational.base import Variational
 
@@ -85,28 +88,23 @@ def _first_observations(experiment: Experiment) -> Observations:
 def _of_model(model: Any, state: PyTree, steps: int, adjoint: Any) -> Iterator[tuple[str, Check]]:
     subject = f"model over {steps} step{'s' * (steps > 1)}"
     advance = eqx.filter_jit(lambda x: models.advance(model, x, steps))
-    if not isinstance(model, models.External) or (model.tangent and model.adjoint):
-        yield from _of_function(subject, advance, state)
-    elif model.tangent:
-        yield subject, diagnostics.tangent_linear_test(advance, state)
-    elif model.adjoint:
-        yield subject, _of_gradient(advance, state)
+    passed = True
+    for _, check in _of_function(subject, advance, state):
+        passed &= check.passed
+        yield subject, check
     if adjoint is not None:
         yield subject, diagnostics.compare_adjoint(model, adjoint, state, steps)
+    elif (not passed or has_hand_written_derivative(model, state)) and has_reverse_mode(
+        advance, state
+    ):
+        # Step by step is sharper than over the window, and names the step.
+        own = functools.partial(pull_back, model)
+        yield subject, diagnostics.compare_adjoint(model, own, state, steps)
 
 
 def _of_function(subject: str, function: Any, state: PyTree) -> Iterator[tuple[str, Check]]:
-    try:
+    """Whichever derivatives it has. An ensemble filter needs none."""
+    if has_reverse_mode(function, state):
         yield subject, diagnostics.dot_product_test(function, state)
+    if has_forward_mode(function, state):
         yield subject, diagnostics.tangent_linear_test(function, state)
-    except TypeError as error:
-        if "custom_vjp" not in str(error):
-            raise
-        yield subject, _of_gradient(function, state)
-
-
-def _of_gradient(function: Any, state: PyTree) -> Check:
-    """For a function that has an adjoint but no tangent."""
-    return diagnostics.taylor_test(
-        lambda x: sum((leaf**2).sum() for leaf in jax.tree.leaves(function(x))), state
-    )
