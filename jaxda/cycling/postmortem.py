@@ -70,8 +70,10 @@ def _replay(inputs: Inputs, state: PyTree) -> _Failure:
         batch = info.observations or cycle.observations
         used = cycle.map(lambda batch, _: batch.observed, batch, info.forecast)
         latest = info.analysis.reshape(-1, len(earlier))[-1].astype(earlier.dtype)
-        kept = jax.lax.cond(failed, lambda: (state, earlier), lambda: (after, latest))
-        return _Failure(number + ~failed, failed, *kept, info.analysis, info.forecast, used)
+        state, earlier = jax.lax.cond(failed, lambda: (state, earlier), lambda: (after, latest))
+        return _Failure(
+            number + ~failed, failed, state, earlier, info.analysis, info.forecast, used
+        )
 
     first = jnp.int32(0), state, problem.mean
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, *first))
@@ -172,5 +174,5 @@ def _batches(cycle: Cycle | Window, used: np.ndarray) -> dict[int, Batch]:
         return {int(cycle.end): cycle.observations.only(jnp.asarray(used))}
     return {
         int(cycle.start + cycle.offsets[i]): cycle.at(cycle.observations, i).only(used[i])
-        for i in np.flatnonzero(np.asarray(cycle.rows) >= 0)
+        for i in jnp.flatnonzero(cycle.rows >= 0)
     }

@@ -112,7 +112,7 @@ class Trajectory:
         return None
 
     def _step(self, states: np.ndarray, k: int, has_noise: bool = False) -> np.ndarray:
-        return np.asarray(_step(self.problem, states, np.asarray(k, np.int32), has_noise))
+        return np.asarray(_step(self.problem, jnp.asarray(states), jnp.int32(k), has_noise))
 
     def _explain(self, before: Point) -> str:
         after = self._step(before.states, before.step)

@@ -76,8 +76,8 @@ def find_neighborhoods(
     radius, width = localization.radius(), localization.half_width
     reach = min(radius, 2 * float(width)) if is_concrete(width) else radius
     warn_if_unreached(grid, where, reach, "the localization's half_width")
-    if (width := localization.vertical_half_width) is not None and is_concrete(width):
-        warn_if_between_levels(where, levels, 2 * float(width))
+    if (depth := localization.vertical_half_width) is not None and is_concrete(depth):
+        warn_if_between_levels(where, levels, 2 * float(depth))
 
     def find(locations: np.ndarray, least_width: int) -> Neighborhoods:
         moves = np.ndim(observations.locations) == 3  # type: ignore[arg-type]
