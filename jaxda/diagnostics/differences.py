@@ -72,6 +72,11 @@ def _read(
     errors = noise / h
     errors[:_WARM_UP] = np.inf
 
+    # Over a long chaotic run, the smallest steps already change the result as much as any do.
+    typical = np.sort(np.abs(ahead - value), axis=0)[len(steps) // 2]
+    round_off = 1000 * epsilon * np.fmax(np.abs(value), typical)
+    errors[:, noise[_WARM_UP + 1] > np.fmax(typical / 30, round_off)] = np.inf
+
     # Past the step at which the residual starts to grow, differences may agree by saturating.
     growth = np.minimum(residuals[1:-1], residuals[2:])
     is_abrupt = residuals[1:] > 10 * square**2.5 * noise[:-1]

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.rivals import numpy_lorenz
 from jaxda.diagnostics import compare_adjoint, dot_product_test, tangent_linear_test, taylor_test
 from jaxda.experiment.check import _of_model
-from jaxda.models import Augmented, External, advance
+from jaxda.models import Augmented, External, Logistic, advance
 
 LORENZ = numpy_lorenz.Lorenz96(dt=0.05)
 X = 3 * np.random.default_rng(0).normal(size=8)
@@ -180,3 +180,9 @@ def test_differences_that_never_settle_confirm_nothing():
     rng = np.random.default_rng(0)
     check = compare_adjoint(lambda x, k: np.asarray(x) + rng.normal(size=8), slope, X, 1)
     assert not check and "do not settle" in check.detail
+
+
+@pytest.mark.parametrize("steps", [60, 120])
+def test_chaos_beyond_the_reach_of_differences_refutes_nothing(steps):
+    check = dot_product_test(lambda x: advance(Logistic(), x, steps), np.linspace(0.1, 0.4, 4))
+    assert check and "do not settle" in check.detail
