@@ -79,6 +79,7 @@ class _Linear(eqx.Module):
     @staticmethod
     def of(function: Callable[[PyTree], PyTree], like: PyTree) -> "_Linear":
         arrays, rest = eqx.partition(eqx.filter_closure_convert(function, like), eqx.is_array)
+        structure: Any
         leaves, structure = jax.tree.flatten(arrays)
         return _Linear(leaves, lambda leaves: eqx.combine(structure.unflatten(leaves), rest))
 
@@ -142,6 +143,8 @@ def _uses(program: Any, variable: Any) -> set[str]:
                 uses.add("divisor" if (name, place) == ("div", -1) else "factor")
                 continue
             settings = jax.tree.leaves(equation.params) if name in _CALLS else []
-            inner = [getattr(each, "jaxpr", each) for each in settings if hasattr(each, "eqns")]
+            inner: list[Any] = [
+                getattr(each, "jaxpr", each) for each in settings if hasattr(each, "eqns")
+            ]
             uses.update(*[_uses(each, each.invars[place]) for each in inner] or [{"other"}])
     return uses

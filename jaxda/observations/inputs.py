@@ -126,9 +126,9 @@ def _stacked(rows: Any) -> np.ma.MaskedArray:
     return np.ma.array(False, mask=True) if rows is np.ma.masked else np.ma.asarray(rows)
 
 
-def _require_missing(mask: np.ndarray, missing: np.ndarray) -> None:
+def _require_missing(mask: np.ndarray, missing: Any) -> None:
     if mask.shape[:2] != missing.shape:  # not by slot, so only its time is known
-        missing = (missing.all(axis=1) if mask.ndim == 1 else missing.any(axis=1))[:, None]
+        missing = (missing.all if mask.ndim == 1 else missing.any)(axis=1, keepdims=True)
     if (mask.reshape(*missing.shape, -1).any(axis=2) & ~missing).any():
         raise ValueError(
             "an integer in context is masked where a value is observed: fill it in, or mark that "
