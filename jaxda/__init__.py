@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from jaxda.filters.enkf import EnKF
     from jaxda.filters.ensrf import EnSRF
     from jaxda.filters.etkf import ETKF, LETKF
-    from jaxda.filters.kalman import KalmanFilter, KalmanSmoother
+    from jaxda.filters.kalman import KalmanFilter
+    from jaxda.filters.kalman_smoother import KalmanSmoother
     from jaxda.filters.particle import ParticleFilter
     from jaxda.filters.smoother import EnsembleSmoother
     from jaxda.filters.square_root import RRSQRT, SquareRootFilter
@@ -57,7 +58,8 @@ _NAMES = {
     "filters.enkf": ["EnKF"],
     "filters.ensrf": ["EnSRF"],
     "filters.etkf": ["ETKF", "LETKF"],
-    "filters.kalman": ["KalmanFilter", "KalmanSmoother"],
+    "filters.kalman": ["KalmanFilter"],
+    "filters.kalman_smoother": ["KalmanSmoother"],
     "filters.particle": ["ParticleFilter"],
     "filters.smoother": ["EnsembleSmoother"],
     "filters.square_root": ["RRSQRT", "SquareRootFilter"],

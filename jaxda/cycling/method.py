@@ -33,10 +33,11 @@ class Status(enum.IntFlag):
     LOST_DIGITS = 1024
 
 
-def lost_digits(error: Array) -> Array:
-    """The flag, if round-off may have changed some result by such a share of its spread."""
-    tolerated = 1e-3 if error.dtype == jnp.float64 else 1e-2
-    return jnp.where(jnp.any(error > tolerated), int(Status.LOST_DIGITS), 0)
+def lost_digits(growth: Array) -> Array:
+    """The flag, if round-off that grew by any of these factors is not negligible, or is NaN."""
+    tolerated = 1e-3 if growth.dtype == jnp.float64 else 1e-2
+    is_lost = ~jnp.all(growth <= tolerated / float(jnp.finfo(growth.dtype).eps))
+    return jnp.where(is_lost, int(Status.LOST_DIGITS), 0)
 
 
 class Info(eqx.Module):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.cycling.method import Info, Status
+from jaxda.cycling.method import Info, Status, lost_digits
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import PyTree
 from jaxda.observations.batch import Batch
@@ -37,6 +37,7 @@ def gaussian_info(
     # A small ensemble overstates the first, and correlated departures the second.
     excess = jnp.minimum(fit.chi_square, jnp.sum(departure**2 / departure_variance))
     status |= jnp.where(excess > 4 * count + 36, int(Status.LARGE_DEPARTURES), 0)
+    status |= round_off_status(fit, departure_variance)
     spread = jnp.sqrt(jnp.mean(jax.lax.stop_gradient(variance)))
     return Info(
         analysis=analysis,
@@ -57,3 +58,12 @@ def gaussian_info(
         },
         history=history,
     )
+
+
+def round_off_status(fit: Fit, departure_variance: Array) -> Array:
+    """An update that narrows a spread by some factor raises its relative round-off by as much."""
+    growth = jnp.sqrt(jnp.max(jax.lax.stop_gradient(departure_variance)))
+    is_finite = jnp.isfinite(growth)
+    if fit.cancellation is not None:
+        growth = jnp.maximum(growth, jax.lax.stop_gradient(fit.cancellation))
+    return jnp.where(is_finite, lost_digits(growth), 0)

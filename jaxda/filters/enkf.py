@@ -9,6 +9,7 @@ from jax import Array
 from jaxda.cycling.problem import Problem
 from jaxda.filters import schur
 from jaxda.filters.ensemble import Departures, EnsembleFilter, mix_members, random_key
+from jaxda.filters.pointwise import Fields
 from jaxda.linalg import lapack
 from jaxda.linalg.transform import Fit, is_wide, transform
 from jaxda.linalg.trees import matmul
@@ -37,18 +38,26 @@ class EnKF(EnsembleFilter):
         noise = self.perturbations(random_key(problem, seen.step, 1), Y)
         # Each member's own departure, over sqrt(N - 1) since X is not.
         D = jnp.where(seen.batch.observed, d + noise, 0) / scale - Y
-        if self.localization is not None and len(d) > _DENSE_SLOTS:
-            Z, fit = schur.solve(D, seen, self.localization), transform(Y, d).fit(Y, d)
-            return schur.add_increments(X, Z, seen, self.localization, problem), fit
-        if self.localization is not None:
-            L = lapack.cholesky(schur.departure_covariance(seen, self.localization))
-            Z = lapack.cho_solve(L, D.T).T
-            fit = Fit(scale * jnp.sum(d * Z.mean(axis=0)), 2 * jnp.sum(jnp.log(jnp.diag(L))))
-            return schur.add_increments(X, Z, seen, self.localization, problem), fit
 
-        # The weights for d, and then for each member's departure, or else the gain itself.
-        columns = D.T if is_wide(Y) else jnp.eye(len(d), dtype=d.dtype)
-        found = transform(Y, jnp.column_stack([d, columns]))
-        weights, fit = found.weights[:, 1:].T, found._replace(weights=found.weights[:, 0]).fit(Y, d)
-        factors = (weights,) if is_wide(Y) else (D, weights)
-        return mix_members(lambda X: X + matmul(*factors, X), X, problem), fit
+        def untapered(X: Array) -> tuple[Array, Fit]:
+            if not X.size:
+                return X, transform(Y, d).fit
+            # The weights for d, and then for each member's departure, or else the gain itself.
+            columns = D.T if is_wide(Y) else jnp.eye(len(d), dtype=d.dtype)
+            found = transform(Y, jnp.column_stack([d, columns]))
+            factors = (found.weights[:, 1:].T,) if is_wide(Y) else (D, found.weights[:, 1:].T)
+            return mix_members(lambda X: X + matmul(*factors, X), X, problem), found.column(0).fit
+
+        if self.localization is None:
+            return untapered(X)
+        fields = Fields.split(X, self.localization, problem.layout)
+        product = schur.Product.of(seen, fields, self.localization)
+        if len(d) > _DENSE_SLOTS:
+            Z, (rest, fit) = product.solve(D), untapered(fields.rest)
+            fit = fit._replace(cancellation=jnp.max(jnp.sum(Y**2, axis=0)))
+        else:
+            L = lapack.cholesky(product.departure_covariance())
+            Z, fit = lapack.cho_solve(L, D.T).T, schur.fit(L, d)
+            rest = untapered(fields.rest)[0] if fields.rest.size else fields.rest
+        fields = fields._replace(slices=product.incremented(Z, problem), rest=rest)
+        return fields.join(self.localization, problem.layout), fit

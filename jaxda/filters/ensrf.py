@@ -88,13 +88,18 @@ def _serial(X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
 def _local_batch(
     X: Array, seen: Departures, localization: Localization, problem: Problem
 ) -> tuple[Array, Fit]:
-    S = schur.departure_covariance(seen, localization)
-    root, identity = inverse_sqrtm(S), jnp.eye(len(S), dtype=S.dtype)
-    solved = matmul(root, root, seen.d)
-    shrunk = lapack.cho_solve(lapack.cholesky(identity + root), matmul(root, root, seen.Y.T))
-    Z = solved / math.sqrt(len(X) - 1) - shrunk.T
-    fit = Fit(jnp.sum(seen.d * solved), 2 * jnp.sum(jnp.log(jnp.diag(lapack.cholesky(S)))))
-    return schur.add_increments(X, Z, seen, localization, problem), fit
+    fields = Fields.split(X, localization, problem.layout)
+    product = schur.Product.of(seen, fields, localization)
+    S = product.departure_covariance()
+    L, identity = lapack.cholesky(S), jnp.eye(len(S), dtype=S.dtype)
+    solved = lapack.cho_solve(L, jnp.column_stack([seen.d, seen.Y.T]))
+    shrunk = lapack.cho_solve(lapack.cholesky(identity + inverse_sqrtm(S)), solved[:, 1:])
+    Z = solved[:, 0] / math.sqrt(len(X) - 1) - shrunk.T
+    rest = global_update(fields.rest, seen, problem)[0] if fields.rest.size else fields.rest
+    fields = fields._replace(slices=product.incremented(Z, problem), rest=rest)
+    # The eigenvalues behind the symmetric root are known only to the round-off of the largest.
+    fit = schur.fit(L, seen.d)._replace(cancellation=jnp.max(jnp.diag(S)))
+    return fields.join(localization, problem.layout), fit
 
 
 def _local_serial(
@@ -105,7 +110,7 @@ def _local_serial(
     The second needs nothing from the first, so it runs before it, and leaves for each observation
     the anomalies y that it met and the step z that it takes: x_i += taper (x . y) z_i.
     """
-    assert seen.near is not None and seen.near.reach is not None
+    assert seen.near is not None and seen.near.reach and seen.near.of_reports
     scale, fields = math.sqrt(len(X) - 1), Fields.split(X, localization, problem.layout)
 
     def among_reports(table: Array, report: PyTree) -> PyTree:
@@ -126,7 +131,8 @@ def _local_serial(
         slices = slices.at[indices].add(covariance[..., None] * z)
         return (slices, rest + jnp.outer(z, matmul(y, rest))), None
 
-    reports = (jnp.arange(len(seen.d)), *schur.report_taper(seen, localization))
+    (others, apart), z = seen.near.of_reports, seen.near.heights
+    reports = (jnp.arange(len(seen.d)), others, localization.taper(apart, z[others] - z[:, None]))
     _, (y, z, d, variance) = jax.lax.scan(among_reports, (seen.Y - seen.d / scale).T, reports)
     heights = fields.heights.astype(X.dtype)
     steps = (seen.near.reach, seen.near.heights, y, z)

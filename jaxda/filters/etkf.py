@@ -13,7 +13,7 @@ from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.local import local_update
-from jaxda.linalg.transform import Fit, by_eigenvalues, is_wide, transform
+from jaxda.linalg.transform import Fit, is_wide, transform
 from jaxda.linalg.trees import matmul
 
 
@@ -55,15 +55,12 @@ class LETKF(ETKF):
 def global_update(X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
     """The symmetric square-root update of any anomalies X (N, ...) by all observations."""
     Y, d, scale = seen.Y, seen.d, math.sqrt(len(X) - 1)
-    if problem.mesh is None or not is_wide(Y):
-        found = transform(Y, d)
-    else:
+    if is_wide(Y):
         Y = by_column(Y, problem)
-        d = jnp.pad(d, (0, Y.shape[1] - len(d)))
-        found = by_eigenvalues(Y, d)
+    found = transform(Y, jnp.pad(d, (0, Y.shape[1] - len(d))))
     if X.size:
-        X = mix_members(lambda X: found.apply(Y, X) + matmul(found.weights / scale, X), X, problem)
-    return X, found.fit(Y, d)
+        X = mix_members(lambda X: found.apply(X) + matmul(found.weights / scale, X), X, problem)
+    return X, found.fit
 
 
 def _local_update(

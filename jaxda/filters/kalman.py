@@ -1,4 +1,4 @@
-"""The Kalman filter, its extensions to nonlinear problems, and its smoother."""
+"""The Kalman filter, and its extensions to nonlinear problems."""
 
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
@@ -14,10 +14,9 @@ from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters.base import gaussian_info
-from jaxda.linalg import lapack
+from jaxda.linalg import joseph, lapack
 from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import as_state, choice, scalar
-from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import Layout, PyTree, einsum, flatten, matmul, replace
 from jaxda.models.rollout import require_forward_mode
 from jaxda.observations.container import Observations
@@ -40,7 +39,9 @@ class _Expansion(NamedTuple):
     reference: Array | None
 
 
-class _Kalman(Method):
+class Kalman(Method):
+    """The forecast and the analysis that the filter and the smoother share."""
+
     inflation: Array
     order: int = eqx.field(static=True)
     trajectory: PyTree
@@ -107,40 +108,36 @@ class _Kalman(Method):
         shift = jnp.trace(A, axis1=1, axis2=2) / 2
         return _Expansion(value + shift, J, einsum("iab,jba->ij", A, A) / 2, None)
 
-    def _forecast(self, state: Moments, k: Array, problem: Problem) -> tuple[Moments, Array]:
+    def _forecast(self, state: Moments, k: Array, problem: Problem) -> tuple[Moments, Array, Array]:
+        """The next moments, the Jacobian M, and the covariance that the step adds to M P M^T."""
         x, M, scatter, reference = self._expand(lambda x: problem.step(x, k), state)
-        P = matmul(matmul(M, state.covariance), M.T)
-        if scatter is not None:
-            P += scatter
+        noise = jnp.zeros_like(M) if scatter is None else scatter
         if problem.model_error is not None:
-            P += problem.model_error.to_matrix()
-        return Moments(x, P, self._reference(reference, k + 1)), M
+            noise += problem.model_error.to_matrix()
+        P = matmul(matmul(M, state.covariance), M.T) + noise
+        return Moments(x, P, self._reference(reference, k + 1)), M, noise
 
     def _analyze(
         self, forecast: Moments, cycle: Cycle, problem: Problem, earlier: Moments | None = None
     ) -> tuple[Moments, Info]:
+        """Its history is the whitened [H | d], and the analysis covariance before inflation."""
         x, P, reference = forecast
         batch = cycle.observations.screened(x)
         misfit, H, scatter, _ = self._expand(
             lambda x: batch.whiten(batch.predict(x) - batch.values), forecast
         )
-        d, PHt = -misfit, matmul(P, H.T)
-        is_tall = len(d) > len(x) and scatter is None
-        K, increment, fit, pulled = (
-            _in_state_space(H, PHt, d) if is_tall else _in_observation_space(H, PHt, d, scatter)
+        d, log_determinant = -misfit, jnp.zeros((), x.dtype)
+        if scatter is not None:  # it counts as more observation error
+            L = lapack.cholesky(jnp.eye(len(d), dtype=x.dtype) + scatter)
+            H, d = (lapack.solve_triangular(L, each, lower=True) for each in (H, d))
+            log_determinant = 2 * jnp.sum(jnp.log(jnp.diag(L)))
+        increment, updated, fit, observed_variance = joseph.update(
+            P, H, d, in_state_space=len(d) > len(x)
         )
-        # Joseph's form, (I - K H) P (I - K H)^T + K K^T, is positive whatever the error in K.
-        half = P - matmul(K, PHt.T)
-        updated = half - matmul(matmul(half, H.T) - K, K.T)
-        expected = 1 + jnp.sum(PHt.T * H, axis=1)
-        if scatter is not None:
-            updated, expected = updated + matmul(K, scatter, K.T), expected + jnp.diag(scatter)
-        updated = (updated + updated.T) / 2
         # Without Q, round-off leaves negative eigenvalues that unstable dynamics can amplify.
         # Raising the diagonal by as much makes them positive, and those the analysis damps.
-        margin = 4 * len(x) ** 0.5 * float(jnp.finfo(x.dtype).eps)
-        factor = self.inflation**2 * (1 + margin * jnp.eye(len(x), dtype=x.dtype))
-        inflated = updated * jnp.where(batch.observed.any(), factor, 1)
+        margin = joseph.margin(len(x), x.dtype) * jnp.eye(len(x), dtype=x.dtype)
+        inflated = updated * jnp.where(batch.observed.any(), self.inflation**2 * (1 + margin), 1)
 
         def equivalent_variance() -> Array:
             _, G, extra, _ = self._expand(batch.predict, forecast)
@@ -148,68 +145,31 @@ class _Kalman(Method):
 
         info = gaussian_info(
             batch,
-            fit,
+            fit._replace(log_determinant=fit.log_determinant + log_determinant),
             forecast=x,
             analysis=x + increment,
             forecast_variance=jnp.diag(P),
             variance=jnp.diag(inflated),
             departure=d,
-            departure_variance=expected,
+            departure_variance=1 + observed_variance,
             optional={
                 "covariance": lambda: inflated,
                 "forecast_covariance": lambda: P,
                 "forecast_equivalent_variance": equivalent_variance,
             },
-            history=lambda: (
-                x + increment,
-                updated,
-                jnp.eye(len(x), dtype=x.dtype) - matmul(K, H),
-                pulled(d),
-                pulled(H),
-            ),
+            history=(jnp.column_stack([H, d]), updated),
         )
         if earlier is not None:
             before, *rest = map(jnp.diag, (earlier.covariance, P, updated, inflated))
             stages = spread.Stages(earlier.mean, before, x, *rest)
-            seen = expected - 1
+            seen = observed_variance
             info = replace(
                 info, status=info.status | spread.status(stages, batch, seen, cycle, problem)
             )
         return Moments(x + increment, inflated, reference), info
 
 
-class _Gain(NamedTuple):
-    """For S = I + H P H^T: K = P H^T S^-1, K d, the fit of d, and v -> H^T S^-1 v."""
-
-    matrix: Array
-    increment: Array
-    fit: Fit
-    pulled: Callable[[Array], Array]
-
-
-def _in_observation_space(H: Array, PHt: Array, d: Array, scatter: Array | None) -> _Gain:
-    identity = jnp.eye(len(d), dtype=H.dtype)
-    L = lapack.cholesky(matmul(H, PHt) + (identity if scatter is None else identity + scatter))
-    W = lapack.solve_triangular(L, identity, lower=True)
-    K = matmul(matmul(PHt, W.T), W)
-    fit = Fit(jnp.sum(matmul(W, d) ** 2), 2 * jnp.sum(jnp.log(jnp.diag(L))))
-    return _Gain(K, matmul(K, d), fit, lambda v: matmul(H.T, W.T, W, v))
-
-
-def _in_state_space(H: Array, PHt: Array, d: Array) -> _Gain:
-    """A squares H, and so loses digits to accurate observations. Two corrections restore them."""
-    A = jnp.eye(len(PHt), dtype=H.dtype) + matmul(PHt, H)
-    K = lapack.solve(A, PHt)
-    increment = matmul(K, d)
-    increment += lapack.solve(A, matmul(PHt, d - matmul(H, increment)) - increment)
-    # r = S^-1 d makes 2 d^T r - r^T S r stationary, so its error enters only squared.
-    r = d - matmul(H, increment)
-    chi_square = jnp.sum((2 * d - r) * r) - jnp.sum(matmul(r, H) * matmul(PHt, r))
-    fit = Fit(chi_square, lapack.slogdet(A)[1])
-    return _Gain(K, increment, fit, lambda v: lapack.solve(A.T, matmul(H.T, v)))
-
-
-class KalmanFilter(_Kalman):
+class KalmanFilter(Kalman):
     """The Kalman filter in Joseph's form, and the extended filter if anything is nonlinear.
 
     inflation: multiplies the analysis anomalies, and so P by its square.
@@ -224,46 +184,3 @@ class KalmanFilter(_Kalman):
         forecast = cycle.advance(lambda state, k: self._forecast(state, k, problem)[0], state)
         state, info = self._analyze(forecast, cycle, problem, state)
         return state, replace(info, history=None)
-
-
-class KalmanSmoother(_Kalman):
-    """The Rauch-Tung-Striebel smoother, with the options of `KalmanFilter`.
-
-    "analysis", "variance" and "covariance" are given all the observations of the run; all other
-    outputs are the filter's. Inflation counts as noise added after each analysis. The backward pass
-    is in Bryson and Frazier's adjoint form, which inverts no covariance, so P may be singular.
-    """
-
-    def prepare(self, problem: Problem, observations: Observations) -> Self:
-        n, times = problem.layout.size, len(observations)
-        require_memory(
-            f"a Kalman smoother of {n:,} variables at {times:,} times",
-            5 * n * n * times,
-            problem.layout.dtype,
-            "use EnsembleSmoother or 4D-Var",
-        )
-        return super().prepare(problem, observations)
-
-    def cycle(self, state: Moments, cycle: Cycle, problem: Problem) -> tuple[Moments, Info]:
-        def step(carry: tuple[Moments, Array], k: Array) -> tuple[Moments, Array]:
-            state, M = self._forecast(carry[0], k, problem)
-            return state, matmul(M, carry[1])
-
-        identity = jnp.eye(len(state.mean), dtype=state.mean.dtype)
-        forecast, M = cycle.advance(step, (state, identity))
-        state, info = self._analyze(forecast, cycle, problem, state)
-        return state, replace(info, history=(M, *info.history()))
-
-    def finish(self, state: Moments, history: PyTree, problem: Problem) -> dict[str, PyTree]:
-        def back(later: tuple[Array, Array], cycle: PyTree) -> PyTree:
-            # The gradient and the curvature of the later observations' log-likelihood.
-            (pull, curvature), (M, x, P, kept, own_pull, own_curvature) = later, cycle
-            smoothed = x + matmul(P, pull), P - matmul(P, curvature, P)
-            pull = own_pull + matmul(kept.T, pull)
-            curvature = own_curvature + matmul(kept.T, curvature, kept)
-            return (matmul(M.T, pull), matmul(M.T, curvature, M)), smoothed
-
-        last = jnp.zeros_like(state.mean), jnp.zeros_like(state.covariance)
-        _, (means, covariances) = jax.lax.scan(back, last, history, reverse=True)
-        variance = problem.layout.unflatten(jnp.diagonal(covariances, axis1=1, axis2=2))
-        return {"analysis": means, "variance": variance, "covariance": covariances}

@@ -58,11 +58,13 @@ def map_points(
     near: Neighborhoods,
     localization: Localization,
     problem: Problem,
+    weigh: Callable[..., Array] = lambda local, distance, a, b: local.taper(distance, a - b),
 ) -> Array:
     """The new `fields.slices`, chunk by chunk, with grid points across the devices.
 
     `observed` holds arrays (m,) or (N, m). For each height in a chunk of b points it calls
     update(those arrays nearby, (b, K) or (b, K, N); the taper, (b, K); the slices, (b, rows, N)).
+    A vertical taper is weigh(localization, distances, the observations' heights, that height).
     """
     assert near.of_points is not None
     devices, chunks, chunk, _ = near.of_points.indices.shape
@@ -80,7 +82,7 @@ def map_points(
                 return update(nearby, taper.taper(distances), X)
 
             def one_level(level: tuple[Array, Array]) -> Array:
-                weights = taper.taper(distances, _take(heights, indices) - level[0])
+                weights = weigh(taper, distances, _take(heights, indices), level[0])
                 return update(nearby, weights, level[1])
 
             by_level = jax.lax.map(one_level, (levels.astype(X.dtype), X[:, groups].swapaxes(0, 1)))

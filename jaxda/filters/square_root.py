@@ -165,11 +165,12 @@ class RRSQRT(_Factored):
         return Factored(problem.mean, leading_modes(problem.covariance, self.rank))
 
     def _reduce(self, factor: Array, rows: int) -> Array:
-        return truncate(factor, rows)
+        # At full rank nothing is dropped, and an SVD would lose the variables in small units.
+        return compress(factor) if rows == factor.shape[1] else truncate(factor, rows)
 
     def _update(self, X: Array, Y: Array, d: Array) -> tuple[Array, Array, Fit]:
         found = transform(Y, d)
-        return matmul(found.weights, X), found.apply(Y, X), found.fit(Y, d)
+        return matmul(found.weights, X), found.apply(X), found.fit
 
     def _explaining_rank(self, problem: Problem) -> int:
         if not is_concrete(problem.covariance):
@@ -201,6 +202,8 @@ def leading_modes(covariance: Covariance, rank: int) -> Array:
     if isinstance(covariance, Diagonal):
         std, places = jax.lax.top_k(jnp.abs(covariance.std), rank)
         return jnp.zeros((rank, n), std.dtype).at[jnp.arange(rank), places].set(std)
+    if rank == n:
+        return _padded(compress(_root(covariance)), rank)
     if n * columns <= _DENSE_ENTRIES or block >= min(n, columns):
         return _padded(truncate(_root(covariance), rank), rank)
 

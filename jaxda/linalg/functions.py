@@ -18,6 +18,12 @@ def safe_sqrt(x: Array) -> Array:
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))
 
 
+def cancellation(L: Array) -> Array:
+    """The factor by which the worst pivot of a Cholesky factor has lost relative accuracy."""
+    L = jax.lax.stop_gradient(L)
+    return jnp.max(jnp.sum((L / jnp.diag(L)[:, None]) ** 2, axis=1))
+
+
 def _compose(U: Array, values: Array) -> Array:
     return matmul(U * values, U.T)
 

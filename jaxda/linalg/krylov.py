@@ -43,13 +43,13 @@ def conjugate_gradient(
     A: Operator,
     b: PyTree,
     *,
-    tolerance: ArrayLike,
+    tolerance: ArrayLike | Callable[[PyTree], Array],
     max_iterations: int,
     reorthogonalize: bool = False,
     definite: bool = True,
     dot: Callable[[PyTree, PyTree], Array] = trees.dot,
 ) -> Solution:
-    """Solve A x = b from x = 0, until the residual's norm is at most `tolerance`.
+    """Solve A x = b from x = 0, until the residual's norm is at most `tolerance`, or tolerance(x).
 
     A is self-adjoint under `dot`. Reorthogonalization stores a vector an iteration, and restores
     the convergence of exact arithmetic. If A should be `definite` and is not, the last iterate
@@ -61,8 +61,8 @@ def conjugate_gradient(
 
     def unfinished(carry: tuple[Solution, PyTree, PyTree, Array]) -> Array:
         solution, _, _, failed = carry
-        i = solution.iterations
-        return (i < max_iterations) & (solution.residual_norm[i] > tolerance) & ~failed
+        i, goal = solution.iterations, tolerance(solution.x) if callable(tolerance) else tolerance
+        return (i < max_iterations) & (solution.residual_norm[i] > goal) & ~failed
 
     def iterate(carry: tuple[Solution, PyTree, PyTree, Array]) -> PyTree:
         (x, i, norms, quadratic, alphas, basis), r, p, _ = carry
@@ -109,8 +109,14 @@ def solve_symmetric(A: Operator, b: Array, rtol: float, max_iterations: int) -> 
         # Cotangents can be tiny or huge, and their squares would leave the range of the dtype.
         scale = jnp.where(jnp.all(b == 0), 1, jnp.max(jnp.abs(b)))
         size = norm(b / scale)
+
+        # A few large eigenvalues can make up nearly all of b, and hide the rest. For A of at least
+        # the identity the residual bounds the error, so it is held against x too.
+        def goal(x: Array) -> Array:
+            return rtol * jnp.minimum(size, 100 * norm(x))
+
         solution = conjugate_gradient(
-            A, b / scale, tolerance=rtol * size, max_iterations=max_iterations, definite=False
+            A, b / scale, tolerance=goal, max_iterations=max_iterations, definite=False
         )
         solved = solution.residual_norm[solution.iterations] <= max(rtol, 1e-3) * size
         return jnp.where(solved, scale * solution.x, jnp.nan)

@@ -3,7 +3,7 @@
 Each is that of `transform`, for Y (batch, m, N), d (batch, m) and X (batch, rows, N). Factoring a
 matrix for each would be most of the cost. Instead (I + C)^-1 and (I + C)^(-1/2) are expanded in
 Chebyshev polynomials of the Gram matrix C, and applied to the few vectors that need them. The
-degree follows from a bound on C's eigenvalues; where it would be too high, an SVD takes over.
+degree follows from a bound on C's eigenvalues; where it would be too high, factors take over.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.transform import Transform, by_eigenvalues, by_singular_values, otherwise
+from jaxda.linalg.transform import otherwise, stable_transform
 from jaxda.linalg.trees import PyTree, einsum, matmul
 
 _MOST_TERMS = 256
@@ -40,21 +40,17 @@ def local_update(Y: Array, d: Array, X: Array) -> Array:
         solved, shrunk = _expand(C, seen, bound, terms, lambda a: 1 / (a + jnp.sqrt(a)))
         analysis = X - matmul(shrunk, Y)
         increment = matmul(solved, d[..., None])
-    return otherwise(is_hard, lambda: _each(by_singular_values, Y, d, X), analysis + increment)
+    return otherwise(is_hard, lambda: _by_factors(Y, d, X), analysis + increment)
 
 
 @local_update.defjvp
 def _local_update_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    _, tangent = jax.jvp(lambda *inputs: _each(by_eigenvalues, *inputs), primals, tangents)
-    return local_update(*primals), tangent
+    return local_update(*primals), jax.jvp(_by_factors, primals, tangents)[1]
 
 
-def _each(method: Callable[[Array, Array], Transform], Y: Array, d: Array, X: Array) -> Array:
-    def update(Y: Array, d: Array, X: Array) -> Array:
-        found = method(Y.T, d)
-        return (found.apply(Y.T, X.T) + matmul(found.weights, X.T)).T
-
-    return jax.vmap(update)(Y, d, X)
+def _by_factors(Y: Array, d: Array, X: Array) -> Array:
+    found = stable_transform(Y.mT, d[..., None])
+    return found.apply(X.mT).mT + matmul(X, found.weights)
 
 
 def _expand(

@@ -1,51 +1,64 @@
 """The Kalman update of a covariance factor, in whitened observations (R = I).
 
-Factors have modes or members as rows: P = X^T X, and Y = X H^T is (N, m). With d the departure,
+Factors have modes or members as rows: P = X^T X, and Y = X H^T is (N, m). With d the innovation,
 
     increment = X^T (I + Y Y^T)^-1 Y d,    analysis factor = (I + Y Y^T)^(-1/2) X.
 
-Only the smaller of Y Y^T and Y^T Y is formed. Values come from Newton-Schulz iterations, or from an
-SVD of Y where squaring it would lose too many digits. Derivatives are those of matrix functions.
+Only the smaller of Y Y^T and Y^T Y is formed. Where it is well conditioned, its root comes from
+Newton-Schulz iterations. Elsewhere, and for all derivatives, `stable_transform` takes over.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxda.linalg import lapack
-from jaxda.linalg.functions import inverse_sqrtm
+from jaxda.linalg.gram import Gram, is_ill_conditioned, shifted_gram
 from jaxda.linalg.trees import PyTree, matmul
 
 
 class Fit(NamedTuple):
-    """d^T S^-1 d and log det S, for S = I + H P H^T."""
+    """d^T S^-1 d and log det S, for S = I + H P H^T.
+
+    An update that works with covariances, not their factors, says by what factor `cancellation`
+    has raised its relative round-off.
+    """
 
     chi_square: Array
     log_determinant: Array
+    cancellation: Array | None = None
 
 
 class Transform(NamedTuple):
-    """`weights` (N,) give the increment. `matrix` is T, (N, N); or, if m < N, A in I - A Y^T."""
+    """`weights`, (N,), give the increment, and `root` is (I + Y Y^T)^(-1/2).
+
+    If m < N, `root` is (I + Y^T Y)^(-1/2) instead, and `basis` is Y root, (N, m).
+    """
 
     weights: Array
-    matrix: Array
-    log_determinant: Array
+    root: Array
+    basis: Array | None
+    fit: Fit
 
-    def apply(self, Y: Array, X: Array) -> Array:
-        """The analysis factor, T X."""
-        return matmul(self.matrix, X) if is_wide(Y) else X - matmul(self.matrix, Y.T, X)
+    def apply(self, X: Array) -> Array:
+        """The analysis factor."""
+        if self.basis is None:
+            return matmul(self.root, X)
+        # For each eigenvalue r of the root, the basis has the length sqrt(1 - r^2).
+        L = lapack.cholesky(self.root + jnp.eye(self.root.shape[-1], dtype=X.dtype))
+        return X - matmul(lapack.cho_solve(L, self.basis.mT).mT, self.basis.mT, X)
 
-    def fit(self, Y: Array, d: Array) -> Fit:
-        # A sum of squares, where d^T d - w^T Y d would cancel.
-        misfit = d - matmul(self.weights, Y)
-        return Fit(jnp.sum(misfit**2) + jnp.sum(self.weights**2), self.log_determinant)
+    def column(self, index: int) -> Self:
+        """The update by one of several innovations."""
+        fit = self.fit._replace(chi_square=self.fit.chi_square[..., index])
+        return self._replace(weights=self.weights[..., index], fit=fit)
 
 
 def is_wide(Y: Array) -> bool:
-    return Y.shape[0] <= Y.shape[1]
+    return Y.shape[-2] <= Y.shape[-1]
 
 
 def otherwise(is_needed: Array, compute: Callable[[], PyTree], default: PyTree) -> PyTree:
@@ -57,55 +70,78 @@ def otherwise(is_needed: Array, compute: Callable[[], PyTree], default: PyTree) 
     )[1]
 
 
-def by_eigenvalues(Y: Array, d: Array) -> Transform:
-    """The differentiable form. It needs only sums over observations, which may be sharded."""
-    A = _shifted_gram(Y)
-    return _from_root(Y, d, inverse_sqrtm(A), _log_determinant(lapack.cholesky(A)))
-
-
-def by_singular_values(Y: Array, d: Array) -> Transform:
-    """The form that keeps its digits however accurate the observations are."""
-    # LAPACK may not return from a matrix that is not finite.
-    is_finite = jnp.isfinite(Y).all()
-    U, s, Vt = lapack.svd(jnp.where(is_finite, Y, 0), full_matrices=False)
-    s = jnp.where(is_finite, s, jnp.nan)
-    root = jnp.hypot(1, s)
-    weights = matmul(U * (s / root / root), Vt, d)
-    matrix = matmul(U / root, U.T) if is_wide(Y) else matmul(U * (s / root / (1 + root)), Vt)
-    return Transform(weights, matrix, 2 * jnp.sum(jnp.log(root)))
-
-
-def _by_two_passes(Y: Array, d: Array) -> Transform:
-    """As accurate as the SVD of Y, and many times quicker for very many observations.
-
-    Turned to the rough eigenvectors of Y Y^T, the rows of Y differ in length but are nearly
-    orthogonal. Their Gram matrix and its Cholesky factor then lose no digits.
-    """
-    A = _shifted_gram(Y)
-    is_finite = jnp.isfinite(A).all()
-    U = lapack.eigh(jnp.where(is_finite, A, 0))[1]
-    Z = matmul(U.T, Y)
-    L = lapack.cholesky(_shifted_gram(Z))
-    V, roots, _ = lapack.svd(jnp.where(jnp.isfinite(L), L, 0))
-    V, weights = matmul(U, V), matmul(U, lapack.cho_solve(L, matmul(Z, d)))
-    return Transform(weights, matmul(V / roots, V.T), _log_determinant(L))
+def transform(Y: Array, d: Array) -> Transform:
+    """The symmetric square-root update, for Y (N, m) and d (m,); or d (m, k), for k weights."""
+    return _transform(Y, d) if d.ndim == 2 else _transform(Y, d[:, None]).column(0)
 
 
 @jax.custom_jvp
-def transform(Y: Array, d: Array) -> Transform:
-    """The symmetric square-root update, for Y (N, m) and d (m,); or d (m, k), for k weights."""
-    A = _shifted_gram(Y)
+def _transform(Y: Array, d: Array) -> Transform:
+    A = shifted_gram(Y if is_wide(Y) else Y.T)
     bound = 1 + jnp.sqrt(jnp.sum((A - jnp.eye(len(A), dtype=A.dtype)) ** 2))
-    is_hard = bound > jnp.finfo(A.dtype).eps ** -0.3
+    is_hard = is_ill_conditioned(bound)
     root = _newton_schulz(A, jnp.where(is_hard, 1, bound))
-    quick = _from_root(Y, d, root, _log_determinant(lapack.cholesky(A)))
-    careful = _by_two_passes if Y.shape[1] > 100 * len(Y) else by_singular_values
-    return otherwise(is_hard, lambda: careful(Y, d), quick)
+    basis = None if is_wide(Y) else matmul(Y, root)
+    weights = matmul(root, root, Y, d) if basis is None else matmul(basis, root, d)
+    log_determinant = 2 * jnp.sum(jnp.log(jnp.diag(lapack.cholesky(A))))
+    quick = Transform(weights, root, basis, Fit(_chi_square(Y, d, weights), log_determinant))
+    return otherwise(is_hard, lambda: stable_transform(Y, d), quick)
 
 
-@transform.defjvp
+@_transform.defjvp
 def _transform_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> PyTree:
-    return transform(*primals), jax.jvp(by_eigenvalues, primals, tangents)[1]
+    return _transform(*primals), jax.jvp(stable_transform, primals, tangents)[1]
+
+
+@jax.custom_jvp
+def stable_transform(Y: Array, d: Array) -> Transform:
+    """For Y (..., N, m) and d (..., m, k), without squaring the accuracy of the observations."""
+    return _Solver(Y, Gram.of(Y if is_wide(Y) else Y.mT)).transform(d)
+
+
+@stable_transform.defjvp
+def _stable_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> PyTree:
+    (Y, d), (dY, dd) = primals, tangents
+    solver = _Solver(Y, Gram.of(Y if is_wide(Y) else Y.mT, may_be_easy=True))
+    found = solver.transform(d)
+    w, misfit = found.weights, solver.misfit(d, found.weights)
+    change = dd - matmul(dY.mT, w)
+    dweights = solver.weight_covariance(matmul(dY, misfit)) + solver.gain(change)
+    droot, dbasis, dlog_determinant = solver.gram.tangents(dY if is_wide(Y) else dY.mT)
+    dfit = Fit(2 * jnp.sum(misfit * change, axis=-2), dlog_determinant)
+    return found, Transform(dweights, droot, None if is_wide(Y) else dbasis.mT, dfit)
+
+
+class _Solver(NamedTuple):
+    """The least-squares problem |d - Y^T w|^2 + |w|^2, from the Gram matrix of either side."""
+
+    Y: Array
+    gram: Gram
+
+    def gain(self, v: Array) -> Array:
+        """(I + Y Y^T)^-1 Y v."""
+        P, Q = self.gram.P, self.gram.Q
+        return matmul(P.mT, Q, v) if is_wide(self.Y) else matmul(Q.mT, P, v)
+
+    def weight_covariance(self, u: Array) -> Array:
+        """(I + Y Y^T)^-1 u."""
+        P, Q = self.gram.P, self.gram.Q
+        return matmul(P.mT, P, u) if is_wide(self.Y) else u - matmul(Q.mT, Q, u)
+
+    def misfit(self, d: Array, weights: Array) -> Array:
+        """d - Y^T w, which cancels in an accurate slot, and is projected to restore its digits."""
+        P, Q = self.gram.P, self.gram.Q
+        if not is_wide(self.Y):
+            return matmul(P.mT, P, d)
+        rough = d - matmul(self.Y.mT, weights)
+        return rough - matmul(Q.mT, matmul(Q, rough) - matmul(P, weights))
+
+    def transform(self, d: Array) -> Transform:
+        weights = self.gain(d)
+        weights += self.gain(d - matmul(self.Y.mT, weights)) - self.weight_covariance(weights)
+        basis = None if is_wide(self.Y) else self.gram.scaled().mT
+        fit = Fit(_chi_square(self.Y, d, weights), self.gram.log_determinant)
+        return Transform(weights, self.gram.root(), basis, fit)
 
 
 def potter(X: Array, H: Array, d: Array) -> tuple[Array, Array, Fit]:
@@ -123,22 +159,9 @@ def potter(X: Array, H: Array, d: Array) -> tuple[Array, Array, Fit]:
     return increment, X, Fit(jnp.sum(d**2 / variance), jnp.sum(jnp.log(variance)))
 
 
-def _shifted_gram(Y: Array) -> Array:
-    gram = matmul(Y, Y.T) if is_wide(Y) else matmul(Y.T, Y)
-    return gram + jnp.eye(len(gram), dtype=Y.dtype)
-
-
-def _log_determinant(L: Array) -> Array:
-    return 2 * jnp.sum(jnp.log(jnp.diag(L)))
-
-
-def _from_root(Y: Array, d: Array, root: Array, log_determinant: Array) -> Transform:
-    if is_wide(Y):
-        return Transform(matmul(root, root, Y, d), root, log_determinant)
-    # (1 - r) / (1 / r^2 - 1) = r^2 / (1 + r), for each eigenvalue r of the inverse root.
-    L = lapack.cholesky(root + jnp.eye(len(root), dtype=Y.dtype))
-    matrix = matmul(Y, lapack.cho_solve(L, matmul(root, root)))
-    return Transform(matmul(Y, root, root, d), matrix, log_determinant)
+def _chi_square(Y: Array, d: Array, weights: Array) -> Array:
+    # A sum of squares, where d^T d - w^T Y d would cancel.
+    return jnp.sum((d - matmul(Y.mT, weights)) ** 2, axis=-2) + jnp.sum(weights**2, axis=-2)
 
 
 def _newton_schulz(A: Array, bound: Array) -> Array:

@@ -17,11 +17,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.covariances import Covariance, Dense
+from jaxda.cycling.method import Status, lost_digits
 from jaxda.cycling.problem import Gaussian
-from jaxda.cycling.result import AssimilationWarning
+from jaxda.cycling.result import WARNINGS, AssimilationWarning
 from jaxda.linalg import lapack
+from jaxda.linalg.factors import compress
 from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import as_state, choice, count, is_concrete, share
+from jaxda.linalg.transform import transform
 from jaxda.linalg.trees import Layout, PyTree, flatten, matmul, size_of
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
@@ -40,8 +43,9 @@ def blue(
     """
     choice("space", space, (None, "observation", "state"))
     _check_size(observations, prior.mean, space)
-    mean, P = _blue(observations, prior, space)
+    mean, P, narrowing = _blue(observations, prior, space)
     _require_finite(mean)
+    _check_digits(narrowing)
     return Gaussian(mean, Dense(P))
 
 
@@ -96,7 +100,10 @@ def recursive_least_squares(
     all that came before is multiplied by `forgetting`; at 1, the last estimate is the batch one.
     """
     _check_size(observations[0], start.mean, "observation")
-    return _recursive(observations, start, share("forgetting", forgetting))
+    means, P, narrowing = _recursive(observations, start, share("forgetting", forgetting))
+    _require_finite(means)
+    _check_digits(narrowing)
+    return means, P
 
 
 def _check_size(observations: Observations, like: PyTree, space: str | None = None) -> None:
@@ -117,6 +124,16 @@ def _require_finite(mean: PyTree) -> None:
         )
 
 
+def _check_digits(narrowing: Array) -> None:
+    if is_concrete(narrowing):
+        with jax.ensure_compile_time_eval():
+            is_lost = bool(lost_digits(narrowing))
+        if is_lost:
+            warnings.warn(
+                ": ".join(WARNINGS[Status.LOST_DIGITS]), AssimilationWarning, stacklevel=3
+            )
+
+
 def _misfit(
     observations: Observations, layout: Layout, rows: Array, background: Array | None = None
 ) -> Callable[[Array], Array]:
@@ -131,27 +148,30 @@ def _misfit(
     return lambda x: jax.vmap(at, (None, 0))(x, rows).ravel()
 
 
-def _gain(H: Array, B: Array) -> Array:
-    """In observation space, for R = I."""
-    HB = matmul(H, B)
-    return lapack.cho_solve(lapack.cholesky(matmul(HB, H.T) + jnp.eye(len(H), dtype=H.dtype)), HB).T
+def _update(
+    x: Array, X: Array, misfit: Callable[[Array], Array], space: str | None = None
+) -> tuple[Array, Array, Array]:
+    """The analysis, the factor of its covariance, from X^T X, and how far the spread narrowed."""
+    Y, d = matmul(X, jax.jacfwd(misfit)(x).T), -misfit(x)
+    # Rows or columns of zeros make the wanted space the smaller, and change nothing else.
+    extra = max(0, (len(X) - len(d)) if space == "state" else 0)
+    rows = max(0, (len(d) + 1 - len(X)) if space == "observation" else 0)
+    found = transform(jnp.pad(Y, ((0, rows), (0, extra))), jnp.pad(d, (0, extra)))
+    X, narrowing = jnp.pad(X, ((0, rows), (0, 0))), jnp.max(jnp.abs(Y))
+    return x + matmul(found.weights, X), found.apply(X), narrowing
+
+
+def _factor(prior: Gaussian) -> Array:
+    B, dtype = prior.covariance.prepare(prior.mean), Layout(prior.mean).dtype
+    return jax.vmap(B.sqrt)(jnp.eye(B.control_size, dtype=dtype))
 
 
 @eqx.filter_jit
-def _blue(observations: Observations, prior: Gaussian, space: str | None) -> tuple[PyTree, Array]:
-    layout, xb, B = Layout(prior.mean), flatten(prior.mean), prior.covariance.prepare(prior.mean)
+def _blue(observations: Observations, prior: Gaussian, space: str | None) -> PyTree:
+    layout, xb = Layout(prior.mean), flatten(prior.mean)
     misfit = _misfit(observations, layout, jnp.arange(len(observations)), xb)
-    H, L = jax.jacfwd(misfit)(xb), jax.vmap(B.sqrt)(jnp.eye(B.control_size, dtype=xb.dtype)).T
-    G = matmul(H, L)
-    if space == "observation" or (space is None and len(G) <= B.control_size):
-        K = _gain(H, matmul(L, L.T))
-    else:
-        # With [G; I] = [Q1; Q2] T, (I + G^T G)^-1 G^T = Q2 Q1^T, and G is never squared.
-        Q, _ = lapack.qr(jnp.vstack([G, jnp.eye(B.control_size, dtype=xb.dtype)]))
-        K = matmul(L, Q[len(G) :], Q[: len(G)].T)
-    # Joseph's form is a sum of squares, so round-off cannot make it indefinite.
-    root = jnp.concatenate([L - matmul(K, G), K], axis=1)
-    return layout.unflatten(xb - matmul(K, misfit(xb))), matmul(root, root.T)
+    mean, X, narrowing = _update(xb, _factor(prior), misfit, space)
+    return layout.unflatten(mean), matmul(X.T, X), narrowing
 
 
 @eqx.filter_jit
@@ -181,14 +201,10 @@ def _recursive(observations: Observations, start: Gaussian, forgetting: Array) -
     layout, first = Layout(start.mean), flatten(start.mean)
 
     def update(carry: tuple[Array, Array], row: Array) -> PyTree:
-        x, P = carry[0], carry[1] / forgetting.astype(first.dtype)
-        misfit = _misfit(observations, layout, row[None], x)
-        H = jax.jacfwd(misfit)(x)
-        K = _gain(H, P)
-        kept = jnp.eye(len(x), dtype=x.dtype) - matmul(K, H)
-        carry = x - matmul(K, misfit(x)), matmul(kept, P, kept.T) + matmul(K, K.T)
-        return carry, carry
+        x, X = carry[0], carry[1] * jax.lax.rsqrt(forgetting.astype(first.dtype))
+        x, X, narrowing = _update(x, X, _misfit(observations, layout, row[None], x))
+        return (x, X), (x, matmul(X.T, X), narrowing)
 
-    P = start.covariance.prepare(start.mean).to_matrix().astype(first.dtype)
-    means, covariances = jax.lax.scan(update, (first, P), jnp.arange(len(observations)))[1]
-    return layout.unflatten(means), covariances
+    rows = jnp.arange(len(observations))
+    means, covariances, narrowing = jax.lax.scan(update, (first, compress(_factor(start))), rows)[1]
+    return layout.unflatten(means), covariances, narrowing.max()

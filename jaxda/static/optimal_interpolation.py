@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Homogeneous
-from jaxda.cycling.method import Info, Method
+from jaxda.cycling.method import Info, Method, lost_digits
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.grids import Grid, Stencil
 from jaxda.linalg import lapack
+from jaxda.linalg.functions import cancellation
 from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import count, search_radius
 from jaxda.linalg.trees import matmul, replace
@@ -82,24 +83,32 @@ class OptimalInterpolation(Method):
         background = cycle.advance(problem.step, state)
         batch = cycle.observations.screened(background)
         if self._boxes is None:
-            increment = _all_data(batch, background, problem.covariance.apply)
+            increment, growth = _all_data(batch, background, problem.covariance.apply)
         else:
             boxes = at_time(self._boxes, cycle.index)
             batch = batch.only(boxes.placed)
-            increment = _by_boxes(batch, background, problem.covariance, boxes, self._owner)
+            increment, growth = _by_boxes(batch, background, problem.covariance, boxes, self._owner)
         analysis = background + increment
-        return analysis, Info(analysis, background, batch)
+        return analysis, Info(analysis, background, batch, status=lost_digits(growth))
 
 
-def _all_data(batch: Batch, background: Array, B: Callable[[Array], Array]) -> Array:
+def _all_data(batch: Batch, background: Array, B: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The increment, and the factor by which its round-off may have grown."""
     misfit, H = jax.linearize(lambda x: batch.whiten(batch.predict(x) - batch.values), background)
     transpose = jax.linear_transpose(H, background)
     identity = jnp.eye(len(misfit), dtype=misfit.dtype)
     S = identity + jax.lax.map(lambda unit: H(B(transpose(unit)[0])), identity, batch_size=16)
-    return -B(transpose(lapack.cho_solve(lapack.cholesky(S), misfit))[0])
+    L, weights, increment = lapack.cholesky(S), jnp.zeros_like(misfit), jnp.zeros_like(background)
+    # Where observations repeat each other, B H^T w cancels. A second pass restores its digits.
+    for _ in range(2):
+        change = lapack.cho_solve(L, -misfit - weights - H(increment))
+        weights, increment = weights + change, increment + B(transpose(change)[0])
+    return increment, cancellation(L)
 
 
-def _by_boxes(batch: Batch, background: Array, B: Any, boxes: _Boxes, owner: Any) -> Array:
+def _by_boxes(
+    batch: Batch, background: Array, B: Any, boxes: _Boxes, owner: Any
+) -> tuple[Array, Array]:
     batch.whiten(batch.values)  # refuses errors that are not Gaussian
     dtype, std = background.dtype, jnp.broadcast_to(B.std, B.grid.shape).ravel()
     # Each observation's response to the field around it, times the background error there.
@@ -111,18 +120,20 @@ def _by_boxes(batch: Batch, background: Array, B: Any, boxes: _Boxes, owner: Any
     innovation = jnp.where(batch.observed, batch.values - predicted, 0)
     whole = None if batch.is_independent else batch.error_matrix()
 
-    def solve(box: tuple[Array, Array, Array, Array]) -> Array:
+    def solve(box: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
         slots, distances, between, across = box
         used = jnp.isfinite(distances) & batch.observed[slots]
         s = jnp.where(used, scale[slots], 0)
         R = jnp.diag(batch.variance[slots]) if whole is None else whole[slots[:, None], slots]
         R = jnp.where(used & used[:, None], R, jnp.eye(len(slots), dtype=dtype))
         S = s[:, None] * B.correlation(between.astype(dtype)) * s + R
-        weights = lapack.cho_solve(lapack.cholesky(S), jnp.where(used, innovation[slots], 0))
-        return matmul(B.correlation(across.astype(dtype)), s * weights)
+        L = lapack.cholesky(S)
+        weights = lapack.cho_solve(L, jnp.where(used, innovation[slots], 0))
+        return matmul(B.correlation(across.astype(dtype)), s * weights), cancellation(L)
 
-    increments = jax.lax.map(solve, (*boxes.near, boxes.between, boxes.across), batch_size=64)
-    return std * increments.ravel()[owner]
+    geometry = (*boxes.near, boxes.between, boxes.across)
+    increments, growth = jax.lax.map(solve, geometry, batch_size=64)
+    return std * increments.ravel()[owner], growth
 
 
 @functools.lru_cache(maxsize=2)

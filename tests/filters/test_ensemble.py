@@ -130,8 +130,8 @@ def test_transforms_keep_their_digits_at_any_accuracy_of_the_observations(slots)
     @jax.jit
     def both(Y, d):
         found = transform(Y, d)
-        whole = found.apply(Y, X) + found.weights @ X
-        return whole, local_update(Y.T[None], d[None], X.T[None])[0].T, found.log_determinant
+        whole = found.apply(X) + found.weights @ X
+        return whole, local_update(Y.T[None], d[None], X.T[None])[0].T, found.fit.log_determinant
 
     for scale in 10.0 ** np.arange(-9, 6, 0.5):
         grown = 1 + (scale * s) ** 2

@@ -107,15 +107,55 @@ def test_the_letkf_is_an_etkf_at_each_point(grid, width, options):
 
 def test_batch_filters_use_the_schur_product():
     scene = Scene(SPHERE, 4000.0, is_correlated=True)
+    # The field without levels is tapered as the mean of a column, of unit variance.
+    levels, heights = np.array([0.0, 1.0, 3.0]), scene.locations[1:, -1]
+    column = taper((heights[:, None] - levels) / 1.2).sum(axis=1)
+    scene.to_state[2 : 2 + SPHERE.size] *= (
+        column / taper((levels[:, None] - levels) / 1.2).sum() ** 0.5
+    )
     whiten = np.linalg.inv(np.linalg.cholesky(scene.R[1:, 1:]))
     cross = scene.to_state * (scene.X.T @ scene.Y) / (N - 1) @ whiten.T
     S = np.eye(8) + whiten @ (scene.among * (scene.Y.T @ scene.Y)) @ whiten.T / (N - 1)
     mean = scene.mean + cross @ np.linalg.solve(S, whiten @ scene.d)
     anomalies = scene.X - (cross @ np.linalg.solve(S + sqrtm(S), whiten @ scene.Y.T)).T
-    assert_allclose(scene.analyze(jaxda.EnSRF), mean + anomalies, **EXACT)
+    members = scene.analyze(jaxda.EnSRF)
+    assert_allclose(members[:, 2:], (mean + anomalies)[:, 2:], **EXACT)
+    # The parameters get the Kalman update, with no taper in either factor of the gain.
+    K = np.linalg.solve(
+        scene.Y.T @ scene.Y + (N - 1) * scene.R[1:, 1:], scene.Y.T @ scene.X[:, :2]
+    ).T
+    mean[:2] = scene.mean[:2] + K @ scene.d
+    P = (scene.X[:, :2].T - K @ scene.Y.T) @ scene.X[:, :2] / (N - 1)
+    assert_allclose(np.cov(members[:, :2].T), P, **EXACT)
+    assert_allclose(members.mean(axis=0), mean, **EXACT)
     assert_allclose(scene.analyze(jaxda.EnKF).mean(axis=0), mean, **EXACT)
     with pytest.raises(ValueError, match="independent observation errors"):
         scene.analyze(jaxda.EnSRF, serial=True)
+
+
+@pytest.mark.filterwarnings("ignore::jaxda.AssimilationWarning")
+@pytest.mark.parametrize("make", [jaxda.EnKF, functools.partial(jaxda.EnSRF, serial=False)])
+def test_no_schur_product_raises_the_variance_of_what_has_no_place_or_no_height(make):
+    levels, ring, rng = np.arange(60.0), Ring(2), np.random.default_rng(0)
+    like = {"parameter": 0.0, "surface": np.zeros(2), "air": np.zeros((60, 2))}
+    heights = np.r_[np.repeat(levels, 2), np.nan, np.nan]  # the last two are of the surface
+    observations = jaxda.Observations(
+        rng.normal(size=(1, 122)),
+        [0],
+        lambda x: jax.numpy.append(x["air"], x["surface"]),
+        error=Diagonal(std=0.3),
+        locations=np.column_stack([np.arange(122) % 2, heights]),
+    )
+    local = jaxda.Localization(ring, half_width=0.4, vertical_half_width=0.4, levels=levels)
+    arguments = (
+        make(members=10, localization=local),
+        None,
+        observations,
+        jaxda.Gaussian(like, Diagonal(std=1.0)),
+    )
+    saved = jaxda.assimilate(*arguments, key=KEY, save=("variance", "forecast_variance")).saved
+    for name in "parameter", "surface":
+        assert np.all(saved["variance"][name] < saved["forecast_variance"][name])
 
 
 def test_the_enkf_without_a_matrix_has_the_same_members_and_gradient(monkeypatch):
