@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxda.covariances import Covariance
 from jaxda.covariances.gaps import require_complete
+from jaxda.cycling.change import ChangeOfVariable, to_analysis, to_state
 from jaxda.linalg.settings import as_state, count
 from jaxda.linalg.trees import Layout, PyTree, flatten, replace
 from jaxda.models.rollout import Model, checked_step
@@ -92,8 +93,11 @@ class Problem(eqx.Module):
             members += self.model_error.sample(key, len(members)).astype(members.dtype)
         return self.shard(members, 0)
 
-    def first_members(self, count: int) -> Array:
-        """The prior's own members, or draws centered on its mean: (count, n)."""
+    def first_members(self, count: int, change: ChangeOfVariable | None = None) -> Array:
+        """The prior's own members, or draws centered on its mean: (count, n).
+
+        With a `change` of variable, the draws are of the analysis variable.
+        """
         if self.prior.members is not None:
             members = jax.vmap(flatten)(self.prior.members).astype(self.layout.dtype)
             if len(members) != count:
@@ -102,7 +106,8 @@ class Problem(eqx.Module):
                 )
             return self.shard(members, 0)
         noise = self.shard(self.covariance.sample(self._stream(_PRIOR), count), 0)
-        return self.mean + (noise - noise.mean(axis=0)).astype(self.layout.dtype)
+        noise = (noise - noise.mean(axis=0)).astype(self.layout.dtype)
+        return to_state(change, to_analysis(change, self.mean, self.layout) + noise, self.layout)
 
     def cycle_key(self, step: Array) -> Array:
         """A key from the step number alone, so that a split run equals an unsplit one."""

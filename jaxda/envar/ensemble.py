@@ -10,7 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.cycling import spread
-from jaxda.cycling.method import Estimate, Info, Method
+from jaxda.cycling.change import to_analysis, to_state
+from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import count, scalar
@@ -25,8 +26,9 @@ class EnsembleFourDVar(Method):
 
     The perturbations are drawn from R and centered, so that in a linear problem the mean is the
     4D-Var analysis and the spread samples its error. Every member uses the prior's B, and Q is not
-    used. `inflation` multiplies the anomalies after each window that has observations. The other
-    options are those of `FourDVar`, whose diagnostics gain an axis of members. It can save
+    used. `inflation` multiplies the anomalies after each window that has observations. With a
+    `change_of_variable`, the first members are drawn and all are inflated in that variable. The
+    other options are those of `FourDVar`, whose diagnostics gain an axis of members. It can save
     "ensemble" and "variance", at the end of each window.
     """
 
@@ -49,7 +51,7 @@ class EnsembleFourDVar(Method):
         return replace(self, four_d_var=self.four_d_var.prepare(problem, observations))
 
     def initialize(self, problem: Problem) -> Array:
-        return problem.first_members(self.members)
+        return problem.first_members(self.members, self.four_d_var.change_of_variable)
 
     def _estimates(self, state: Array) -> tuple[Estimate, ...]:
         return self.four_d_var._estimates(state)
@@ -82,11 +84,13 @@ class EnsembleFourDVar(Method):
         state, analyses, status, diagnostics, ends = jax.vmap(member)(state, noise - noise.mean(0))
         inflation = jnp.where(used.observed.any(), self.inflation, 1)
 
-        def inflated(members: Array) -> Array:
-            mean = members.mean(axis=0)
-            return mean + inflation.astype(mean.dtype) * (members - mean)
+        change, layout = self.four_d_var.change_of_variable, problem.layout
 
-        ensemble = jax.tree.map(inflated, ends["end_analysis"])
+        def inflated(members: Array) -> Array:
+            z = to_analysis(change, members, layout)
+            return to_state(change, z.mean(axis=0) + inflation * (z - z.mean(axis=0)), layout)
+
+        ensemble = layout.unflatten(inflated(jax.vmap(flatten)(ends["end_analysis"])))
         prior, *later = map(
             jax.vmap(flatten), (ends["end_forecast"], ends["end_analysis"], ensemble)
         )
@@ -97,7 +101,8 @@ class EnsembleFourDVar(Method):
             analysis=analyses.mean(axis=0),
             forecast=background,
             observations=used,
-            status=jnp.bitwise_or.reduce(status),
+            # XLA has no bitwise reduction across devices.
+            status=sum(jnp.max(status & int(flag)) for flag in Status),
             diagnostics=diagnostics,
             optional={
                 "ensemble": lambda: ensemble,

@@ -1,7 +1,9 @@
 """4D-Var with errors of the day."""
 
+import math
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +12,14 @@ from jax.typing import ArrayLike
 
 from jaxda import covariances
 from jaxda.covariances import Covariance, GaussianCorrelation, Homogeneous
+from jaxda.covariances.parts import vector_like
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
 from jaxda.filters.ensemble import Ensemble, EnsembleFilter
 from jaxda.linalg.settings import share
-from jaxda.linalg.trees import replace
+from jaxda.linalg.trees import PyTree, flatten, norm, replace
 from jaxda.observations.container import Observations
 from jaxda.variational.four_d_var import FourDVar
 
@@ -65,6 +68,12 @@ class HybridFourDVar(Method):
         if C is None and taper is not None:
             length = _LENGTH_PER_HALF_WIDTH * taper.half_width
             C = Homogeneous(taper.grid, GaussianCorrelation(length))
+            heights = taper.heights(problem.layout)
+            if any(z is None for z in heights):
+                shapes = zip(problem.layout.shapes, heights, strict=True)
+                C = _WithParameters(
+                    C, tuple((math.prod(shape), z is not None) for shape, z in shapes)
+                )
         return replace(
             self,
             ensemble=self.ensemble.prepare(problem, observations),
@@ -82,10 +91,10 @@ class HybridFourDVar(Method):
     def cycle(self, state: Ensemble, cycle: Window, problem: Problem) -> tuple[Ensemble, Info]:
         members, layout = state.members, problem.layout
         of_the_day = covariances.Ensemble(layout.unflatten(members), self.localization)
-        B = covariances.Sum(
-            [problem.covariance, of_the_day.prepare(problem.prior.mean)],
-            jnp.stack([1 - self.weight, self.weight]),
-        )
+        # The control is scaled by the root of each weight, which at 0 would have no derivative.
+        weights = jnp.stack([1 - self.weight, self.weight])
+        weights += jnp.where(weights == 0, jnp.finfo(weights.dtype).eps, 0)
+        B = covariances.Sum([problem.covariance, of_the_day.prepare(problem.prior.mean)], weights)
         hybrid = replace(problem, prior=replace(problem.prior, covariance=B), mesh=None)
         analysis, info = self.four_d_var.cycle(members.mean(axis=0), cycle, hybrid)
         assert info.observations is not None
@@ -107,6 +116,37 @@ class HybridFourDVar(Method):
             status=info.status | jnp.bitwise_or.reduce(status),
             optional={**info.optional, "ensemble": lambda: layout.unflatten(state.members)},
         )
+
+
+class _WithParameters(Covariance):
+    """A field's localization, over `leaves` (size, is a field) of which some have no place.
+
+    Those are localized like the mean of a field: a weight of 1 toward all points is no covariance.
+    """
+
+    field: Covariance
+    leaves: tuple[tuple[int, bool], ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return sum(size for size, _ in self.leaves)
+
+    @property
+    def control_size(self) -> int:
+        return self.field.control_size
+
+    def prepare(self, like: PyTree) -> Self:
+        return replace(self, field=self.field.prepare(vector_like(like, self.field.size)))
+
+    def sqrt(self, control: Array) -> Array:
+        field = self.field.sqrt(control)
+        mean = field.sum() / norm(self.field.sqrt_transpose(jnp.ones_like(field)))
+        return flatten(
+            [jnp.resize(field if is_field else mean, (size,)) for size, is_field in self.leaves]
+        )
+
+    def diagonal(self) -> Array:
+        return jnp.ones(self.size, self.dtype)
 
 
 def _recentered(state: Ensemble, mean: Array) -> Ensemble:

@@ -1,7 +1,7 @@
 """Variational methods: their costs, minimizers and options. The methods are at the top level."""
 
+from jaxda.cycling.change import ChangeOfVariable
 from jaxda.variational.coarse import Coarse
-from jaxda.variational.control import ChangeOfVariable
 from jaxda.variational.cost import Cost
 from jaxda.variational.digital_filter import DigitalFilter
 from jaxda.variational.minimizer import Record, Stop

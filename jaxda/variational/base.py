@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.covariances import Covariance
+from jaxda.cycling.change import ChangeOfVariable, to_analysis, to_state
 from jaxda.cycling.driver import make_problem
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Gaussian, Problem
@@ -18,8 +19,7 @@ from jaxda.linalg.trees import PyTree, as_module, replace
 from jaxda.models.rollout import Model, require_forward_mode
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
-from jaxda.variational.control import ChangeOfVariable
-from jaxda.variational.cost import Cost, Outputs
+from jaxda.variational.cost import Cost, Outputs, compiled
 from jaxda.variational.implicit import differentiable_minimum
 from jaxda.variational.minimizer import Minimizer, Record
 from jaxda.variational.posterior import Posterior
@@ -48,10 +48,20 @@ class AnalysisCost(Cost):
     @abc.abstractmethod
     def run(self, control: Array) -> Run: ...
 
-    @eqx.filter_jit
+    @compiled
     def analysis(self, control: Array) -> PyTree:
         """The state that a control vector gives at each observation time."""
         return self.problem.layout.unflatten(self.run(control).observed)
+
+    @property
+    def is_whitened(self) -> bool:
+        return True
+
+    def incremented(self, background: Array, increment: Array) -> Array:
+        """x = xb + dx, with the sum taken in the analysis variable."""
+        change, layout = self.method.change_of_variable, self.problem.layout
+        z = to_analysis(change, background, layout) + increment
+        return self.problem.shard(to_state(change, z, layout), 0)
 
     def background_variance(self) -> Array | None:
         """At the end of the cycle, if it is known without running the model."""
@@ -149,6 +159,9 @@ class Variational(Method):
             status=status,
             diagnostics=diagnostics,
             optional=optional,
+            optional_status=dict.fromkeys(
+                ("variance", "samples"), lambda: self.posterior.status(pairs(), control)
+            ),
         )
 
     def _estimates(self, state: PyTree) -> tuple[Estimate, ...]:

@@ -1,6 +1,7 @@
 """A cost as a sum of named terms."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +11,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.linalg.krylov import lanczos
+from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, dot
 
 Outputs = dict[str, PyTree]
+
+
+def compiled(method: Callable[..., Any]) -> Callable[..., Any]:
+    """`equinox.filter_jit` for a method, whose own bound form `jax.jit` could not hash."""
+    jitted = eqx.filter_jit(method)
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **options: Any) -> Any:
+        return jitted(*arguments, **options)
+
+    return call
 
 
 class Linearization(NamedTuple):
@@ -39,6 +52,12 @@ class Cost(eqx.Module):
     two apart is what lets Gauss-Newton linearize the model without taking its second derivative.
     """
 
+    def __hash__(self) -> int:
+        """For `jax.jit`, which hashes its function, and compares those whose hashes agree."""
+        if not is_concrete(self):
+            raise TypeError("a cost of traced values cannot be hashed: wrap it in a lambda")
+        return id(self)
+
     @property
     @abc.abstractmethod
     def zero(self) -> Array:
@@ -52,6 +71,11 @@ class Cost(eqx.Module):
         """The terms that add up to |v|^2 / 2, if some do."""
         return ()
 
+    @property
+    def is_whitened(self) -> bool:
+        """Whether the control counts in standard deviations of the background."""
+        return bool(self.identity_terms)
+
     def penalty(self, name: str, output: PyTree) -> Array:
         return dot(output, output) / 2
 
@@ -59,16 +83,16 @@ class Cost(eqx.Module):
         """The values of `outputs`, with the derivatives of the coarse approximation."""
         raise ValueError("coarse inner loops serve 3D-Var and strong-constraint 4D-Var only")
 
-    @eqx.filter_jit
+    @compiled
     def terms(self, control: Array) -> dict[str, Array]:
         """Jb, Jo and any others, by name, with their factors of 1/2."""
         return self.penalties(self.outputs(control))
 
-    @eqx.filter_jit
+    @compiled
     def __call__(self, control: Array) -> Array:
         return total(self.terms(control))
 
-    @eqx.filter_jit
+    @compiled
     def terms_and_gradient(self, control: Array) -> tuple[dict[str, Array], Array]:
         """One run of the model and one of its adjoint."""
 
@@ -79,7 +103,7 @@ class Cost(eqx.Module):
         gradient, terms = jax.grad(both, has_aux=True)(control)
         return terms, gradient
 
-    @eqx.filter_jit
+    @compiled
     def condition_number(self, control: Array, iterations: int = 100) -> Array:
         """Of the Gauss-Newton Hessian: exact with an iteration a control, else a lower bound."""
         values = lanczos(self.linearize(control).hessian, control, iterations).values

@@ -15,7 +15,14 @@ from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, cast, matmul, norm, replace, select
 from jaxda.variational.cost import Cost, total
 from jaxda.variational.line_search import Point, line_search
-from jaxda.variational.minimizer import Minimizer, Record, Stop, noise, reference_norm
+from jaxda.variational.minimizer import (
+    Minimizer,
+    Record,
+    Stop,
+    noise,
+    reference_norm,
+    round_off_floor,
+)
 
 _PATIENCE = 50  # iterations in which neither the cost nor the gradient's norm sets a record
 
@@ -56,14 +63,16 @@ class _Descent(Minimizer):
             )
             point = select(accepted, new, old)
             size, J = norm(point.gradient), total(point.terms)
-            moved = (carry.mark - noise(J) > J) | (size < carry.least_norm) | (not self._wolfe)
-            mark, idle = jnp.where(moved, J, carry.mark), jnp.where(moved, 0, carry.idle + 1)
             record = carry.record.append(point.terms, size, accepted)
+            first_norm = reference_norm(cost, record, reference)
+            moved = (carry.mark - noise(J) > J) | (size < carry.least_norm)
+            if not self._wolfe:  # an optimizer with momentum or a schedule may wander for long
+                moved |= size > round_off_floor(cost, first_norm)
+            mark, idle = jnp.where(moved, J, carry.mark), jnp.where(moved, 0, carry.idle + 1)
             # An ill-conditioned search is long, and so are its plateaus.
             stuck = ~accepted | (idle >= _PATIENCE + record.iterations // 4)
-            record = replace(record, evaluations=record.evaluations + trials).judged(
-                self.rtol, reference_norm(cost, record, reference), stuck
-            )
+            record = replace(record, evaluations=record.evaluations + trials)
+            record = record.judged(cost, self.rtol, first_norm, stuck)
             direction, length, memory = cast(
                 self._propose(cost, point, carry.memory, record.iterations), start.dtype
             )
@@ -132,7 +141,12 @@ class Optax(_Descent):
     ) -> tuple[Array, float, PyTree]:
         control, terms, gradient = point
         step, memory = optax.with_extra_args_support(self.optimizer).update(
-            gradient, memory, control, value=total(terms), grad=gradient, value_fn=lambda v: cost(v)
+            gradient,
+            memory,
+            control,
+            value=total(terms),
+            grad=gradient,
+            value_fn=lambda v: cost(v.astype(control.dtype)),  # its line search may widen v
         )
         return step, 1.0, memory
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Step
 from jaxda.cycling.window import Window
@@ -16,7 +17,6 @@ from jaxda.linalg.trees import PyTree
 from jaxda.models.loops import Checkpoint, repeat
 from jaxda.variational.base import AnalysisCost, Run, Term, checked_terms
 from jaxda.variational.coarse import Coarse
-from jaxda.variational.control import ChangeOfVariable
 from jaxda.variational.cost import Outputs
 from jaxda.variational.descent import LBFGS, as_minimizer
 from jaxda.variational.posterior import Posterior

@@ -132,17 +132,15 @@ class GaussNewton(Minimizer):
         lifts = coarse is not None and coarse.full_adjoint
         linear = cost.linearize(control, None if lifts else coarse)
         J, gradient = total(linear.terms), linear.gradient()
-        best = record.history["J"][record.iterations]
-        accepted = (record.iterations < 0) | (
-            (best + noise(best) >= J) & jnp.isfinite(norm(gradient))
-        )
+        best, size = record.history["J"][record.iterations], norm(gradient)
+        accepted = (record.iterations < 0) | ((best + noise(best) >= J) & jnp.isfinite(size))
         halvings = jnp.where(accepted, 0, carry.halvings + 1)
-        record = record.append(linear.terms, norm(gradient), accepted)
+        record = record.append(linear.terms, size, accepted)
         # At round-off, steps are accepted but change nothing.
         since_least = record.iterations - jnp.nanargmin(record.history["gradient_norm"])
         idle = accepted & (best - noise(best) <= J) & (since_least >= _PATIENCE)
         reference = reference_norm(cost, record, reference)
-        record = record.judged(self.rtol, reference, idle | (halvings > _MAX_HALVINGS))
+        record = record.judged(cost, self.rtol, reference, idle | (halvings > _MAX_HALVINGS))
 
         # Solve G^T W G step = -gradient. An infinite tolerance skips the inner loop.
         going = accepted & (record.stop == Stop.RUNNING)

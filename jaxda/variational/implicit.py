@@ -11,15 +11,14 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxda.linalg.krylov import solve_symmetric
 from jaxda.linalg.trees import PyTree, stop_gradient
 from jaxda.models.loops import COSTLY
-from jaxda.variational.cost import Cost
-from jaxda.variational.minimizer import Record, attainable
+from jaxda.variational.minimizer import attainable
 
 _MAX_ITERATIONS = 2000
 
 
 def differentiable_minimum(
-    cost: Cost, search: Callable[[], tuple[Array, Record]], rtol: float
-) -> tuple[Array, Record]:
+    cost: Callable[[Array], Array], search: Callable[[], tuple[Array, PyTree]], rtol: float
+) -> tuple[Array, PyTree]:
     """search(), with the derivative that follows from grad J(v, theta) = 0 at the minimum:
 
         dv = -(d2J / dv2)^-1 (d2J / dv dtheta) dtheta.

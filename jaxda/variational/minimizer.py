@@ -55,20 +55,19 @@ class Record(eqx.Module):
         }
         return replace(self, history=self.history | new, iterations=self.iterations + accepted)
 
-    def judged(self, rtol: float, reference: Array, stuck: Array) -> Self:
+    def judged(self, cost: Cost, rtol: float, reference: Array, stuck: Array) -> Self:
         """With `stop` set, for a gradient norm that began at `reference`."""
         norms = self.history["gradient_norm"]
         now, dtype = norms[self.iterations], norms.dtype
         J, epsilon = self.history["J"][self.iterations], jnp.finfo(dtype).eps
         # A first guess that fits, as in an empty window, has only round-off for a gradient.
         fits = (self.iterations == 0) & (jnp.abs(J) <= epsilon) & (now**2 <= epsilon)
-        floor = jnp.maximum(epsilon ** (1 / 3) * reference, epsilon ** (1 / 2))
         reasons = {
             Stop.NON_FINITE: ~jnp.isfinite(now + J),
             Stop.CONVERGED: now <= rtol * reference,
             Stop.ROUND_OFF: (now <= attainable(rtol, dtype) * reference)
             | fits
-            | (stuck & (now <= floor)),
+            | (stuck & (now <= round_off_floor(cost, reference))),
             Stop.NO_PROGRESS: stuck,
             Stop.MAX_ITERATIONS: self.iterations >= len(norms) - 1,
         }
@@ -122,6 +121,16 @@ def noise(value: Array) -> Array:
     return jnp.finfo(value.dtype).eps ** (2 / 3) * jnp.abs(value)
 
 
+def round_off_floor(cost: Cost, reference: Array) -> Array:
+    """A search that is stuck below this gradient norm has been stopped by round-off.
+
+    Above an RMS of 0.03, a whitened control may still be that far from the minimum.
+    """
+    epsilon = jnp.finfo(reference.dtype).eps
+    floor = jnp.maximum(epsilon ** (1 / 3) * reference, epsilon ** (1 / 2))
+    return jnp.minimum(floor, 0.03 * cost.zero.size**0.5) if cost.is_whitened else floor
+
+
 def capped(first_norm: Array, size: int) -> Array:
     """The norm that rtol reduces, for a Hessian that is at least the identity.
 
@@ -134,7 +143,7 @@ def capped(first_norm: Array, size: int) -> Array:
 
 def reference_norm(cost: Cost, record: Record, reference: Array) -> Array:
     first = jnp.fmax(record.history["gradient_norm"][0], jnp.nan_to_num(reference, posinf=0))
-    return capped(first, cost.zero.size) if cost.identity_terms else first
+    return capped(first, cost.zero.size) if cost.is_whitened else first
 
 
 def check_rtol(rtol: float) -> None:

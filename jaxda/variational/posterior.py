@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.cycling.method import lost_digits
 from jaxda.linalg.krylov import Eigenpairs, lanczos
 from jaxda.linalg.settings import count
 from jaxda.linalg.trees import matmul, stop_gradient
@@ -40,6 +41,11 @@ class Posterior(eqx.Module):
         )
         return _no_derivative(stop_gradient(decompose)(), control)
 
+    def status(self, pairs: Eigenpairs, control: Array) -> Array:
+        """The least eigenvalue, or the identity beside them, is lost in the largest's round-off."""
+        least = jnp.abs(pairs.values[0]) if len(pairs.values) == control.size else 1
+        return lost_digits(pairs.values[-1] / least)
+
     def variance(
         self,
         pairs: Eigenpairs,
@@ -59,6 +65,8 @@ class Posterior(eqx.Module):
             return jax.lax.map(lambda row: S(row) ** 2, rows, batch_size=8)
 
         modes = squares(U)
+        if len(values) == control.size:
+            return matmul(1 / values, modes)
         if background_variance is not None:
             rest = jnp.maximum(background_variance - modes.sum(axis=0), 0)
         else:

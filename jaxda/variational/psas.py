@@ -5,12 +5,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.cycling.method import Info, Method, Status
+from jaxda.cycling.method import Info, Method, Status, lost_digits
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
-from jaxda.linalg.krylov import Operator, conjugate_gradient
+from jaxda.linalg.krylov import conjugate_gradient
 from jaxda.linalg.settings import count
-from jaxda.linalg.trees import norm
+from jaxda.linalg.trees import dot, norm
+from jaxda.variational.implicit import differentiable_minimum
 from jaxda.variational.minimizer import attainable, capped, check_rtol
 
 
@@ -40,32 +41,40 @@ class PSAS(Method):
         background, B = cycle.advance(problem.step, state), problem.covariance
         batch = cycle.observations.screened(background)
 
-        def solve(A: Operator, b: Array) -> tuple[Array, tuple[Array, Array]]:
-            tolerance = attainable(self.rtol, b.dtype) * capped(norm(b), b.size)
-            found = conjugate_gradient(
-                A, b, tolerance=tolerance, max_iterations=self.max_iterations
-            )
-            short = found.residual_norm[found.iterations] > tolerance
-            return found.x, (found.iterations.astype(b.dtype), short.astype(b.dtype))
-
         def relinearize(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
             misfit, H = jax.linearize(lambda x: batch.whiten(batch.predict(x) - batch.values), x)
             transpose = jax.linear_transpose(H, x)
+            innovation = H(x - background) - misfit
+            tolerance = attainable(self.rtol, x.dtype) * capped(norm(innovation), innovation.size)
 
             def increment(w: Array) -> Array:
                 return B.apply(transpose(w)[0])
 
-            innovation = H(x - background) - misfit
-            w, report = jax.lax.custom_linear_solve(
-                lambda w: w + H(increment(w)), innovation, solve, symmetric=True, has_aux=True
-            )
-            return background + increment(w), jax.lax.stop_gradient(report)
+            def dual_cost(w: Array) -> Array:
+                return (dot(w, w) + dot(transpose(w)[0], increment(w))) / 2 - dot(w, innovation)
 
-        analysis, (iterations, short) = jax.lax.scan(relinearize, background, length=self.outer)
+            def search() -> tuple[Array, tuple[Array, Array]]:
+                found = conjugate_gradient(
+                    lambda w: w + H(increment(w)),
+                    innovation,
+                    tolerance=tolerance,
+                    max_iterations=self.max_iterations,
+                )
+                return found.x, (found.iterations, found.residual_norm[found.iterations])
+
+            w, (iterations, residual) = differentiable_minimum(dual_cost, search, self.rtol)
+            step = increment(w)
+            # Where observations repeat each other, B H^T w cancels, and CG's own residual drifts.
+            drift = (jnp.abs(innovation - w - H(step)) - tolerance) / jnp.finfo(x.dtype).eps
+            lost = lost_digits(drift - 100 * jnp.abs(innovation))
+            status = jnp.where(residual > tolerance, int(Status.STOPPED_SHORT), lost)
+            return background + step, (iterations, status)
+
+        analysis, (iterations, status) = jax.lax.scan(relinearize, background, length=self.outer)
         return analysis, Info(
             analysis=analysis,
             forecast=background,
             observations=batch,
-            status=jnp.where(short[-1] > 0, int(Status.STOPPED_SHORT), 0),
-            diagnostics={"iterations": iterations[-1].astype(jnp.int32)},
+            status=status[-1],
+            diagnostics={"iterations": iterations[-1]},
         )

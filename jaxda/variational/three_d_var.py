@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
-from jaxda.linalg.trees import PyTree
+from jaxda.linalg.functions import safe_sqrt
+from jaxda.linalg.trees import PyTree, replace
 from jaxda.variational.base import AnalysisCost, Run, Term, Variational, checked_terms
 from jaxda.variational.coarse import Coarse
-from jaxda.variational.control import ChangeOfVariable, incremented
 from jaxda.variational.cost import Outputs
 from jaxda.variational.descent import LBFGS, as_minimizer
 from jaxda.variational.posterior import Posterior
@@ -50,11 +51,23 @@ class ThreeDVar(Variational):
         return problem.mean
 
     def _cost(self, state: Array, cycle: Cycle, problem: Problem) -> AnalysisCost:
-        return _StaticCost(self, cycle.advance(problem.step, state), cycle, problem)
+        unit = None if self.preconditioned else safe_sqrt(problem.covariance.diagonal())
+        background = cycle.advance(problem.step, state)
+        return _StaticCost(self, background, cycle, problem, jax.lax.stop_gradient(unit))
+
+    def cost(self, *arguments: Any, **options: Any) -> AnalysisCost:
+        """The cost of the first cycle, as for `FourDVar`, to evaluate or minimize by hand."""
+        return replace(super().cost(*arguments, **options), unit=None)
 
 
 class _StaticCost(AnalysisCost):
-    """`state` is the background at the observation time."""
+    """`state` is the background at the observation time.
+
+    Without preconditioning, a search still counts each variable in its own `unit`, so that those
+    with small numbers are not left unanalyzed.
+    """
+
+    unit: Array | None
 
     @property
     def zero(self) -> Array:
@@ -64,6 +77,10 @@ class _StaticCost(AnalysisCost):
     @property
     def identity_terms(self) -> tuple[str, ...]:
         return ("Jb",) if self.method.preconditioned and self.method.background_term else ()
+
+    @property
+    def is_whitened(self) -> bool:
+        return self.method.preconditioned or self.unit is not None
 
     def outputs(self, control: Array) -> Outputs:
         return self._outputs(control, self._analysis(control))
@@ -82,9 +99,14 @@ class _StaticCost(AnalysisCost):
         return self.problem.covariance.diagonal().astype(self.state.dtype) if is_plain else None
 
     def _analysis(self, control: Array) -> Array:
-        increment = self.problem.covariance.sqrt(control) if self.method.preconditioned else control
-        return incremented(self.state, increment, self.method.change_of_variable, self.problem)
+        return self.incremented(self.state, self._increment(control))
+
+    def _increment(self, control: Array) -> Array:
+        if self.method.preconditioned:
+            return self.problem.covariance.sqrt(control)
+        return control if self.unit is None else self.unit * control
 
     def _outputs(self, control: Array, x: Array) -> dict[str, PyTree]:
-        Jb = control if self.method.preconditioned else self.problem.covariance.whiten(control)
+        B = self.problem.covariance
+        Jb = control if self.method.preconditioned else B.whiten(self._increment(control))
         return self.named({"Jb": Jb}, self.cycle.observations.residual(x), lambda: x)

@@ -32,6 +32,9 @@ class WeakFourDVar(Windowed):
         "forcing": one eta, added after every step of the window. Q is its covariance about the
             previous window's estimate, which starts at 0, so that a steady bias is learned.
 
+    Where windows overlap, the errors that the last one found are the background of those steps, so
+    that each window starts from the last one's whole trajectory.
+
     The other options are those of `FourDVar`. Saving "model_error" keeps each window's estimate:
     (W, ...) for "errors" and "states", and one state for "forcing".
     """
@@ -63,8 +66,18 @@ class WeakFourDVar(Windowed):
         return self
 
     def initialize(self, problem: Problem) -> PyTree:
+        """The background at the window's start, and that of the model errors if it is not 0."""
         mean = problem.shard(problem.mean, 0)
-        return (mean, jnp.zeros_like(mean)) if self.controls == "forcing" else mean
+        if self.controls == "forcing":
+            return mean, jnp.zeros_like(mean)
+        overlap = self.window - self.shift
+        return (mean, jnp.zeros((overlap, len(mean)), mean.dtype)) if overlap else mean
+
+    def migrate(self, stored: list[Array], like: list[Any]) -> list[Array]:
+        # The first release kept no errors for overlapping windows.
+        if self.controls != "forcing" and (len(stored), len(like)) == (1, 2):
+            return [*stored, jnp.zeros(like[1].shape, like[1].dtype)]
+        return stored
 
     def _cost(self, state: PyTree, cycle: Window, problem: Problem) -> AnalysisCost:
         return _FORMS[self.controls](self, state, cycle, problem)
@@ -113,7 +126,18 @@ class _ForcingCost(StrongCost):
 
 
 class _ErrorsCost(WindowCost):
-    """One error a step. `state` is the background at the window's start."""
+    """One error a step. `state` holds the background of the first state and the first errors."""
+
+    def background(self) -> tuple[Array, Array]:
+        """Of the first state, (n,), and of the errors, (W, n)."""
+        window = self.cycle
+        if window.shift == window.length:
+            return self.state, jnp.zeros((window.length, len(self.state)), self.state.dtype)
+        return self.state[0], jnp.pad(self.state[1], ((0, window.shift), (0, 0)))
+
+    @property
+    def steps(self) -> Array:
+        return self.cycle.start + jnp.arange(self.cycle.length, dtype=jnp.int32)
 
     @property
     def zero(self) -> Array:
@@ -125,14 +149,13 @@ class _ErrorsCost(WindowCost):
 
     def solve(self, control: Array) -> tuple[Outputs, Array, Array]:
         """The form's own outputs, the trajectory (W + 1, n), and the errors (W, n)."""
-        v, w, Q = _split(self, control)
-        steps = self.cycle.start + jnp.arange(self.cycle.length, dtype=jnp.int32)
-        first, errors = self.first_state(self.state, control), self.errors(Q, w, steps)
-        states = self.forced(first, steps, errors)
+        (v, w, Q), (background, known) = _split(self, control), self.background()
+        first, errors = self.first_state(background, control), known + self.errors(Q, w)
+        states = self.forced(first, self.steps, errors)
         return {"Jb": v, "Jq": w}, jnp.concatenate([first[None], states]), errors
 
-    def errors(self, Q: Covariance, w: Array, steps: Array) -> Array:
-        return jnp.where((steps >= 0)[:, None], jax.vmap(Q.sqrt)(w), 0)
+    def errors(self, Q: Covariance, w: Array) -> Array:
+        return jnp.where((self.steps >= 0)[:, None], jax.vmap(Q.sqrt)(w), 0)
 
     def forced(self, first: Array, steps: Array, errors: Array) -> Array:
         def body(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -155,7 +178,9 @@ class _ErrorsCost(WindowCost):
             "model_error": lambda: unflatten(errors),
         }
         outputs = self.outputs_at(own, observed, lambda: states)
-        return Run(outputs, observed, states[-1], states[self.cycle.shift], optional)
+        shift = self.cycle.shift
+        following = states[shift] if shift == len(errors) else (states[shift], errors[shift:])
+        return Run(outputs, observed, states[-1], following, optional)
 
 
 class _StatesCost(_ErrorsCost):
@@ -166,30 +191,32 @@ class _StatesCost(_ErrorsCost):
 
     guide: Array
 
-    def __init__(self, method: WeakFourDVar, state: Array, cycle: Window, problem: Problem) -> None:
+    def __init__(
+        self, method: WeakFourDVar, state: PyTree, cycle: Window, problem: Problem
+    ) -> None:
         self.method, self.state, self.cycle, self.problem = method, state, cycle, problem
         self.horizon = None
-        self.guide = self.integrate(self.step, state)[method.subwindow :: method.subwindow]
+        first, known = self.background()
+        self.guide = self.forced(first, self.steps, known)[method.subwindow - 1 :: method.subwindow]
 
     @property
     def identity_terms(self) -> tuple[str, ...]:
         return ()
 
     def solve(self, control: Array) -> tuple[Outputs, Array, Array]:
-        v, w, Q = _split(self, control)
-        size, first = self.method.subwindow, self.first_state(self.state, control)
-        steps = self.cycle.start + jnp.arange(self.cycle.length, dtype=jnp.int32)
-        offsets = self.errors(Q, w, steps).reshape(-1, size, len(first))
-        steps, w = steps.reshape(-1, size), w.reshape(len(offsets), size, -1)
+        (v, w, Q), (background, known) = _split(self, control), self.background()
+        size, first = self.method.subwindow, self.first_state(background, control)
+        offsets, known = (x.reshape(-1, size, len(first)) for x in (self.errors(Q, w), known))
+        steps, w = self.steps.reshape(-1, size), w.reshape(len(offsets), size, -1)
 
         moving = steps[:, -1:] >= 0
         ends = jnp.where(moving, self.guide + offsets[:, -1], first)
         starts = jnp.concatenate([first[None], ends[:-1]])
-        states = jax.vmap(self.forced)(starts, steps, offsets.at[:, -1].set(0))
+        states = jax.vmap(self.forced)(starts, steps, known + offsets.at[:, -1].set(0))
         gaps = ends - states[:, -1]
         Jq = w.at[:, -1].set(jnp.where(moving, jax.vmap(Q.whiten)(gaps), w[:, -1]))
 
-        states, errors = states.at[:, -1].set(ends), offsets.at[:, -1].set(gaps)
+        states, errors = states.at[:, -1].set(ends), known + offsets.at[:, -1].set(gaps)
         trajectory = jnp.concatenate([first[None], states.reshape(-1, len(first))])
         return {"Jb": v, "Jq": Jq}, trajectory, errors.reshape(-1, len(first))
 

@@ -16,8 +16,7 @@ from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
 from jaxda.observations.batch import Batch
 from jaxda.variational.base import AnalysisCost, Variational
-from jaxda.variational.control import incremented
-from jaxda.variational.cost import Outputs
+from jaxda.variational.cost import Outputs, compiled
 from jaxda.variational.minimizer import Record
 
 _SMALL_TRAJECTORY = 2**20
@@ -60,7 +59,7 @@ class WindowCost(AnalysisCost):
     def states(self, control: Array) -> Array:
         """The flat trajectory, (W + 1, n)."""
 
-    @eqx.filter_jit
+    @compiled
     def trajectory(self, control: Array) -> PyTree:
         """The states at every step of the window, on a leading axis."""
         return self.problem.layout.unflatten(self.states(control))
@@ -72,8 +71,7 @@ class WindowCost(AnalysisCost):
 
     def first_state(self, background: Array, control: Array) -> Array:
         B = self.problem.covariance
-        increment = B.sqrt(control[: B.control_size])
-        return incremented(background, increment, self.method.change_of_variable, self.problem)
+        return self.incremented(background, B.sqrt(control[: B.control_size]))
 
     def step(self, state: Array, k: Array) -> Array:
         return self.problem.shard(self.problem.step(state, k), 0)
