@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-long test-all lint
+.PHONY: demo test test-long test-all test-combinations lint
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxda run barotropic-4dvar --out results/barotropic-4dvar --overwrite
@@ -16,6 +16,9 @@ test-long: $(VENV)/.installed-test
 
 test-all: $(VENV)/.installed-test
 	$(PYTEST)
+
+test-combinations: $(VENV)/.installed-test
+	JAXDA_DRAWS=0:340 $(PYTEST) tests/test_combinations.py
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

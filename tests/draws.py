@@ -1,0 +1,296 @@
+"""A random linear-Gaussian problem, and a random method and options for it, from one seed.
+
+A new method joins `METHODS`, and a new option joins its `Draw`.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from problems import random_covariance
+
+import jaxda
+from jaxda.covariances import Dense, Diagonal
+from jaxda.variational import ChangeOfVariable, Posterior
+
+RING, LAST_STEP = jaxda.grids.Ring(3), 6
+KALMAN = ["KalmanFilter", "KalmanSmoother", "SquareRootFilter", "RRSQRT"]
+ENSEMBLE = ["ETKF", "LETKF", "EnKF", "EnSRF", "EnsembleSmoother"]
+STATIC = ["ThreeDVar", "PSAS", "OptimalInterpolation"]
+WINDOWED = ["FourDVar", "WeakFourDVar", "EnsembleFourDVar", "HybridFourDVar"]
+METHODS = [*KALMAN, *ENSEMBLE, *STATIC, *WINDOWED, "ParticleFilter"]
+
+# Leaves of the state: a field, one of two levels, or a parameter, which the model leaves alone.
+SHAPES = {"field": (3,), "levels": (2, 3), "parameter": ()}
+STATES = [
+    "field",
+    "levels",
+    {"p": "parameter", "u": "field"},
+    ("field", {"v": "field"}),
+    ["levels", ("parameter", "parameter")],
+]
+# The prior's spread over the reports' error, by dtype. At the last, a method may warn instead.
+RATIOS = {"float64": (1, 1e4, 1e8), "float32": (1, 30, 1e3)}
+PERTURBED = ["values", "mean", "B", "R", "Q", "A", "H"]
+
+
+@dataclasses.dataclass
+class Draw:
+    seed: int
+    method: str
+    state: object
+    dtype: str
+    checkpoint: str
+    steps: list
+    slots: int
+    is_correlated: bool
+    has_model_error: bool
+    devices: int | None
+    split: int | None
+    derivative: str | None
+    options: dict
+
+    @classmethod
+    def of(cls, seed):
+        rng = np.random.default_rng(seed)
+
+        def pick(*choices):
+            return choices[rng.integers(len(choices))]
+
+        method, options = METHODS[seed % len(METHODS)], {}
+        if method in KALMAN + ENSEMBLE + WINDOWED[2:]:
+            options["inflation"] = pick(1.0, 1.25)
+        if method in KALMAN[:2]:
+            options["order"] = pick(1, 1, 0, 2)
+        if method in ENSEMBLE + WINDOWED[2:]:
+            options["members"] = pick(4, 4, 10, 10, 10, 9)
+        if method in [*ENSEMBLE, "HybridFourDVar"]:
+            options["rotate"] = pick(False, True)
+            options["localization"] = pick(None, "horizontal", "vertical")
+        if method == "LETKF":
+            options["localization"] = pick("horizontal", "vertical")
+        if method == "EnSRF":
+            options["serial"] = pick(None, True, False, False)
+        if method == "EnsembleSmoother":
+            options |= {"filter": pick("ETKF", "EnSRF"), "lag": pick(1, 2, 5)}
+        if method in [*WINDOWED, "ThreeDVar"]:
+            options["minimizer"] = pick(
+                "lbfgs", "lbfgs", "gauss-newton", "dual", "ritz", "newton", "optax"
+            )
+            options["change_of_variable"] = pick(False, False, True)
+        if method == "ThreeDVar":
+            options["preconditioned"] = pick(True, True, False)
+        if method in WINDOWED:
+            options["window"] = window = pick(2, 4)
+            options |= {"shift": pick(window, window // 2, 1), "stages": pick(1, 1, 1, 2)}
+        if method == "WeakFourDVar":
+            options["controls"] = pick("errors", "states", "forcing")
+            options["subwindow"] = pick(1, 2) if options["controls"] == "states" else 1
+        if method == "HybridFourDVar":
+            options["weight"] = pick(0.0, 0.5, 0.5, 1.0)
+            if pick(True, True, True, False):  # it refuses both
+                options |= {"shift": window, "change_of_variable": False}
+
+        steps = np.sort(rng.choice(LAST_STEP + 1, pick(3, 4), replace=False)).tolist()
+        shift = options.get("shift")
+        ends = [-(-max(k, 1) // shift) * shift if shift else k for k in steps]
+        splits = [i for i in range(1, len(steps)) if steps[i] > ends[i - 1]]
+        is_sampled, is_joint = (
+            method == "ParticleFilter",
+            method in ("EnsembleSmoother", "HybridFourDVar"),
+        )
+        derivative = pick("reverse", "reverse", "reverse", "forward")
+        if is_sampled or (method in ["ThreeDVar", *WINDOWED[:2]] and pick(True, False, False)):
+            derivative = None  # a variational posterior has none
+        return cls(
+            seed,
+            method,
+            state=pick(*STATES),
+            dtype=pick("float64", "float64", "float32"),
+            checkpoint=pick("none", "none", "none", "step", "sqrt"),
+            steps=steps,
+            slots=pick(2, 4, 7),
+            is_correlated=pick(False, True),
+            has_model_error=method == "WeakFourDVar" or (pick(False, True) and not is_joint),
+            devices=pick(None, None, 2),
+            split=pick(*splits) if splits and pick(False, False, True) else None,
+            derivative=derivative,
+            options=options,
+        )
+
+    @property
+    def like(self):
+        return jax.tree.map(lambda kind: np.zeros(SHAPES[kind], self.dtype), self.state)
+
+    @property
+    def size(self):
+        return ravel_pytree(self.like)[0].size
+
+    @property
+    def has_random_forecasts(self):
+        return self.method == "EnKF" or (self.method in ENSEMBLE and self.has_model_error)
+
+    def refusal(self):
+        """What the error must say, if these options cannot go together."""
+        get, name = self.options.get, self.method
+        if name == "HybridFourDVar" and (
+            get("shift") != get("window") or get("change_of_variable")
+        ):
+            return "neither shift nor change_of_variable"
+        if get("serial") and get("localization") and self.is_correlated:
+            return "serial, localized EnSRF needs independent"
+        if self.devices and get("members", self.size if get("minimizer") else 0) % 2:
+            return "do not divide among 2 devices"
+        if get("minimizer") == "dual" and (
+            get("controls") == "states" or not get("preconditioned", True)
+        ):
+            return "dual and full_adjoint need a background term"
+        return None
+
+    def numbers(self, strain, is_vague):
+        """The problem, rounded to the dtype, and a direction in which to perturb each part.
+
+        The strain indexes RATIOS, and comes from a vague prior or from two very accurate reports.
+        """
+        rng, kinds = (
+            np.random.default_rng([self.seed, 1, strain, is_vague]),
+            jax.tree.leaves(self.state),
+        )
+        sizes, n, m, times = (
+            [int(np.prod(SHAPES[k])) for k in kinds],
+            self.size,
+            self.slots,
+            len(self.steps),
+        )
+        moves = np.repeat([kind != "parameter" for kind in kinds], sizes)
+        units, slot_units = (10.0 ** rng.choice([-10, 0, 10], size) for size in (len(kinds), m))
+        units, ratio = np.repeat(units, sizes), RATIOS[self.dtype][strain]
+        spread = units * (ratio if is_vague else 1)
+        std = np.where(is_vague | (np.arange(m) >= 2), 1, 1 / ratio) * rng.uniform(
+            0.7, 1.4, (times, m)
+        )
+        std *= 4 if self.method == "ParticleFilter" else 1
+
+        A = np.where(moves[:, None], 0.95 * np.linalg.qr(rng.normal(size=(n, n)))[0], np.eye(n))
+        H, offsets = rng.normal(size=(m, n)) / n**0.5, rng.normal(size=(LAST_STEP + 4, n)) * moves
+        members = rng.normal(size=(self.options.get("members", 2), n))
+        members -= members.mean(axis=0)
+        truth = [(mean := rng.normal(size=n)) + members[0]]
+        for k in range(LAST_STEP):
+            truth.append(A @ truth[-1] + offsets[k])
+        correlation = random_covariance(rng, m) if self.is_correlated else np.eye(m)
+        std = np.broadcast_to(std[0], std.shape) if self.is_correlated else std
+        values = np.array(truth)[self.steps] @ H.T + std * rng.normal(size=(times, m))
+        observed = rng.uniform(size=(times, m)) > 0.25
+        observed[rng.integers(times - 1)] &= rng.uniform() > 0.3
+        observed[-1, 0], std = True, std * slot_units
+
+        parts = {
+            "values": values * slot_units,
+            "mean": mean * units,
+            "members": mean * units + members * spread,
+            "B": random_covariance(rng, n) * np.outer(spread, spread),
+            "R": correlation * std[:, None] * std[..., None],
+            "Q": random_covariance(rng, n, 0.1 * self.has_model_error) * np.outer(units, units),
+            "A": A * units[:, None] / units,
+            "H": H * slot_units[:, None] / units,
+            "offsets": offsets * units,
+        }
+        directions = {
+            "values": std * rng.normal(size=std.shape),
+            "mean": units * rng.normal(size=n),
+            **{name: parts[name] for name in "BRQ"},
+            "A": parts["A"] * rng.normal(size=(n, n)) * moves[:, None],
+            "H": parts["H"] * rng.normal(size=(m, n)),
+        }
+        if self.has_random_forecasts:  # only the last values leave all of them as they are
+            directions = {name: 0 * x for name, x in directions.items()} | {
+                "values": directions["values"] * (np.arange(times) == times - 1)[:, None]
+            }
+        rounded = jax.tree.map(lambda x: np.asarray(x, self.dtype), (parts, directions))
+        return *rounded, observed
+
+    def build(self):
+        """The method."""
+        options, n = dict(self.options), self.size
+        if (kind := options.pop("localization", None)) is not None:
+            levels = jax.tree.map(lambda k: np.arange(2.0) if k == "levels" else np.nan, self.state)
+            vertical = (
+                {"vertical_half_width": np.inf, "levels": levels} if kind == "vertical" else {}
+            )
+            options["localization"] = jaxda.Localization(RING, half_width=np.inf, **vertical)
+        if "minimizer" in options:
+            options["minimizer"] = MINIMIZERS[options["minimizer"]]
+            options["change_of_variable"] = TRIPLED if options["change_of_variable"] else None
+            options["posterior"] = Posterior(rank=5 * n)
+        if self.method == "EnsembleSmoother":
+            lag, make = options.pop("lag"), getattr(jaxda, options.pop("filter"))
+            return jaxda.EnsembleSmoother(make(**options), lag=lag)
+        if self.method == "HybridFourDVar":
+            own = ("members", "inflation", "rotate", "localization")
+            options["ensemble"] = jaxda.ETKF(**{x: options.pop(x) for x in own if x in options})
+        extra = {"RRSQRT": {"rank": n}, "ParticleFilter": {"particles": 20_000}}.get(
+            self.method, {}
+        )
+        return getattr(jaxda, self.method)(**options, **extra)
+
+    def run(self, parts, observed, save):
+        """The outputs, flat, of the run or of its two halves."""
+        _, unravel = ravel_pytree(self.like)
+
+        def model(state, k):
+            return unravel(parts["A"] @ ravel_pytree(state)[0] + jnp.asarray(parts["offsets"])[k])
+
+        R, rng = parts["R"], np.random.default_rng([self.seed, 2])
+        observations = jaxda.Observations(
+            jnp.where(observed, parts["values"], jnp.nan),
+            self.steps,
+            lambda state: parts["H"] @ ravel_pytree(state)[0],
+            error=Dense(R[0])
+            if self.is_correlated
+            else Diagonal(variance=jnp.diagonal(R, 0, 1, 2)),
+            locations=rng.uniform(0, 3, (self.slots, 2)),
+        )
+        has_members = self.method in [*ENSEMBLE, "HybridFourDVar"]
+        prior = jaxda.Gaussian(
+            unravel(parts["mean"]),
+            Dense(parts["B"] * (9 if self.options.get("change_of_variable") else 1)),
+            members=jax.vmap(unravel)(parts["members"]) if has_members else None,
+        )
+        options = {"key": jax.random.key(self.seed), "save": save, "devices": self.devices}
+        options["checkpoint"] = self.checkpoint
+        options["model_error"] = Dense(parts["Q"]) if self.has_model_error else None
+        method, start, outputs = self.build(), None, []
+        for times in [slice(self.split)] + [slice(self.split, None)] * bool(self.split):
+            result = jaxda.assimilate(
+                method, model, observations[times], prior, start=start, **options
+            )
+            states, start = (
+                {"analysis": result.analysis, "forecast": result.forecast},
+                result.final_state,
+            )
+            found = {name: _flat(x, self.like) for name, x in (states | result.saved).items()}
+            likelihoods = result.diagnostics.get("log_likelihood")
+            outputs.append(found | {"status": result.status, "log_likelihood": likelihoods})
+        return jax.tree.map(lambda *xs: jnp.concatenate(xs), *outputs)
+
+
+def _flat(states, like):
+    leaves = jax.tree.map(lambda x, one: x.reshape(*x.shape[: x.ndim - one.ndim], -1), states, like)
+    return jnp.concatenate(jax.tree.leaves(leaves), axis=-1)
+
+
+TRIPLED = ChangeOfVariable(
+    lambda x: jax.tree.map(lambda v: 3 * v, x), lambda z: jax.tree.map(lambda v: v / 3, z)
+)
+MINIMIZERS = {
+    "lbfgs": jaxda.LBFGS(rtol=1e-10, max_iterations=1000),
+    "gauss-newton": jaxda.GaussNewton(outer=20, rtol=1e-10),
+    "dual": jaxda.GaussNewton(outer=20, rtol=1e-10, dual=True),
+    "ritz": jaxda.GaussNewton(outer=20, rtol=1e-10, ritz=3),
+    "newton": jaxda.Newton(rtol=1e-10),
+    "optax": jaxda.Optax(optax.lbfgs(), rtol=1e-10, max_iterations=1000),
+}
