@@ -75,12 +75,12 @@ def compare_adjoint(
 
 
 @eqx.filter_jit
-def _step(model: Model, state: PyTree, k: jax.Array) -> PyTree:
+def _step(model: Model, state: PyTree, k: Any) -> PyTree:
     return checked_step(model, state, k)
 
 
 @eqx.filter_jit
-def _pull_back(model: Model, state: PyTree, k: jax.Array, sensitivity: PyTree) -> PyTree:
+def _pull_back(model: Model, state: PyTree, k: Any, sensitivity: PyTree) -> PyTree:
     return jax.vjp(lambda x: checked_step(model, x, k), state)[1](sensitivity)[0]
 
 
@@ -163,7 +163,7 @@ def _against_jax(
 
         suspects = {
             "its sign is reversed": jax.tree.map(jnp.negative, sensitivity),
-            **{why: pull_back(run.model, *at, incoming) for why, *at in run.slips(i)},
+            **{why: pull_back(run.model, at, t, incoming) for why, at, t in run.slips(i)},
             "it leaves this step out": incoming,
         }
         causes = [

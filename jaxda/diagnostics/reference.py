@@ -227,7 +227,9 @@ class Differences:
         (i,), (dy, answer) = suspects, found.pair
         expected = dy @ found.slope.values / found.dx[i]
         values = f"{answer[i]:.9g}, not {expected:.9g}"
-        return dataclasses.replace(found.verdict, component=component(self.point, i), values=values)
+        return dataclasses.replace(
+            found.verdict, component=component(self.point, int(i)), values=values
+        )
 
 
 def _decisive(verdicts: Sequence[Verdict]) -> int:
