@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 import pydoc
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -47,6 +48,25 @@ def test_imports_point_up_the_table():
         room = path.relative_to(ROOT).parts[1]
         for other in set(imported_rooms(path)) - {room, "__version__"}:
             assert FLOOR[other] < FLOOR[room], f"{path} imports jaxda.{other}"
+
+
+UNPROMISED = {
+    "a private import": r"^ *(from|import) (?!jaxda\b)\w[\w., ]*[. ]_[a-z]",
+    "a private name": r"\b(jax|jnp|eqx|optax|np|xr|pd|pint|pydantic|typer|netCDF4)[\w.]*\._[a-z]",
+    "internals": r"\b(eqx|equinox)\.internal|\b(xr|xarray|pd|pandas)\.core|\bprimitive_batchers",
+    "the text of an error": r"\bin (str|repr)\((e|error)\b|str\(error\)\.(startswith|r?partition)",
+    "the name of a module": r"\.__module__|\bsys\.modules\.",
+}
+
+
+def test_nothing_rests_on_what_dependencies_never_promised():
+    found = [
+        f"{path.relative_to(ROOT)} uses {kind}: {match[0]}"
+        for path in (ROOT / "jaxda").rglob("*.py")
+        for kind, pattern in UNPROMISED.items()
+        for match in re.finditer(pattern, path.read_text(encoding="utf-8"), re.MULTILINE)
+    ]
+    assert not found
 
 
 def test_importing_jaxda_stays_light_and_leaves_jax_alone():
