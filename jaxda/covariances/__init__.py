@@ -11,6 +11,7 @@ from jaxda.covariances.ensemble import Ensemble
 from jaxda.covariances.estimation import estimate
 from jaxda.covariances.homogeneous import Homogeneous
 from jaxda.covariances.spectral import Spectral
+from jaxda.covariances.varying import Varying
 
 __all__ = [
     "SOAR",
@@ -30,6 +31,7 @@ __all__ = [
     "Spectral",
     "Sum",
     "Transformed",
+    "Varying",
     "climatological",
     "estimate",
     "nmc_differences",

@@ -99,6 +99,16 @@ class Covariance(eqx.Module):
         """Draws from N(0, C), (count, n)."""
         return jax.vmap(self.sqrt)(jax.random.normal(key, (count, self.control_size), self.dtype))
 
+    def at(self, k: Any) -> "Covariance":
+        """The covariance of step k: this one, unless it or a part of it is `Varying`."""
+
+        def is_part(node: Any) -> bool:
+            return isinstance(node, Covariance) and node is not self
+
+        if not any(map(is_part, jax.tree.leaves(self, is_part))):
+            return self
+        return jax.tree.map(lambda x: x.at(k) if is_part(x) else x, self, is_leaf=is_part)
+
     def prepare(self, like: PyTree) -> "Covariance":
         """The same covariance for vectors like `flatten(like)`, ready to be applied many times.
 

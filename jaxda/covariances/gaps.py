@@ -11,6 +11,7 @@ from jax import Array
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.dense import Dense
 from jaxda.covariances.diagonal import Diagonal
+from jaxda.covariances.varying import Varying, known_covariances
 from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, replace, stop_gradient
 
@@ -19,6 +20,8 @@ def require_complete(name: str, covariance: Covariance) -> None:
     """Refuse a covariance with a gap in any of its parts, wherever their values are known."""
     for part in _parts(covariance):
         part._require_complete(name)
+    for k, each in known_covariances(covariance):
+        require_complete(f"{name} at step {k}", each)
 
 
 def has_gaps(covariance: Covariance) -> bool:
@@ -66,4 +69,6 @@ def _is_part(node: Any) -> bool:
 
 
 def _parts(covariance: Covariance) -> list[Diagonal | Dense]:
-    return list(filter(_is_part, jax.tree.leaves(covariance, _is_part)))
+    """Those of a `Varying` count only once `at` has picked them."""
+    nodes = jax.tree.leaves(covariance, lambda node: _is_part(node) or isinstance(node, Varying))
+    return list(filter(_is_part, nodes))
