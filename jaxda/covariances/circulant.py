@@ -19,7 +19,7 @@ from jaxda.linalg.trees import einsum, matmul
 
 
 class Circulant(Covariance):
-    """On a ring or a box: L = F^-1 diag(F c)^(1/2) F, with c the correlation with one point."""
+    """On a periodic box: L = F^-1 diag(F c)^(1/2) F, with c the correlation with one point."""
 
     grid: Box = eqx.field(static=True)
     spectrum: Array
@@ -76,7 +76,7 @@ class Zonal(Covariance):
         distance = 2 * EARTH_RADIUS * jnp.arcsin(jnp.sqrt(jnp.clip(haversine, 0, 1)))
         cosines = np.outer(counts, counts) / size * np.cos(2 * np.pi * np.outer(m, m) / size)
         matrices = einsum("md,dij->mij", cosines.astype(dtype), correlation(distance))
-        roots = jax.lax.map(_clipped_sqrtm, matrices)
+        roots = jax.lax.map(clipped_sqrtm, matrices)
         self.grid = grid
         self.roots = roots / jnp.sqrt(jnp.sum(roots**2, axis=(0, 1)))
 
@@ -115,13 +115,13 @@ def _decompose(A: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.custom_jvp
-def _clipped_sqrtm(A: Array) -> Array:
+def clipped_sqrtm(A: Array) -> Array:
     """The root of the nearest positive semi-definite matrix; see `jaxda.linalg.functions`."""
     _, roots, U = _decompose(A)
     return matmul(U * roots, U.T)
 
 
-@_clipped_sqrtm.defjvp
+@clipped_sqrtm.defjvp
 def _clipped_sqrtm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     a, roots, U = _decompose(primals[0])
     sums, clipped = roots[:, None] + roots, jnp.where(roots == 0, jnp.minimum(a, 0), 0)

@@ -76,13 +76,28 @@ class Matern(Correlation):
             for k in range(p, -1, -1):
                 polynomial = polynomial * ratio + math.comb(p, k) * 2**k / math.perm(2 * p, k)
             return polynomial * jnp.exp(-ratio)
-        # A mixture of Gaussians exp(-x^2 / (4 t)) over t ~ Gamma(nu), evenly spaced in log t.
-        t = np.exp(np.arange(-20 / nu - 1, np.log(3 * nu + 25), 0.5 / max(1, (nu / 2) ** 0.5)))
-        weights = t**nu * np.exp(-t)
-        terms = np.stack([weights / weights.sum(), -0.25 / t], axis=1).astype(ratio.dtype)
+        weights, widths = _matern_mixture(nu)
+        terms = np.stack([weights, -0.5 / widths**2], axis=1).astype(ratio.dtype)
 
         @jax.checkpoint
         def add(total: Array, term: Array) -> tuple[Array, None]:
             return total + term[0] * jnp.exp(term[1] * ratio**2), None
 
         return jax.lax.scan(add, jnp.zeros_like(ratio), terms)[0]
+
+
+def gaussian_mixture(correlation: Correlation) -> tuple[np.ndarray, np.ndarray] | None:
+    """The weights and widths, in lengths, of Gaussians that add up to a built-in function."""
+    profile = type(correlation).profile
+    if profile is GaussianCorrelation.profile:
+        return np.ones(1), np.ones(1)
+    if profile is SOAR.profile or profile is Matern.profile:
+        return _matern_mixture(getattr(correlation, "smoothness", 1.5))
+    return None
+
+
+def _matern_mixture(nu: float) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussians exp(-x^2 / (4 t)) over t ~ Gamma(nu), evenly spaced in log t."""
+    t = np.exp(np.arange(-20 / nu - 1, np.log(3 * nu + 25), 0.5 / max(1, (nu / 2) ** 0.5)))
+    weights = t**nu * np.exp(-t)
+    return weights / weights.sum(), np.sqrt(2 * t)

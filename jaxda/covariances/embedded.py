@@ -47,7 +47,7 @@ def chart(grid: SphericalGrid) -> Chart | None:
     periods = extent + 0.15 * extent.sum()
     cells = np.clip(periods.prod() / grid.resolution**2, 96**2, max(4 * grid.size, 96**2))
     spacing = float(np.sqrt(periods.prod() / cells))
-    shape = tuple(_fast_size(max(period / spacing, 32)) for period in periods)
+    shape = tuple(fast_size(max(period / spacing, 32)) for period in periods)
     scales = 2 / (1 + heights)
     return Chart(positions, shape, spacing, (float(scales.min()), float(scales.max())))
 
@@ -194,7 +194,7 @@ def _blend(chart: Chart, spacing: Array) -> tuple[np.ndarray, Array]:
     return np.exp(nodes), jnp.stack(blend)
 
 
-def _fast_size(least: float) -> int:
+def fast_size(least: float) -> int:
     """The next even size whose only prime factors are 2, 3 and 5."""
     size = 2 * int(np.ceil(least / 2))
     while 30**20 % size:

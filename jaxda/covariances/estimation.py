@@ -1,7 +1,7 @@
 """A whole covariance model from samples of error, estimated on the host."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from jaxda.covariances.dense import Dense
 from jaxda.covariances.homogeneous import Homogeneous
 from jaxda.covariances.parts import check_linear, named
 from jaxda.covariances.spectral import Spectral
-from jaxda.grids import Box, Grid, LatLon
+from jaxda.grids import Box, Grid, LatLon, Points
 from jaxda.grids.harmonics import resolved_truncation
 from jaxda.grids.modes import Modes
 from jaxda.linalg.settings import choice, count, is_concrete, on_host, unmasked
@@ -41,10 +41,11 @@ def estimate(
 
     1. The coefficients of the `balances`, by regression. With none, the fields are uncorrelated.
     2. The standard deviations of what is left, `std_by` "point", "latitude" or "constant". The
-       default is by latitude on the globe, constant on a box, and by point on a region.
+       default is by latitude on the globe, constant on a periodic box, and otherwise by point.
     3. A `Spectral` covariance up to the `truncation`, by default all that the grid resolves, to at
-       most 255 on the globe. On a region, or if a `correlation` class such as `SOAR` is given, it
-       is a `Homogeneous` one with a fitted length instead, times one vertical correlation.
+       most 255 on the globe. On a region, a closed box or points, or if a `correlation` class such
+       as `SOAR` is given, it is a `Homogeneous` one with a fitted length instead, times one
+       vertical correlation.
 
     One array of samples gives that covariance itself; a pytree gives a `Balanced`.
     """
@@ -55,7 +56,7 @@ def estimate(
     check_balances(balances, list(fields))
     is_global = isinstance(grid, LatLon) and grid.is_global
     modes = None
-    if is_global or isinstance(grid, Box):
+    if is_global or (isinstance(grid, Box) and all(grid.periodic)):
         if truncation is not None:
             truncation = count("truncation", truncation)
         elif isinstance(grid, LatLon):
@@ -189,22 +190,37 @@ def _fit_homogeneous(
     return Transformed(Separable(Dense(vertical), Homogeneous(grid, fitted)), std.ravel())
 
 
-def _fit_length(field: np.ndarray, grid: Grid, area: np.ndarray, correlation: Any) -> float:
-    """Least squares on the correlations of pairs along the grid's axes, grouped by distance."""
-    index, values = np.arange(grid.size).reshape(grid.shape), field.reshape(-1, grid.size)
-    pairs = []
+def _pairs(grid: Grid) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Indices of points at growing lags along each axis; or, if scattered, of ever further ones."""
+
+    def lags(size: int) -> np.ndarray:
+        return np.unique(np.geomspace(1, max(size // 2, 1), 12).astype(int))
+
+    index = np.arange(grid.size).reshape(grid.shape)
+    if isinstance(grid, Points):
+        index = index[:: 1 + grid.size // 1000]
+        near = grid.neighbors(grid.points[index], grid.points, np.inf, limit=2000)
+        for rank in lags(near.indices.shape[1]):
+            is_joined = np.isfinite(near.distances[:, rank])
+            yield index[is_joined], near.indices[is_joined, rank]
+        return
     for axis, size in enumerate(grid.shape):
         line = np.moveaxis(index, axis, 0)
-        for lag in np.unique(np.geomspace(1, max(size // 2, 1), 12).astype(int)):
-            first, second = line[:-lag].ravel(), line[lag:].ravel()
-            some = slice(None, None, 1 + len(first) // 5000)
-            first, second = first[some], second[some]
-            a, b = values[:, first], values[:, second]
-            both = a * b != 0
-            a, b, w = a * both, b * both, area[first] * both.mean(axis=0)
-            distance = grid.distance(grid.points[first], grid.points[second])
-            product, square = (a * b).sum(axis=0), (a * a + b * b).sum(axis=0) / 2
-            pairs.append([distance, w, w * product, w * square])
+        yield from ((line[:-lag].ravel(), line[lag:].ravel()) for lag in lags(size))
+
+
+def _fit_length(field: np.ndarray, grid: Grid, area: np.ndarray, correlation: Any) -> float:
+    """Least squares on the correlations of pairs of points, grouped by distance."""
+    values, pairs = field.reshape(-1, grid.size), []
+    for first, second in _pairs(grid):
+        some = slice(None, None, 1 + len(first) // 5000)
+        first, second = first[some], second[some]
+        a, b = values[:, first], values[:, second]
+        both = a * b != 0
+        a, b, w = a * both, b * both, area[first] * both.mean(axis=0)
+        distance = grid.distance(grid.points[first], grid.points[second])
+        product, square = (a * b).sum(axis=0), (a * a + b * b).sum(axis=0) / 2
+        pairs.append([distance, w, w * product, w * square])
     distance, weight, product, square = np.concatenate(pairs, axis=1)
     group = np.rint(8 * np.log(np.maximum(distance / grid.resolution, 0.1) * 10)).astype(int)
     distance, weight, product, square = (

@@ -4,18 +4,22 @@ import warnings
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.covariances.base import Covariance, Prepared
-from jaxda.covariances.circulant import Circulant, Zonal, circle_size
-from jaxda.covariances.correlations import Correlation
+from jaxda.covariances.circulant import Circulant, Zonal, circle_size, unfolded
+from jaxda.covariances.closed import Blocks, has_small_blocks, on_closed_box
+from jaxda.covariances.composite import Separable
+from jaxda.covariances.correlations import Correlation, GaussianCorrelation, gaussian_mixture
 from jaxda.covariances.embedded import Interpolated, Planar, chart, global_mesh
 from jaxda.covariances.parts import broadcasts, check_layout, dtype_of
-from jaxda.grids import Box, Grid, LatLon
+from jaxda.grids import Box, Grid, LatLon, Points
 from jaxda.grids.sphere import SphericalGrid
+from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import is_concrete, positive
 from jaxda.linalg.trees import PyTree, cast
 
@@ -23,11 +27,11 @@ from jaxda.linalg.trees import PyTree, cast
 class Homogeneous(Covariance):
     """C[i, j] = std[i] std[j] correlation(distance(i, j)), for one field on any grid.
 
-    `std` is a number or has the grid's shape. No n x n matrix is formed. The correlation is exact
-    on rings, on boxes, and on global grids as fine as 0.5 degrees; elsewhere it may be
-    interpolated, to about 0.01 for a smooth function of two grid spacings or more. The variance is
-    always exact. A function that is not positive definite on the grid, such as a Gaussian a
-    quarter as long as a ring, loses its negative eigenvalues.
+    `std` is a number or has the grid's shape. The correlation is exact on rings, boxes, `Points`
+    and global grids as fine as 0.5 degrees; elsewhere it may be interpolated, to about 0.01 for a
+    smooth function of two grid spacings or more. The variance is always exact. A function that is
+    not positive definite on the grid, such as a Gaussian a quarter as long as a ring, loses its
+    negative eigenvalues. An n x n matrix is formed only on `Points` and on small closed boxes.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -35,7 +39,7 @@ class Homogeneous(Covariance):
     std: Array
 
     def __init__(self, grid: Grid, correlation: Correlation, *, std: ArrayLike = 1.0) -> None:
-        if not isinstance(grid, Box | SphericalGrid):
+        if not isinstance(grid, Box | Points | SphericalGrid):
             raise TypeError(f"Homogeneous takes one of jaxda.grids first, not {grid!r}")
         if not isinstance(correlation, Correlation):
             raise TypeError(f"expected a correlation such as SOAR(length=...), not {correlation!r}")
@@ -43,6 +47,9 @@ class Homogeneous(Covariance):
         self.std = standard_deviations(std, grid.shape)
         if is_concrete(correlation.length):
             _check_length(grid, float(np.asarray(correlation.length)))
+        if is_concrete(correlation):
+            with jax.ensure_compile_time_eval():
+                _check_definite(grid, correlation)
 
     @property
     def size(self) -> int:
@@ -63,12 +70,12 @@ class Homogeneous(Covariance):
         return std * self._root().apply(std * vector)
 
     def whiten(self, vector: Array) -> Array:
-        if not isinstance(self.grid, Box):
+        if not _has_inverse(self.grid, self.correlation):
             return super().whiten(vector)
         return self._root().whiten(vector / self._std(vector.dtype))
 
     def log_determinant(self) -> Array:
-        if not isinstance(self.grid, Box):
+        if not _has_inverse(self.grid, self.correlation):
             return super().log_determinant()
         return self._root().log_determinant() + jnp.sum(jnp.log(self.diagonal()))
 
@@ -119,10 +126,12 @@ def standard_deviations(std: ArrayLike, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(std, shape) if fits else std.reshape(shape)
 
 
-def _method(grid: Grid) -> type[Covariance]:
+def _method(grid: Grid) -> Any:
     """By the grid alone, so that a traced length gives what a concrete one does."""
     if isinstance(grid, Box):
-        return Circulant
+        return Circulant if all(grid.periodic) else on_closed_box
+    if isinstance(grid, Points):
+        return _on_points
     rows, circle = grid.shape[0], circle_size(grid) if isinstance(grid, LatLon) else 0
     if 0 < circle <= 1440 and rows * circle <= 40_000 and rows**2 * circle <= 2e6:
         return Zonal
@@ -133,18 +142,70 @@ def _method(grid: Grid) -> type[Covariance]:
 
 @eqx.filter_jit
 def _build(grid: Any, correlation: Correlation, dtype: Any) -> Covariance:
-    method: Any = _method(grid)
+    if lines := _lines(grid, correlation):
+        return Separable(*(_build(line, correlation, dtype) for line in lines))
+    method = _method(grid)
     return method(chart(grid) if method is Planar else grid, correlation, dtype)
 
 
+def _lines(grid: Grid, correlation: Correlation) -> list[Box]:
+    """The axes of a closed box, if the correlation is the product of one along each."""
+    is_closed = isinstance(grid, Box) and grid.dimensions > 1 and not all(grid.periodic)
+    if not is_closed or type(correlation).profile is not GaussianCorrelation.profile:
+        return []
+    assert isinstance(grid, Box)
+    axes = zip(grid.shape, grid.spacing, grid.periodic, strict=True)
+    return [Box((size,), step, wraps) for size, step, wraps in axes]
+
+
+def _has_inverse(grid: Grid, correlation: Correlation) -> bool:
+    if not isinstance(grid, Box):
+        return isinstance(grid, Points)
+    return all(all(x.periodic) or has_small_blocks(x) for x in _lines(grid, correlation) or [grid])
+
+
+def _on_points(grid: Points, correlation: Correlation, dtype: Any) -> Covariance:
+    return Blocks(correlation(unfolded(_distances(grid), dtype)), grid.shape, [0])
+
+
+def _distances(grid: Points) -> np.ndarray:
+    remedy = "use an Ensemble, or a Transformed that interpolates from a Box or from fewer points"
+    require_memory(f"a Homogeneous covariance on {grid}", 8 * grid.size**2, float, remedy)
+    return grid.distance(grid.points[:, None], grid.points[None])
+
+
+def _check_definite(grid: Grid, correlation: Correlation) -> None:
+    """Warn of negative eigenvalues that come of a user's own distance or function."""
+    is_built_in = gaussian_mixture(correlation) is not None
+    if isinstance(grid, Points) and not (is_built_in and isinstance(grid.measure, str)):
+        values, vectors = np.linalg.eigh(np.asarray(correlation(_distances(grid)), float))
+        if (change := np.max(vectors**2 @ np.maximum(-values, 0))) > 1e-3:
+            warnings.warn(
+                f"this correlation is not positive definite in the distance of {grid}. It is "
+                "repaired: its negative eigenvalues are dropped, which changes correlations by "
+                f"about {change:.2g}. Shorten it, or use Matern(length, smoothness=0.5), which is "
+                "valid along any tree, such as a river network",
+                stacklevel=4,
+            )
+    elif isinstance(grid, Box) and not is_built_in and not _has_inverse(grid, correlation):
+        side = grid.periods[np.logical_not(grid.periodic)].min()
+        if np.abs(correlation(side * np.linspace(1, 2, 20))).max() > 1e-3:
+            warnings.warn(
+                f"a correlation function of your own is exact on {grid} only if it dies out "
+                f"within {side:g}, and this one does not: shorten it, or use Matern",
+                stacklevel=4,
+            )
+
+
 def _check_length(grid: Any, length: float) -> None:
-    method, units = _method(grid), "grid units" if isinstance(grid, Box) else "km"
+    method, units = _method(grid), "km" if grid.metric == "sphere" else "grid units"
     message = (
         f"a correlation length of {length:g} {units} is far under the grid spacing of "
         f"{grid.resolution:.3g} {units}, so grid points are all but uncorrelated: check its "
         "units, or use Diagonal"
     )
-    if length < grid.resolution / 10:
+    # Scattered points may well be too far apart to be correlated.
+    if length < grid.resolution / 10 and not isinstance(grid, Points):
         raise ValueError(message)
     if length < grid.resolution / 4:
         warnings.warn(message, stacklevel=4)

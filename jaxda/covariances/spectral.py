@@ -19,7 +19,7 @@ from jaxda.linalg.trees import PyTree
 
 
 class Spectral(Covariance):
-    """L = Sigma S^-1 E Lambda^(1/2) E^T, on the sphere, a ring or a box.
+    """L = Sigma S^-1 E Lambda^(1/2) E^T, on the sphere, a ring or a periodic box.
 
     `spectrum[n]` is the variance that total wavenumber n = 0, 1, ... adds at every point. It is a
     number for one field, or a vertical covariance E Lambda E^T, (levels, levels), for an array

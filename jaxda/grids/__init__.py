@@ -1,10 +1,11 @@
 """Geometry: distance, neighbors, interpolation and spectral transforms."""
 
 from jaxda.grids.base import Grid, Neighbors, Stencil
+from jaxda.grids.box import Box, Ring
 from jaxda.grids.curvilinear import Curvilinear
 from jaxda.grids.harmonics import SphericalHarmonics, resample
 from jaxda.grids.latlon import GaussianGrid, LatLon
-from jaxda.grids.periodic import Box, Ring
+from jaxda.grids.points import Points
 
 __all__ = [
     "Box",
@@ -13,6 +14,7 @@ __all__ = [
     "Grid",
     "LatLon",
     "Neighbors",
+    "Points",
     "Ring",
     "SphericalHarmonics",
     "Stencil",

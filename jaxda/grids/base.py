@@ -13,6 +13,8 @@ from jax import Array
 from jaxda.linalg.settings import count, is_concrete, unmasked
 
 _CHUNK = 65536
+# In cell widths: how far beyond an edge round-off may put a location that is on it.
+EDGE_TOLERANCE = 1e-4
 
 
 class Neighbors(NamedTuple):
@@ -49,7 +51,7 @@ class Grid(abc.ABC):
     """Points in space. A grid is immutable, equal by value, and static under `jax.jit`.
 
     A field has the grid's `shape` as its last axes. Locations are (m, d) arrays, or (m,) if d = 1:
-    grid units on rings and boxes, (latitude, longitude) in degrees on the sphere.
+    grid units on rings, boxes and points, (latitude, longitude) in degrees on the sphere.
     """
 
     shape: tuple[int, ...]
@@ -76,6 +78,11 @@ class Grid(abc.ABC):
     @abc.abstractmethod
     def resolution(self) -> float:
         """The typical distance between neighboring points, along the finest axis."""
+
+    @property
+    def metric(self) -> Any:
+        """What distances depend on: "sphere", or the periods, 0 if closed."""
+        return type(self)
 
     @abc.abstractmethod
     def distance(self, a: Any, b: Any) -> np.ndarray:
@@ -136,7 +143,9 @@ class Grid(abc.ABC):
             most = limit + 1
             if most > known.size:
                 most = tree.query_ball_point(points[chunk], reach, return_length=True).max() + 1
-            chords, which = tree.query(points[chunk], range(1, most + 1), 0, 2, reach)
+            chords, which = tree.query(
+                points[chunk], range(1, most + 1), distance_upper_bound=reach
+            )
             near = np.isfinite(chords)
             truncated += int(near[:, limit:].sum())
             width = min(limit, near.sum(axis=1).max())
@@ -188,6 +197,13 @@ class Grid(abc.ABC):
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Grid) and type(other) is type(self) and self._key == other._key
+
+
+def same_metric(a: Grid, b: Grid) -> bool:
+    """Whether two grids agree on the distance between any two locations, to round-off."""
+    if isinstance(a.metric, tuple) and isinstance(b.metric, tuple):
+        return a.dimensions == b.dimensions and np.allclose(a.metric, b.metric, 1e-4, 0)
+    return bool(a.metric == b.metric)
 
 
 def namespace(*arrays: Any) -> Any:

@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxda.grids.base import Stencil, namespace, read_only
+from jaxda.grids.base import EDGE_TOLERANCE, Stencil, namespace, read_only
 from jaxda.grids.sphere import SphericalGrid, check_latitudes, tangents, unit_vectors
 from jaxda.linalg.settings import Constant
-
-# In cell widths: how far beyond an edge round-off may put a location that is on it.
-_TOLERANCE = 1e-4
 
 
 class Curvilinear(SphericalGrid):
@@ -62,7 +59,7 @@ class Curvilinear(SphericalGrid):
             who, rank = np.nonzero(np.isfinite(chords))
             candidates = corners[cells[who, rank]]
             shares = _bilinear_weights(vectors[candidates], targets[who])
-            hit = (shares >= -_TOLERANCE).all(axis=1)
+            hit = (shares >= -EDGE_TOLERANCE).all(axis=1)
             indices[pending[who[hit]]], weights[pending[who[hit]]] = candidates[hit], shares[hit]
             pending = pending[np.isnan(weights[pending, 0]) & np.isfinite(chords[:, -1])]
             tried = ranks[-1]

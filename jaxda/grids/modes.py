@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array
 
 from jaxda.grids.base import Grid
+from jaxda.grids.box import Box
 from jaxda.grids.harmonics import SphericalHarmonics
 from jaxda.grids.latlon import LatLon
-from jaxda.grids.periodic import Box
 from jaxda.linalg.trees import einsum
 
 
@@ -21,7 +21,7 @@ class Modes:
 
     def __init__(self, grid: Grid, truncation: int | None = None) -> None:
         self.grid = grid
-        if isinstance(grid, Box):
+        if isinstance(grid, Box) and all(grid.periodic):
             axes = (np.fft.fftfreq(n, d) for n, d in zip(grid.shape, grid.spacing, strict=True))
             total = np.sqrt(sum(k**2 for k in np.meshgrid(*axes, indexing="ij"))).ravel()
             wavenumbers = np.rint(total * grid.periods.max()).astype(int)
@@ -37,7 +37,10 @@ class Modes:
             self.mask = self._harmonics.mask.reshape(-1, truncation + 1)
             self.wavenumbers = self._harmonics.degrees
         else:
-            raise ValueError(f"{grid} has no wavenumbers: use a Homogeneous covariance")
+            raise ValueError(
+                f"{grid} has no wavenumbers, as only periodic boxes and the globe do: use a "
+                'Homogeneous covariance, and a Balance by="constant"'
+            )
         self.counts = np.bincount(self.wavenumbers, self.mask.sum(axis=0), self.truncation + 1)
 
     def analyze(self, fields: Array) -> Array:
@@ -63,8 +66,11 @@ class Modes:
         return einsum("kab,bxk->axk", matrices, coefficients)
 
 
-def hartley(field: Array) -> Array:
-    """The real Fourier transform over all axes. It is its own inverse, times the size."""
-    for start in range(0, field.ndim, 3):  # XLA transforms at most three axes at once
-        field = jnp.fft.fftn(field, axes=range(start, min(start + 3, field.ndim)))
+def hartley(field: Array, axes: int | None = None) -> Array:
+    """The real Fourier transform over the first `axes`, or all. Its square is their size."""
+    axes = field.ndim if axes is None else axes
+    if not axes:
+        return field
+    for start in range(0, axes, 3):  # XLA transforms at most three axes at once
+        field = jnp.fft.fftn(field, axes=range(start, min(start + 3, axes)))
     return field.real - field.imag

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxda.grids.base import Grid
+from jaxda.grids.base import Grid, namespace
 
 EARTH_RADIUS = 6371.0  # km
 
@@ -14,6 +14,10 @@ class SphericalGrid(Grid):
 
     latitudes: np.ndarray
     longitudes: np.ndarray
+
+    @property
+    def metric(self) -> Any:
+        return "sphere"
 
     def distance(self, a: Any, b: Any) -> np.ndarray:
         a, b = self.embed(a), self.embed(b)
@@ -27,17 +31,26 @@ class SphericalGrid(Grid):
         return EARTH_RADIUS * unit_vectors(locations)
 
     def _to_chord(self, distance: float) -> float:
-        return 2 * EARTH_RADIUS * np.sin(min(distance / (2 * EARTH_RADIUS), np.pi / 2))
+        return chord(distance)
 
     def _from_chord(self, chord: np.ndarray) -> np.ndarray:
-        return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
+        return arc(chord)
+
+
+def chord(distance: float) -> float:
+    return 2 * EARTH_RADIUS * np.sin(min(distance / (2 * EARTH_RADIUS), np.pi / 2))
+
+
+def arc(chord: np.ndarray) -> np.ndarray:
+    return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS), 1))
 
 
 def unit_vectors(locations: np.ndarray) -> np.ndarray:
     """(..., 2) in degrees -> (..., 3), with z toward the North Pole."""
-    latitude, longitude = np.radians(locations[..., 0]), np.radians(locations[..., 1])
-    across = np.cos(latitude)
-    return np.stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], -1)
+    xp = namespace(locations)
+    latitude, longitude = xp.radians(locations[..., 0]), xp.radians(locations[..., 1])
+    across = xp.cos(latitude)
+    return xp.stack([across * xp.cos(longitude), across * xp.sin(longitude), xp.sin(latitude)], -1)
 
 
 def tangents(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,15 +17,17 @@ import numpy as np
 from jaxda import covariances as c
 from jaxda import grids
 from jaxda.covariances.parts import is_covariance, named
+from jaxda.grids.base import same_metric
 from jaxda.io.names import PathLike
 from jaxda.io.writers import atomic
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # The only classes that a file can name, each with the attributes that are its arguments.
 _KINDS: dict[type, tuple[str, ...]] = {
-    grids.Ring: ("shape", "spacing"),
-    grids.Box: ("shape", "spacing"),
+    grids.Ring: ("shape", "spacing", "origin"),
+    grids.Box: ("shape", "spacing", "periodic", "origin"),
+    grids.Points: ("coordinates", "measure", "cells"),
     grids.GaussianGrid: ("shape",),
     grids.LatLon: ("latitudes", "longitudes"),
     grids.Curvilinear: ("latitudes", "longitudes"),
@@ -45,6 +47,7 @@ _KINDS: dict[type, tuple[str, ...]] = {
     c.Sum: ("terms", "weights"),
     c.Transformed: ("covariance", "transform"),
 }
+_SINCE_VERSION_2 = {"periodic", "origin"}
 _CONTAINERS: dict[str, type] = {kind.__name__: kind for kind in (dict, OrderedDict, list, tuple)}
 
 
@@ -85,9 +88,9 @@ def read_covariance(
         version = getattr(file, "jaxda_covariance_version", None)
         if version is None:
             raise ValueError(f"{path} holds no covariance: make one with write_covariance")
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
-                f"{path} has covariance format {version}, but this jaxda reads format "
+                f"{path} has covariance format {version}, but this jaxda reads formats up to "
                 f"{FORMAT_VERSION}: upgrade jaxda"
             )
         file.set_auto_mask(False)
@@ -152,7 +155,8 @@ def _read(parent: Any, name: str, grid: grids.Grid | None, predictors: Mapping[s
         items = [_read(group, f"item{index}", grid, predictors) for index in range(len(labels))]
         return container(zip(labels, items, strict=True) if issubclass(container, dict) else items)
     kind = {kind.__name__: kind for kind in _KINDS}[group.kind]
-    value = _build(kind, {field: _read(group, field, grid, predictors) for field in _KINDS[kind]})
+    fields = [x for x in _KINDS[kind] if x in group.groups or x not in _SINCE_VERSION_2]
+    value = _build(kind, {field: _read(group, field, grid, predictors) for field in fields})
     if isinstance(value, grids.Grid) and grid is not None and not _same_points(value, grid):
         raise ValueError(
             f"the saved covariance is on {value}, but the state is on {grid}: estimate it on the "
@@ -163,7 +167,10 @@ def _read(parent: Any, name: str, grid: grids.Grid | None, predictors: Mapping[s
 
 def _build(kind: type, arguments: dict[str, Any]) -> Any:
     if kind is grids.Ring:
-        return grids.Ring(*arguments["shape"], *arguments["spacing"])
+        origin = arguments.get("origin", 0.0)
+        return grids.Ring(*arguments["shape"], *arguments["spacing"], origin=origin)
+    if kind is grids.Points:
+        arguments["distance"] = arguments.pop("measure")
     if kind in (grids.GaussianGrid, c.Separable):
         return kind(*arguments.popitem()[1])
     if kind is c.Ensemble:
@@ -173,6 +180,6 @@ def _build(kind: type, arguments: dict[str, Any]) -> Any:
 
 
 def _same_points(a: grids.Grid, b: grids.Grid) -> bool:
-    if a.shape != b.shape or isinstance(a, grids.Box) != isinstance(b, grids.Box):
+    if a.shape != b.shape or not same_metric(a, b):
         return False
     return bool(a.distance(a.points, b.points).max() < 0.01 * a.resolution)

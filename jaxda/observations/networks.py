@@ -13,7 +13,6 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxda.grids import Grid, Neighbors
-from jaxda.grids.sphere import SphericalGrid
 from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree
 from jaxda.observations.container import Observations
@@ -88,7 +87,7 @@ def is_placed(grid: Grid, locations: np.ndarray) -> np.ndarray:
 def _is_fill(grid: Grid, locations: np.ndarray, is_idle: np.ndarray | None) -> np.ndarray:
     """Where a location is no place at all. With traced values, only where it is no angle."""
     is_fill = (np.abs(locations[..., : grid.dimensions]) > _FILL).any(axis=-1)
-    latitude = np.abs(locations[..., 0]) * isinstance(grid, SphericalGrid)
+    latitude = np.abs(locations[..., 0]) * (grid.metric == "sphere")
     if is_idle is None:
         return is_fill | (latitude > 360)
     return is_fill | is_idle & ((latitude > 90) | (np.abs(locations[..., -1]) > _FILL))

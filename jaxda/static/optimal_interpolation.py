@@ -14,7 +14,7 @@ from jaxda.covariances import Homogeneous
 from jaxda.cycling.method import Info, Method, lost_digits
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
-from jaxda.grids import Grid, Stencil
+from jaxda.grids import Grid, Points, Stencil
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import cancellation
 from jaxda.linalg.memory import require_memory
@@ -139,6 +139,7 @@ def _by_boxes(
 @functools.lru_cache(maxsize=2)
 def _members(grid: Grid, side: int) -> tuple[np.ndarray, np.ndarray]:
     """The grid points of each box, (boxes, points), and the location of its center."""
+    side = 1 if isinstance(grid, Points) else side  # points in a row need not be close
     # Boxes at the far edges repeat the last point, so that all have one size.
     counts = [-(-size // side) for size in grid.shape]
     padding = [(0, boxes * side - size) for boxes, size in zip(counts, grid.shape, strict=True)]
@@ -154,7 +155,8 @@ def _members(grid: Grid, side: int) -> tuple[np.ndarray, np.ndarray]:
 def _cut(grid: Grid, selection: Selection, side: int) -> tuple[_Boxes, np.ndarray]:
     members = _members(grid, side)[0]
     points, times, near = grid.points[members], selection.locations, selection.near
-    chosen = np.nan_to_num(np.stack([x[s] for x, s in zip(times, near.indices, strict=True)]))
+    chosen = np.stack([x[s] for x, s in zip(times, near.indices, strict=True)])
+    chosen = np.where(np.isfinite(chosen), chosen, grid.points[0])  # padding, which is not used
     boxes = _Boxes(
         near,
         grid.distance(chosen[:, :, :, None], chosen[:, :, None]),

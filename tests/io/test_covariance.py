@@ -94,6 +94,6 @@ def test_bad_files(tmp_path):
     with pytest.raises(ValueError, match="damaged"):
         read_covariance(path)
     with netCDF4.Dataset(path, "a") as file:
-        file.jaxda_covariance_version = 2
+        file.jaxda_covariance_version = 3
     with pytest.raises(ValueError, match="upgrade jaxda"):
         read_covariance(path)
