@@ -13,7 +13,7 @@ from jaxda.experiment.components import about, array
 from jaxda.experiment.context import Context
 from jaxda.experiment.dynamics import require_finite, run_freely
 from jaxda.experiment.formats import holds_fields
-from jaxda.experiment.space import grid_of, read_beside
+from jaxda.experiment.space import Space, read_beside
 from jaxda.grids import Grid
 
 CORRELATIONS: components.Table = {
@@ -108,7 +108,7 @@ def _std(context: Context, setting: Any, where: str, variable: int) -> Any:
     space = context.space
     if _is_field(setting):
         return space.scale * components.call(
-            _std_field, setting, where, like=space.fields[variable], grid=space.state_grid
+            _std_field, setting, where, like=space.fields[variable], space=space
         )
     if isinstance(setting, dict) and set(setting) <= set(space.names):
         raise ValueError("to give each variable its own, use {name: block-diagonal, blocks: ...}")
@@ -118,7 +118,7 @@ def _std(context: Context, setting: Any, where: str, variable: int) -> Any:
 
 def _std_field(
     like: io.Field,
-    grid: Grid,
+    space: Space,
     *,
     file: Any,
     variable: str | None = None,
@@ -127,7 +127,7 @@ def _std_field(
     select: Any = None,
 ) -> np.ndarray:
     field = read_beside(like, file, variable, level=level, time=time, select=select)
-    own = grid_of(field)
+    (field, own), grid = space.placed(field), space.state_grid
     if field.values.shape != own.shape:
         raise ValueError("choose one `level` and one `time`")
     if not own.contains(grid.points).all():
@@ -177,9 +177,9 @@ def _ensemble(
     space, members = context.space, []
     options = {"member": "all", "level": level, "time": time, "select": select}
     for name, like in zip(space.names_in_file(variable), space.fields, strict=True):
-        field = read_beside(like, file, name, units=like.units, **options)
-        if grid_of(field) != space.grid:
-            raise ValueError(f"the members are on {grid_of(field)}, not on {space.grid}")
+        field, grid = space.placed(read_beside(like, file, name, units=like.units, **options))
+        if grid != space.grid:
+            raise ValueError(f"the members are on {grid}, not on {space.grid}")
         if field.values.shape[1:] != space.grid.shape:
             raise ValueError("choose one `level` and one `time`")
         members.append(field.values)

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,12 +17,14 @@ from jaxda.experiment.assembly import Experiment, assemble
 from jaxda.experiment.chunks import advance, first_carry
 from jaxda.experiment.covariances import CORRELATIONS
 from jaxda.experiment.dynamics import at
+from jaxda.experiment.geometry import grid_of
 from jaxda.experiment.runner import Progress
 from jaxda.experiment.schema import Config
-from jaxda.experiment.space import grid_of, read_beside
+from jaxda.experiment.space import read_beside
 from jaxda.filters.ensemble import EnsembleFilter
 from jaxda.grids import Grid
 from jaxda.io.names import PathLike
+from jaxda.io.plane import ascending
 from jaxda.linalg.trees import PyTree
 
 _MAX_VALUES = 2e7  # of the samples kept from a run, which are its latest
@@ -55,7 +56,12 @@ class Samples:
         self, variable: str | None, like: io.Field | None = None
     ) -> tuple[io.Field, np.ndarray]:
         """A field that describes the files, and its errors on a leading axis."""
-        read: Any = io.read_field if like is None else functools.partial(read_beside, like)
+
+        def read(file: Any, variable: str | None, **options: Any) -> io.Field:
+            if like is None:
+                return ascending(io.read_field(file, variable, **options))
+            return read_beside(like, file, variable, **options)
+
         options = {"time": "all", "level": self.level, "units": like and like.units}
         if self.members:
             field = read(self.members, variable, member="all", **options)
@@ -139,9 +145,10 @@ def _from_files(experiment: Experiment, samples: Samples) -> PyTree:
         raise ValueError("--level: a config's state has one level")
     for name, like in zip(space.names_in_file(samples.variables), space.fields, strict=True):
         field, errors = samples.read(name, like)
-        if grid_of(field) != space.grid:
-            raise ValueError(f"the samples are on {grid_of(field)}, not on {space.grid}")
-        values.append(_filled(errors))
+        placed, grid = space.placed(field)
+        if grid != space.grid:
+            raise ValueError(f"the samples are on {grid}, not on {space.grid}")
+        values.append(_filled(errors if placed.dims == field.dims else errors.swapaxes(-1, -2)))
     return space.to_states(values)
 
 

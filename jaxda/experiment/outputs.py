@@ -134,6 +134,7 @@ def _write_twin(experiment: Experiment, folder: Path) -> None:
             "file": "background.nc",
             "variable": space.names if space.names[1:] else space.names[0],
             "covariance": settings["background"]["covariance"],
+            **experiment.config.background.model_dump(include={"periodic"}, exclude_none=True),
         },
         "observations": types if types[1:] else types[0],
         "verification": {"file": "truth.nc", **settings.get("verification", {})},

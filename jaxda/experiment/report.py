@@ -122,34 +122,33 @@ def _fields(
     experiment: Experiment, folder: Folder, last: dict[str, np.ndarray], reports: pd.DataFrame
 ) -> Iterator[str]:
     space, clock, steps = experiment.context.space, experiment.context.clock, last["steps"]
-    over_time = space.grid.dimensions == 1 and len(steps) > 1
+    grid = space.drawn_grid
+    over_time = grid.dimensions == 1 and len(steps) > 1
     shown = slice(-_SHOWN_TIMES, None) if over_time else -1
     when = f"{'up to' if over_time else 'at'} time {clock.label(steps[-1])}"
     for index, field in enumerate(space.fields):
         own = reports[reports["variable"] == field.name]
-        places = space.locations(own)
+        places = own[["y", "x"] if space.axes == ("x", "y") else list(space.axes)].to_numpy()
         is_rejected = ~own["used"] & own["background"].notna()
         options: dict[str, Any] = {"units": field.units, "times": clock.times(steps[shown])}
         marks: dict[str, Any] = {"stations": places[own["used"]], "rejected": places[is_rejected]}
         values = {
-            name: last[name][shown, index].reshape(-1, *space.grid.shape)[
-                slice(None) if over_time else 0
-            ]
+            name: space.drawn(last[name][shown, index])
             for name in ("truth", "background", "estimate", "variance")
             if name in last
         }
         before, after = values["background"], values["estimate"]
         caption = f"{field.name} {when}. Dots are stations, and crosses rejected reports."
-        yield _figure(plots.analysis(before, after, space.grid, **options, **marks), caption)
+        yield _figure(plots.analysis(before, after, grid, **options, **marks), caption)
         if "truth" in values:
-            image = png(plots.errors(values["truth"], before, after, space.grid, **options))
+            image = png(plots.errors(values["truth"], before, after, grid, **options))
             if index == 0:
                 with atomic(folder.path / "errors.png") as temporary:
                     temporary.write_bytes(image)
             yield _figure(image, f"The errors of {field.name} {when}.")
         if "variance" in values:
             spread = {"Analysis standard deviation": np.sqrt(np.maximum(values["variance"], 0))}
-            figure = plots.fields(spread, space.grid, stations=marks["stations"], **options)
+            figure = plots.fields(spread, grid, stations=marks["stations"], **options)
             yield _figure(figure, f"The method's own estimate of its error {when}.")
 
 

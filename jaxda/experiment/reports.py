@@ -93,6 +93,8 @@ def _read(
         position = getattr(reports, axis)
         if position is None and space.grid.size > 1:
             raise ValueError(f"{path} has no {axis}: name its column with `{axis}:`")
+        if position is not None and space.length_units:
+            position = io.convert(position, getattr(reports, f"{axis}_units"), space.length_units)
         table[axis] = space.corner[0] if position is None else position
 
     table["time"], table["step"] = _steps(context, section, reports)
@@ -101,8 +103,9 @@ def _read(
     locations = space.locations(table)
     is_inside = ~(np.abs(locations[:, 0]) > 90)
     if isinstance(space.grid, Box):
-        # A box is periodic, but a position beyond its ends is more likely a mistake than meant.
-        is_inside = ((locations >= 0) & (locations <= space.grid.periods)).all(axis=1)
+        # Even along a periodic axis, a position beyond the ends is more likely a mistake than meant.
+        is_within = (locations >= 0) & (locations <= space.extent)
+        is_inside = (is_within | ~np.array(space.grid.periodic)).all(axis=1)
     is_inside[is_inside] = space.grid.contains(locations[is_inside])
     reject(table, ~is_inside, "outside grid")
     if space.mask.any():
@@ -226,7 +229,7 @@ def nothing_usable(context: Context, section: ObservationType, table: pd.DataFra
     is_untimely = context.clock.dt is None and (table["reason"] == OUTSIDE_PERIOD).any()
     return (
         f"none of the reports in {listing(as_list(section.file))} can be used ({reasons}). The run "
-        f"starts at {context.clock.label(0)}, on {context.space.grid}; the reports are from "
+        f"starts at {context.clock.label(0)}, on {context.space}; the reports are from "
         f"{table['time'].min()} to {table['time'].max()}"
         + ". `time_tolerance` sets how far from the start they may be"
         * bool(is_untimely)

@@ -69,12 +69,22 @@ TABLE_OPTIONS = tuple(
 )
 
 
+def _periodic(setting: Any) -> Any:
+    flags = setting.values() if isinstance(setting, dict) else [setting]
+    if not all(isinstance(flag, bool) for flag in flags):
+        raise ValueError(
+            f"it must be true, false, or as in {{x: true, y: false}}, not {setting!r:.60}"
+        )
+    return setting
+
+
 class Background(Section):
     passed_on = FIELD_OPTIONS
 
     file: str | list[str] | None = None
     variable: str | list[str] | None = None
     covariance: Component
+    periodic: Annotated[Any, pydantic.AfterValidator(_periodic)] = None
 
 
 class Network(Section):

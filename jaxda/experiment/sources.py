@@ -167,9 +167,9 @@ class SimulatedSource(Source):
             raise ValueError("`network` takes one of stride, count and locations")
         if network and network.locations is not None:
             sites = array(network.locations).reshape(len(network.locations), -1)
-            if sites.shape[1] != grid.dimensions or not self._reaches(sites - space.corner).all():
-                raise ValueError(f"each of `locations` must be {list(space.axes)} on {grid}")
-            return sites - space.corner
+            if sites.shape[1] != grid.dimensions or not self._reaches(space.from_file(sites)).all():
+                raise ValueError(f"each of `locations` must be {list(space.axes)} on {space}")
+            return space.from_file(sites)
         if network and network.count is not None:
             self._context.require_memory(100 * network.count, "`network.count`")
             sites = self._scattered(network.count)
@@ -186,7 +186,7 @@ class SimulatedSource(Source):
         grid = self._context.space.grid
         rng = generator(self._context.config, "network", self._number)
         if isinstance(grid, Box):
-            return rng.random((count, grid.dimensions)) * grid.periods
+            return rng.random((count, grid.dimensions)) * self._context.space.extent
         if not isinstance(grid, LatLon):
             return grid.points[rng.choice(grid.size, count, replace=count > grid.size)]
         south, north = np.sin(np.radians(np.sort(grid.latitudes[[0, -1]])))

@@ -15,9 +15,11 @@ import xarray as xr
 from jax import Array
 
 from jaxda import io
-from jaxda.grids import Box, Curvilinear, Grid, LatLon, Ring, Stencil
+from jaxda.experiment import geometry
+from jaxda.grids import Box, Grid, LatLon, Stencil
 from jaxda.io.canonical import canonical
 from jaxda.io.names import as_list, listing, suggestion
+from jaxda.io.plane import ascending
 from jaxda.io.units import GRAVITY, parse_length, parse_quantity
 from jaxda.linalg.trees import PyTree
 from jaxda.models import Barotropic
@@ -54,11 +56,15 @@ class Space:
     given_order: list[str]  # of the names, in the config
 
     @classmethod
-    def of(cls, fields: Sequence[io.Field], model: Any) -> "Space":
+    def of(cls, fields: Sequence[io.Field], model: Any, periodic: geometry.Periodic) -> "Space":
         given = [field.name for field in fields]
         fields = sorted(fields, key=lambda field: field.name)
-        grid = grid_of(fields[0])
-        if any(grid_of(field) != grid for field in fields[1:]):
+        grid = geometry.grid_of(fields[0], periodic)
+        if any(
+            geometry.grid_of(field, periodic) != grid
+            or geometry.placed(field, fields[0], grid)[1] != grid
+            for field in fields[1:]
+        ):
             raise ValueError("the variables must share one grid")
         if not isinstance(model, Barotropic):
             return cls(fields, grid, _Direct(), given)
@@ -67,6 +73,13 @@ class Space:
         meters = float(io.convert_difference(1.0, fields[0].units, "m"))
         mean = np.sum(_first(fields[0], grid) * grid.weights) * meters
         return cls(fields, grid, _Height(model, grid, np.asarray(mean), meters), given)
+
+    def __str__(self) -> str:
+        if not isinstance(self.grid, Box) or not (self.corner.any() or self.length_units):
+            return str(self.grid)
+        ranges = zip(self.axes, self.corner, self.corner + self.extent, strict=True)
+        spans = " and ".join(f"{axis} from {low:.10g} to {high:.10g}" for axis, low, high in ranges)
+        return f"a box with {spans} {self.length_units or ''}".strip()
 
     @property
     def names(self) -> list[str]:
@@ -88,21 +101,27 @@ class Space:
     @property
     def axes(self) -> tuple[str, ...]:
         """The coordinates of a location."""
-        if not isinstance(self.grid, Box):
-            return "latitude", "longitude"
-        is_transposed = self.fields[0].dims[-2:] == ("x", "y")
-        return (
-            ("x", "y")[: self.grid.dimensions]
-            if is_transposed
-            else ("y", "x")[-self.grid.dimensions :]
-        )
+        return geometry.axis_names(self.fields[0])
 
     @property
     def corner(self) -> np.ndarray:
         """The file's coordinates of the grid's zero."""
-        if not isinstance(self.grid, Box):
-            return np.zeros(2)
-        return np.array([values[0] for values in _toy_axes(self.fields[0])], float)
+        return geometry.corner(self.fields[0])
+
+    @property
+    def length_units(self) -> str | None:
+        """Those of a box's axes, if they are lengths."""
+        return geometry.length_units(self.fields[0])
+
+    @property
+    def extent(self) -> np.ndarray:
+        """Of a box, from its zero: once around a periodic axis, or to the last point."""
+        assert isinstance(self.grid, Box)
+        return (np.array(self.grid.shape) - 1 + self.grid.periodic) * self.grid.spacing
+
+    def placed(self, field: io.Field) -> tuple[io.Field, Grid]:
+        """Another file's field, and its grid in the coordinates of this one."""
+        return geometry.placed(field, self.fields[0], self.grid)
 
     @functools.cached_property
     def mask(self) -> np.ndarray:
@@ -111,7 +130,31 @@ class Space:
 
     def locations(self, table: Any) -> np.ndarray:
         """Of a table's reports, as the grid takes them."""
-        return table[list(self.axes)].to_numpy() - self.corner
+        return self.from_file(table[list(self.axes)].to_numpy())
+
+    def from_file(self, positions: np.ndarray) -> np.ndarray:
+        """As the grid takes them. One that round-off alone puts beyond an edge lies on it."""
+        locations = positions - self.corner
+        if not isinstance(self.grid, Box):
+            return locations
+        nearest = np.where(self.grid.periodic, locations, np.clip(locations, 0, self.extent))
+        return np.where(
+            np.abs(nearest - locations) < 0.01 * self.grid.resolution, nearest, locations
+        )
+
+    @property
+    def drawn_grid(self) -> Grid:
+        """The grid as `plots` needs it: in the file's coordinates, with y first."""
+        if not isinstance(grid := self.grid, Box):
+            return grid
+        order = np.s_[::-1] if self.axes == ("x", "y") else np.s_[:]
+        periodic, origin = grid.periodic[order], self.corner[order]
+        return Box(grid.shape[order], grid.spacing[order], periodic=periodic, origin=origin)
+
+    def drawn(self, flat: np.ndarray) -> np.ndarray:
+        """Fields (..., points) on `drawn_grid`."""
+        values = flat.reshape(*flat.shape[:-1], *self.grid.shape)
+        return values.swapaxes(-1, -2) if self.axes == ("x", "y") else values
 
     def index(self, variable: str | None) -> int:
         if variable is None and len(self.fields) > 1:
@@ -171,11 +214,16 @@ class Space:
         return np.sum(np.where(weights == 0, 0, around) * weights, axis=-1)
 
     def length(self, setting: Any, where: str = "") -> float:
-        """In km on the sphere, where it needs units, and in grid units elsewhere."""
+        """In km on the sphere, where it needs units, and elsewhere in those of the axes."""
         if not isinstance(self.grid, Box):
             return parse_length(setting)
+        if isinstance(setting, str) and self.length_units:
+            return parse_quantity(setting, self.length_units, "'2km' or '2000m'")
         if isinstance(setting, bool) or not isinstance(setting, int | float):
-            raise ValueError(f"lengths on {self.grid} are plain numbers, not {setting!r:.40}")
+            raise ValueError(
+                f"lengths on {self.grid} are plain numbers, not {setting!r:.40}, unless the file "
+                "gives its axes units of length"
+            )
         return float(setting)
 
     def difference(self, setting: Any, variable: int = 0) -> float:
@@ -209,6 +257,10 @@ class Space:
 
 def read_beside(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
     """A field that goes with the background's: on its level, unless the options name another."""
+    return ascending(_on_level(like, file, variable, **options))
+
+
+def _on_level(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
     chosen = options.pop("level", None)
     if like.level is None or chosen is not None:
         return io.read_field(file, variable, level=chosen, **options)
@@ -238,31 +290,6 @@ def blank_field(name: str, grid: Grid, value: float = 0.0, **attrs: str) -> io.F
         axes = {dim: (dim, np.arange(size) * spacing, {}) for dim, size, spacing in sides}
     array = xr.DataArray(np.full(grid.shape, value), axes, list(axes), name, attrs)
     return canonical(array, dict.fromkeys(("member", "time", "level")))
-
-
-def grid_of(field: io.Field) -> Grid:
-    if field.latitude is not None:
-        if field.dims[-1] == "point":
-            raise ValueError(f"{field.name} is on an unstructured grid: regrid it first")
-        kind = LatLon if field.latitude.ndim == 1 else Curvilinear
-        return kind(field.latitude, field.longitude)
-    axes = _toy_axes(field)
-    spacing = [float(values[1] - values[0]) if len(values) > 1 else 1.0 for values in axes]
-    is_even = all(np.allclose(np.diff(v), s, 1e-4) for v, s in zip(axes, spacing, strict=True))
-    if len(axes) not in (1, 2) or not is_even or min(spacing) <= 0:
-        raise ValueError(
-            f"{field.name} has no latitude and longitude, so it must lie on a ring or in a box: "
-            f"one or two evenly increasing coordinates, not {listing(field.dims)}"
-        )
-    shape = tuple(map(len, axes))
-    return Ring(*shape, *spacing) if len(axes) == 1 else Box(shape, spacing)
-
-
-def _toy_axes(field: io.Field) -> list[np.ndarray]:
-    sizes = zip(field.dims, field.values.shape, strict=True)
-    own = {dim: size for dim, size in sizes if dim not in ("member", "time")}
-    axes = [field.coordinates.get(dim, np.arange(size)) for dim, size in own.items()]
-    return [axis if axis.dtype.kind in "fiu" else np.arange(len(axis)) for axis in axes]
 
 
 def _leading_axes(field: io.Field) -> int:

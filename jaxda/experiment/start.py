@@ -18,11 +18,13 @@ from jaxda.experiment.components import ConfigError, about, array, imported
 from jaxda.experiment.context import Context, generator
 from jaxda.experiment.covariances import fitted_covariance
 from jaxda.experiment.document import files
+from jaxda.experiment.geometry import grid_of, warn_of_guessed_edges
 from jaxda.experiment.reports import open_reports
 from jaxda.experiment.schema import Config
-from jaxda.experiment.space import Space, blank_field, grid_of
+from jaxda.experiment.space import Space, blank_field
 from jaxda.grids import Box, Ring
 from jaxda.io.names import as_list, listing
+from jaxda.io.plane import ascending
 from jaxda.linalg.trees import Layout, PyTree, flatten
 from jaxda.models import Barotropic
 from jaxda.models.rollout import checked_step
@@ -42,11 +44,12 @@ def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
     background, twin, members = config.background, config.twin, None
     with about("background"):
         fields = _read_background(config) if background.file is not None else []
-        grid = grid_of(fields[0]) if fields else None
+        grid = grid_of(fields[0], background.periodic) if fields else None
     model, dt, is_dated = dynamics.build_model(config, config.model, "model", grid)
     if fields:
         with about("background"):
-            space = Space.of(fields, model)
+            space = Space.of(fields, model, background.periodic)
+            warn_of_guessed_edges(fields[0], background.periodic)
             state = space.to_states([field.values for field in space.fields])
         if "member" in fields[0].dims:
             members, state = state, jax.tree.map(lambda x: x.mean(axis=0), state)
@@ -56,7 +59,8 @@ def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
         raise ConfigError(f"`background.{next(iter(background.options))}` needs a `file`")
     else:
         state = _first_truth(config, model)
-        space = Space.of(_blank_fields(config, model, state), model)
+        with about("background"):
+            space = Space.of(_blank_fields(config, model, state), model, background.periodic)
     context = Context(config, model, _clock(config, space, dt, is_dated), space, state)
     _check_model(context, model, "model")
     if twin is None:
@@ -74,7 +78,7 @@ def _read_background(config: Config) -> list[io.Field]:
     section = config.background
     assert section.file is not None
     names = as_list(section.variable) or [None]
-    fields = [io.read_field(section.file, name, **section.options) for name in names]
+    fields = [ascending(io.read_field(section.file, name, **section.options)) for name in names]
     if len({field.name for field in fields}) < len(fields):
         raise ConfigError("`background.variable` names a variable twice")
     for field in fields:

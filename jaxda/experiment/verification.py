@@ -13,7 +13,7 @@ from jaxda.experiment.context import Context
 from jaxda.experiment.formats import holds_fields
 from jaxda.experiment.reports import check_units, nothing_usable, read_reports
 from jaxda.experiment.schema import FIELD_OPTIONS, TABLE_OPTIONS, ObservationType, Region
-from jaxda.experiment.space import grid_of, read_beside
+from jaxda.experiment.space import read_beside
 from jaxda.grids import Box, LatLon
 
 # Each is an RMS over space at one time, but for the count and the bias of the estimate.
@@ -142,7 +142,7 @@ def _of_fields(context: Context) -> Verification:
         field = read_beside(like, section.file, name, **options)
         if {"member", "level"} & set(field.dims):
             raise ValueError("choose one `member` and one `level`")
-        grid = grid_of(field)
+        field, grid = space.placed(field)
         flat = io.convert(field.values, field.units, like.units).reshape(-1, grid.size)
         if grid != space.grid:
             indices, weights = grid.stencil(space.grid.points)

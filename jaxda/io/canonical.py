@@ -128,6 +128,7 @@ def canonical(array: xr.DataArray, wanted: Mapping[str, Any]) -> Field:
         axes={role: dataclasses.replace(a, attrs=_fresh(a.attrs)) for role, a in axes.items()},
         attrs=_fresh(array.attrs),
         grid_mapping=mapping if mapping in carried else None,
+        is_projected=bool(mapping),
     )
     return Field(
         name=str(array.name),

@@ -26,6 +26,7 @@ class Source:
     axes: Mapping[str, Axis]
     attrs: Mapping[Any, Any]
     grid_mapping: str | None
+    is_projected: bool  # it names a grid_mapping, even one that the file has lost
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

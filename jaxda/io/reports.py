@@ -42,6 +42,8 @@ class Reports:
     level_units: str | None = None
     station: np.ndarray | None = None  # text
     extra: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    x_units: str | None = None
+    y_units: str | None = None
 
     def __len__(self) -> int:
         return len(self.value)
@@ -142,15 +144,18 @@ def read_observations(
 
     rejection = _rejections(arrays, needs_error=error is not None)
     _reject_flagged(table, rejection, quality, flags, accept)
+    stated: Any = {
+        f"{key}_units": columns[key].units for key in columns.keys() & {"level", "x", "y"}
+    }
 
     return Reports(
         line=table.lines,
         rejection=rejection,
         units=units,
         model_time_units=time_columns[0].units if "model_time" in arrays else None,
-        level_units=columns["level"].units if "level" in columns else None,
         extra={name: table.numbers(table.find(name, "extra")) for name in as_list(extra)},
         **arrays,
+        **stated,
     )
 
 
