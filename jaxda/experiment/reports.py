@@ -103,7 +103,7 @@ def _read(
     locations = space.locations(table)
     is_inside = ~(np.abs(locations[:, 0]) > 90)
     if isinstance(space.grid, Box):
-        # Even along a periodic axis, a position beyond the ends is more likely a mistake than meant.
+        # Even along a periodic axis, a position beyond the ends is most likely a mistake.
         is_within = (locations >= 0) & (locations <= space.extent)
         is_inside = (is_within | ~np.array(space.grid.periodic)).all(axis=1)
     is_inside[is_inside] = space.grid.contains(locations[is_inside])
