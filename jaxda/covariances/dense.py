@@ -11,7 +11,7 @@ from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm, safe_sqrt, sqrtm
 from jaxda.linalg.quotient import quotient
 from jaxda.linalg.settings import as_state, is_concrete, number, positive, real
-from jaxda.linalg.trees import PyTree, flatten, matmul
+from jaxda.linalg.trees import PyTree, flatten, matmul, replace
 
 
 class Dense(Covariance):
@@ -20,27 +20,27 @@ class Dense(Covariance):
     L = diag(std) K^(1/2), with K the correlation matrix, so that C may be singular and its
     variances may span many orders of magnitude. A traced matrix cannot be checked beforehand:
     if it is indefinite, L is NaN. As an observation error, it may hold NaN or a fill value in the
-    row and column of a slot that is never observed.
+    row and column of a slot that is never observed, and may be (times, n, n).
     """
 
     matrix: Array
 
     def __init__(self, matrix: ArrayLike) -> None:
         self.matrix = real("a Dense covariance", matrix)
-        if self.matrix.ndim != 2 or self.matrix.shape[0] != self.matrix.shape[1]:
+        if self.matrix.ndim not in (2, 3) or self.matrix.shape[-2] != self.matrix.shape[-1]:
             raise ValueError(
                 f"a Dense covariance needs a square matrix, not shape {self.matrix.shape}; "
                 "for variances alone, use Diagonal(variance=...)"
             )
-        if is_concrete(self.matrix):
-            known, gaps = np.asarray(self.matrix), self._gaps()
+        for known in np.array(self.matrix, ndmin=3, copy=None) if is_concrete(self.matrix) else ():
+            gaps = replace(self, matrix=known)._gaps()
             if gaps.any() and not gaps.all():
                 known = known[np.ix_(~gaps, ~gaps)]
             _check_semidefinite(np.asarray(number("a Dense covariance", known)))
 
     @property
     def size(self) -> int:
-        return self.matrix.shape[0]
+        return self.matrix.shape[-1]
 
     def sqrt(self, control: Array) -> Array:
         return matmul(self._root().astype(control.dtype), control)
@@ -53,13 +53,13 @@ class Dense(Covariance):
         return matmul(inverse_sqrtm(correlation), quotient(vector, std))
 
     def log_determinant(self) -> Array:
-        return 2 * jnp.sum(jnp.log(jnp.diag(lapack.cholesky(self.matrix))))
+        return 2 * jnp.sum(jnp.log(jnp.diag(lapack.cholesky(self._one()))))
 
     def diagonal(self) -> Array:
-        return jnp.diag(self.matrix)
+        return jnp.diag(self._one())
 
     def to_matrix(self) -> Array:
-        return (self.matrix + self.matrix.T) / 2
+        return (self._one() + self.matrix.T) / 2
 
     def prepare(self, like: PyTree) -> Covariance:
         self._require_complete("a covariance of a state")
@@ -67,9 +67,17 @@ class Dense(Covariance):
         assert isinstance(dense, Dense)
         return _PreparedDense(dense)
 
+    def _one(self) -> Array:
+        if self.matrix.ndim == 3:
+            raise ValueError(
+                "only a whole observation error may be a Dense of shape (times, n, n): elsewhere "
+                "give one square matrix, or for Q, Varying([Dense(matrix) for matrix in matrices])"
+            )
+        return self.matrix
+
     def _gaps(self) -> np.ndarray:
         """The rows of a concrete matrix that have no variance, or one fill value throughout."""
-        matrix = np.asarray(self.matrix)
+        matrix = np.asarray(self._one())
         variance = np.diag(matrix)
         gaps = ~np.isfinite(variance)
         for row in np.flatnonzero((variance < 0) | (variance > 1e19)):

@@ -88,7 +88,9 @@ def observation_impact(
     _check(result, sensitivity)
     (baseline, free), _ = _sensitivity(score, run, jnp.full_like(y, jnp.nan))
     used = result.saved["used"]
-    y0 = jnp.where(used, free.saved["forecast_equivalent"], jnp.nan).astype(y.dtype)
+    y0 = jnp.where(
+        used, observations._near_values(free.saved["forecast_equivalent"]), jnp.nan
+    ).astype(y.dtype)
     mean = weights[-1] * sensitivity
     for node, weight in zip(nodes[:-1], weights[:-1], strict=True):
         (_, result), slope = _sensitivity(score, run, y0 + node * (y - y0))

@@ -116,7 +116,7 @@ class EnsembleFilter(Method):
         batch = cycle.observations.screened(means[0])
         if near is not None and near.placed is not None:
             batch = batch.only(near.placed)
-        predicted = jax.vmap(batch.predict)(forecast)
+        predicted = batch.together(jax.vmap(batch.predict)(forecast))
         center = predicted.mean(axis=0)
         Y = jax.vmap(batch.whiten)(predicted - center) / math.sqrt(self.members - 1)
         d = batch.whiten(batch.values - center)

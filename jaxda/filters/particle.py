@@ -116,7 +116,7 @@ class ParticleFilter(Method):
                 "variance": lambda: unflatten(variance),
                 "forecast_variance": lambda: unflatten(_variance(members, before)),
                 "forecast_equivalent_variance": lambda: _variance(
-                    jax.vmap(batch.predict)(members), before
+                    batch.together(jax.vmap(batch.predict)(members), jnp.exp(before)), before
                 ),
                 "ensemble": lambda: unflatten(members),
                 "forecast_ensemble": lambda: unflatten(members),

@@ -2,6 +2,7 @@
 
 from jaxda.observations.batch import Batch
 from jaxda.observations.distributions import AmbiguousWind, Density, GaussianPlusFlat, Huber
+from jaxda.observations.external import ExternalOperator
 from jaxda.observations.operators import Interpolation
 from jaxda.observations.quality import BackgroundCheck, screen
 from jaxda.observations.simulate import simulate
@@ -11,6 +12,7 @@ __all__ = [
     "BackgroundCheck",
     "Batch",
     "Density",
+    "ExternalOperator",
     "GaussianPlusFlat",
     "Huber",
     "Interpolation",

@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxda.covariances import Covariance
 from jaxda.linalg.trees import Layout, PyTree, cast, flatten, replace
+from jaxda.observations import prediction
+from jaxda.observations.angles import nearest_branch, on_one_branch
 from jaxda.observations.container import ObservationType
 from jaxda.observations.derivatives import confined
 from jaxda.observations.distributions import GaussianPlusFlat
@@ -35,7 +37,7 @@ class Batch(eqx.Module):
         self.types, self.layout = types, layout
         values = values.astype(layout.dtype)
         self.errors = tuple(
-            Reduced(cast(kind.error, layout.dtype), ~jnp.isnan(part), layout.dtype)
+            Reduced(cast(kind.error, layout.dtype), ~jnp.isnan(part), layout.dtype, kind.is_complex)
             for kind, part in zip(types, self.split(values), strict=True)
         )
         self.values = jnp.where(self.observed, values, 0)
@@ -64,18 +66,27 @@ class Batch(eqx.Module):
         return jax.scipy.linalg.block_diag(*(error.matrix for error in self.errors))
 
     def predict(self, state: Array) -> Array:
-        """H(x): (n,) -> (m,). Its derivative in a missing slot spoils no other's."""
+        """H(x): (n,) -> (m,). Its derivative in a missing slot spoils no other's.
+
+        An angle is on the branch nearest its observed value: y - H(x) goes the short way round.
+        """
         tree = self.layout.unflatten(state)
 
         def predict(kind: ObservationType, error: Reduced) -> Array:
             def operator(tree: PyTree) -> Array:
-                return _predict(kind, tree).astype(state.dtype)
+                return prediction.predict(kind, tree).astype(state.dtype)
 
             if _is_safe(kind.operator):
                 return operator(tree)
             return confined(operator, tree, error.observed)
 
-        return flatten(list(map(predict, self.types, self.errors)))
+        return self._on_branch(nearest_branch, flatten(list(map(predict, self.types, self.errors))))
+
+    def together(self, predicted: Array, weights: Array | None = None) -> Array:
+        """Members' predictions, (N, m), with angles on one branch, for their mean and spread."""
+        if weights is None:
+            weights = np.full(len(predicted), 1 / len(predicted), predicted.dtype)  # type: ignore[assignment]
+        return self._on_branch(lambda x, *rest: on_one_branch(x, weights, *rest), predicted)
 
     def whiten(self, departure: Array) -> Array:
         """R^(-1/2) d: (m,) -> (m,). For Gaussian methods, which no other error can serve."""
@@ -140,6 +151,13 @@ class Batch(eqx.Module):
             vector[..., end - kind.slots : end] for kind, end in zip(self.types, ends, strict=True)
         ]
 
+    def _on_branch(self, move: Callable[..., Array], predicted: Array) -> Array:
+        if all(kind.period is None for kind in self.types):
+            return predicted
+        values = self.split(jnp.where(self.observed, self.values, jnp.nan))
+        periods = (kind.period for kind in self.types)
+        return jnp.concatenate(list(map(move, self.split(predicted), values, periods)), axis=-1)
+
     def _by_type(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
         parts = zip(self.errors, *map(self.split, vectors), strict=True)
         return [function(*arguments) for arguments in parts]
@@ -148,21 +166,4 @@ class Batch(eqx.Module):
 def _is_safe(operator: Any) -> bool:
     """Whether the derivative is finite by construction."""
     is_marked = vars(type(operator)).get("_is_finite", False)  # a subclass may compute anything
-    return is_marked or getattr(operator, "function", None) is flatten
-
-
-def _predict(kind: ObservationType, state: Array) -> Array:
-    arguments = () if kind.context is None else (kind.context,)
-    try:
-        predicted = flatten(kind.operator(state, *arguments))
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise TypeError(
-            "JAX cannot trace the observation operator: write it with jax.numpy"
-        ) from error
-    if predicted.shape != (kind.slots,):
-        name = "" if kind.name is None else f" of {kind.name!r}"
-        raise ValueError(
-            f"the observation operator{name} gives shape {predicted.shape}, but the values have "
-            f"{kind.slots} slots: pass an operator that returns one value a slot"
-        )
-    return predicted
+    return is_marked or prediction.is_default(operator) or prediction.is_external(operator)

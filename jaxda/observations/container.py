@@ -12,7 +12,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.linalg.settings import Constant, is_concrete
-from jaxda.linalg.trees import PyTree, as_module, flatten, replace
+from jaxda.linalg.trees import PyTree, replace
+from jaxda.models.accumulated import OverPeriod
+from jaxda.observations.angles import checked_period, nearest_branch
+from jaxda.observations.complex_values import (
+    for_both_parts,
+    locations_for_both_parts,
+    real_error,
+    real_values,
+)
+from jaxda.observations.distributions import AmbiguousWind
 from jaxda.observations.error_checks import checked_error
 from jaxda.observations.errors import Error, error_at
 from jaxda.observations.inputs import (
@@ -22,6 +31,7 @@ from jaxda.observations.inputs import (
     checked_values,
     joined_locations,
 )
+from jaxda.observations.prediction import checked_operator, fitted, full_context
 from jaxda.observations.quality import BackgroundCheck, check_background
 
 
@@ -34,6 +44,8 @@ class ObservationType(eqx.Module):
     error: Error
     context: PyTree
     background_check: BackgroundCheck | None
+    is_complex: bool = eqx.field(static=True, default=False)  # the slots count both parts
+    period: Constant | None = eqx.field(static=True, default=None)
 
     def at(self, rows: Array | np.ndarray) -> Self:
         context = jax.tree.map(lambda x: jnp.asarray(x)[rows], self.context)
@@ -44,14 +56,17 @@ class Observations(eqx.Module):
     """Values y = operator(state) + error at given model steps.
 
     values:    (times, slots). NaN or a mask marks a missing value, which is also how a network
-               changes size. Whatever else stands in its slot is ignored.
+               changes size. Whatever else stands in its slot is ignored. Complex values are
+               kept as twice as many real slots: the real parts, then the imaginary ones.
     steps:     (times,) concrete increasing integers, to round-off, from 0 up, at any spacing.
     operator:  state -> (slots,); by default the flat state.
-    error:     a covariance or a distribution. Independent errors may be (times, slots).
+    error:     a covariance or a distribution. Independent errors may be (times, slots), a
+               `Dense` one (times, slots, slots), and any other `Varying`.
     locations: concrete, for local methods: (slots,), (slots, d), or (times, slots, d) if they move.
     context:   arrays with a leading axis of times, for a network that moves or changes; the
                operator is then called as operator(state, context at that time).
     background_check: rejects values far from the forecast, cycle by cycle.
+    period:    for angles, such as 360: a concrete scalar, or (slots,) with inf for other values.
     """
 
     values: Array
@@ -69,19 +84,35 @@ class Observations(eqx.Module):
         locations: Any = None,
         context: PyTree = None,
         background_check: BackgroundCheck | None = None,
+        period: ArrayLike | None = None,
     ) -> None:
         self._steps = Constant(checked_steps(steps))
-        self.values = checked_values(values, len(self.steps))
-        slots = self.values.shape[1]
-        self._locations = checked_locations(locations, self.values)
-        error, context = checked_error(error, self.values), checked_context(context, self.values)
-        check_background(background_check, self.values)
-        if operator is None and context is not None:
-            raise ValueError("context needs an operator(state, context) to use it")
-        if operator is not None and not callable(operator):
-            raise TypeError("operator must be a function; for a matrix H, give lambda x: H @ x")
-        operator = as_module(flatten if operator is None else operator)
-        self.types = (ObservationType(None, slots, operator, error, context, background_check),)
+        values = checked_values(values, len(self.steps))
+        slots, is_complex = values.shape[1], jnp.iscomplexobj(values)
+        if isinstance(error, AmbiguousWind) + is_complex + (period is not None) > 1:
+            raise ValueError("complex values, angles and ambiguous winds exclude one another")
+        locations, context = checked_locations(locations, values), checked_context(context, values)
+        check_background(background_check, values)
+        operator = fitted(checked_operator(operator, context), values, self.steps)
+        self.values = real_values(values) if is_complex else values
+        if is_complex:
+            error, locations = real_error(error, values), locations_for_both_parts(locations)
+            background_check = for_both_parts(background_check, slots)
+        else:
+            error = checked_error(error, values)
+        self._locations = locations
+        self.types = (
+            ObservationType(
+                name=None,
+                slots=self.values.shape[1],
+                operator=operator,
+                error=error,
+                context=full_context(operator, context, self.steps),
+                background_check=background_check,
+                is_complex=is_complex,
+                period=checked_period(period, slots),
+            ),
+        )
 
     @property
     def steps(self) -> np.ndarray:
@@ -146,6 +177,21 @@ class Observations(eqx.Module):
             types=tuple(part.types[0] for part in parts),
             _locations=joined_locations([part.locations for part in parts], joined),
         )
+
+    def _near_values(self, predicted: Array) -> Array:
+        """Predictions, (times, slots), with angles on the branch nearest the observed ones."""
+        ends = np.cumsum([kind.slots for kind in self.types])[:-1]
+        parts = zip(
+            *(jnp.split(x, ends, axis=1) for x in (predicted, self.values)), self.types, strict=True
+        )
+        return jnp.hstack([nearest_branch(x, y, kind.period) for x, y, kind in parts])
+
+    def _require_instantaneous(self, who: str) -> None:
+        if any(isinstance(kind.operator, OverPeriod) for kind in self.types):
+            raise ValueError(
+                f"{who} analyzes one time, and cannot use sums or means over a period: use 4D-Var, "
+                "or a Kalman, ensemble or particle filter"
+            )
 
     def _only_type(self) -> ObservationType:
         if len(self.types) > 1:

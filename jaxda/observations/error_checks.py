@@ -11,6 +11,7 @@ from jax import Array
 from jaxda.covariances import Covariance, Dense, Diagonal
 from jaxda.covariances.gaps import has_gaps, variances
 from jaxda.covariances.parts import named
+from jaxda.covariances.varying import Stacked, Varying, known_covariances, varying_parts
 from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, flatten, replace, size_of
 from jaxda.observations.distributions import (
@@ -23,7 +24,7 @@ from jaxda.observations.distributions import (
 from jaxda.observations.errors import Error, in_pairs
 
 
-def checked_error(error: Error, values: Array) -> Error:
+def checked_error(error: Error, values: Any) -> Error:
     """With independent errors as a scalar, (slots,) or (times, slots), valid where observed."""
     error = shaped_error(error, *values.shape)
     if not is_concrete(values):
@@ -33,6 +34,12 @@ def checked_error(error: Error, values: Array) -> Error:
     observed = in_pairs(error, ~np.isnan(np.asarray(values)))
     if isinstance(error, Diagonal | Distribution):
         _check_settings(error, observed)
+    elif isinstance(error, Varying):
+        for row, each in known_covariances(error):
+            try:
+                checked_error(each, np.where(observed[row : row + 1], 0, np.nan))
+            except ValueError as fault:
+                raise ValueError(f"at time {row}, {fault}".replace(" row 0,", "")) from None
     elif isinstance(error, Covariance) and is_concrete(error):
         _require_valid("covariance", ~unknown_errors(error, *values.shape), observed)
         if isinstance(error, Dense):
@@ -46,6 +53,10 @@ def shaped_error(error: Error, times: int, slots: int) -> Error:
             "the observation error must be a covariance, such as "
             f"jaxda.covariances.Diagonal(std=1.0), or a distribution, not {error!r:.60}"
         )
+    if isinstance(error, Dense) and error.matrix.ndim == 3:
+        error = Varying(Stacked(error, len(error.matrix)))
+    if isinstance(error, Covariance) and varying_parts(error):
+        error = _by_time(error, times, slots)
     if isinstance(error, Diagonal | Distribution):
         shapes = (), (1,), (slots,), (times, 1), (times, slots)
         if not eqx.is_array(error.std) or error.std.shape not in shapes:
@@ -67,7 +78,9 @@ def shaped_error(error: Error, times: int, slots: int) -> Error:
 
 def unknown_errors(error: Any, times: int, slots: int) -> np.ndarray:
     """Where a shaped covariance is known to have no value, (times, slots)."""
-    if not (is_concrete(error) and has_gaps(error)):
+    if isinstance(error, Varying) and (known := list(known_covariances(error))):
+        unknown = np.vstack([unknown_errors(each, 1, slots) for _, each in known])
+    elif varying_parts(error) or not (is_concrete(error) and has_gaps(error)):
         unknown = np.array(False)
     elif isinstance(error, Diagonal):
         unknown = np.isnan(np.asarray(error.std))
@@ -76,6 +89,28 @@ def unknown_errors(error: Any, times: int, slots: int) -> np.ndarray:
     else:
         unknown = ~np.isfinite(variances(error, np.zeros(slots, error.dtype)))
     return np.broadcast_to(unknown, (times, slots))
+
+
+def _by_time(error: Covariance, times: int, slots: int) -> Covariance:
+    """Independent errors become (times, slots), so that the local methods see what they are."""
+    for part in varying_parts(error):
+        if part.length not in (None, times):
+            raise ValueError(
+                f"the observation error covers {part.length} times, but the values have {times}: "
+                "give one covariance for each row of values"
+            )
+    first = eqx.filter_eval_shape(error.at, jax.ShapeDtypeStruct((), np.int32))
+    if isinstance(first, Dense):
+        shaped_error(first, 1, slots)
+    if not isinstance(first, Diagonal):
+        return error
+
+    def std(row: Array) -> Array:
+        shaped: Any = shaped_error(error.at(row), 1, slots)
+        return jnp.ravel(shaped.std)
+
+    with jax.ensure_compile_time_eval():
+        return Diagonal(std=jax.vmap(std)(jnp.arange(times)))
 
 
 def _check_settings(error: Diagonal | Distribution, observed: np.ndarray) -> None:

@@ -5,11 +5,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
 from jaxda.covariances import Covariance, Diagonal
 from jaxda.covariances.gaps import matrix_with_gaps
+from jaxda.covariances.varying import taken, varying_parts
 from jaxda.linalg import lapack
 from jaxda.linalg.trees import matmul
 from jaxda.observations.distributions import (
@@ -40,7 +42,9 @@ def _harmless(error: Distribution, observed: Array) -> Distribution:
 
 
 def error_at(error: Error, rows: Array | np.ndarray) -> Error:
-    """Pick times from the settings that have them: those of shape (times, slots)."""
+    """Pick times from what has them: settings of shape (times, slots), and `Varying` parts."""
+    if isinstance(error, Covariance) and varying_parts(error):
+        return taken(error, rows) if np.ndim(rows) else error.at(rows)
     if not isinstance(error, Diagonal | Distribution):
         return error
     return jax.tree.map(lambda x: jnp.asarray(x)[rows] if np.ndim(x) == 2 else x, error)
@@ -57,7 +61,9 @@ class Reduced(eqx.Module):
     observed: Array
     root: Array
 
-    def __init__(self, error: Error, observed: Array, dtype: jnp.dtype) -> None:
+    def __init__(
+        self, error: Error, observed: Array, dtype: jnp.dtype, is_complex: bool = False
+    ) -> None:
         observed = in_pairs(error, observed)
         if isinstance(error, Distribution):
             error = _harmless(error, observed)
@@ -67,7 +73,9 @@ class Reduced(eqx.Module):
         elif isinstance(error, Density):
             self.root = jnp.ones(observed.shape, dtype)
         else:
-            R = matrix_with_gaps(error, jnp.zeros(observed.shape, dtype)).astype(dtype)
+            copies = 2 if is_complex and error.size != len(observed) else 1  # one for each part
+            R = matrix_with_gaps(error, jnp.zeros(len(observed) // copies, dtype)).astype(dtype)
+            R = R if copies == 1 else jax.scipy.linalg.block_diag(R, R)
             identity = jnp.eye(len(observed), dtype=dtype)
             self.root = lapack.cholesky(jnp.where(observed & observed[:, None], R, identity))
 

@@ -1,0 +1,106 @@
+"""Observation operators that JAX cannot trace."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.linalg.settings import count, is_concrete, unmasked
+from jaxda.linalg.trees import PyTree, replace
+
+NO_DERIVATIVE = (
+    "an ExternalOperator has no derivative, which the Kalman filters, the variational methods, "
+    "optimal interpolation and any gradient through it need: use an ensemble or particle filter, "
+    "or SuccessiveCorrections, or write the operator with jax.numpy"
+)
+
+
+class ExternalOperator(eqx.Module):
+    """An observation operator in NumPy or compiled code, called on the host.
+
+    `function(state)`, or `function(state, context)`, gets writable NumPy copies, one member at a
+    time, and must be pure. It serves the methods that need no derivative: the ensemble and particle
+    filters, and `SuccessiveCorrections`.
+
+    `Observations` tells it how many values it returns. To call it within a JAX function of your
+    own, say so with `slots`.
+    """
+
+    function: Callable[..., PyTree] = eqx.field(static=True)
+    slots: int | None = eqx.field(static=True)
+    _is_complex: bool = eqx.field(static=True)
+    _is_finite: ClassVar[bool] = True  # it has no derivative to guard in missing slots
+
+    def __init__(self, function: Callable[..., PyTree], *, slots: int | None = None) -> None:
+        if not callable(function):
+            raise TypeError(f"ExternalOperator needs a function of the state, not {function!r:.60}")
+        self.function, self._is_complex = function, False
+        self.slots = None if slots is None else count("slots", slots)
+
+    def __call__(self, state: PyTree, *context: PyTree) -> Array:
+        arguments = jax.tree.map(_as_data, (state, *context))
+        if is_concrete(arguments):
+            return jnp.asarray(self._on_host(arguments))
+        if self.slots is None:
+            raise TypeError(
+                "an ExternalOperator within another function must be told how many values it "
+                "returns: give it slots="
+            )
+        dtype = jnp.result_type(complex if self._is_complex else float)
+        like = jax.ShapeDtypeStruct((self.slots,), dtype)
+
+        @jax.custom_jvp
+        def call(arguments: PyTree) -> Array:
+            # The loop over members is on the host: JAX's own cannot run along a sharded axis.
+            marker = jnp.zeros((), bool)
+            return jax.pure_callback(
+                self._each_member(dtype), like, marker, arguments, vmap_method="expand_dims"
+            )
+
+        @call.defjvp
+        def no_derivative(*_: Any) -> Any:
+            raise TypeError(NO_DERIVATIVE)
+
+        return call(arguments)
+
+    def _sized(self, slots: int, is_complex: bool) -> Self:
+        return replace(self, slots=self.slots or slots, _is_complex=is_complex)
+
+    def _on_host(self, arguments: PyTree) -> np.ndarray:
+        """One member's values, with NaN for masked ones."""
+        output = self.function(*jax.tree.map(np.array, arguments))
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(unmasked(output))])
+
+    def _each_member(self, dtype: Any) -> Callable[[Array, PyTree], np.ndarray]:
+        def loop(marker: Array, arguments: PyTree) -> np.ndarray:
+            """The marker has only the axes that `vmap` adds, of length 1 where they are shared."""
+            arguments, axes = jax.tree.map(np.asarray, arguments), marker.ndim
+            members = np.broadcast_shapes(*(x.shape[:axes] for x in jax.tree.leaves(arguments)))
+            stack = jax.tree.map(lambda x: np.broadcast_to(x, members + x.shape[axes:]), arguments)
+            outputs = np.empty((*members, self.slots or 0), dtype)
+            for member in np.ndindex(members):
+                one = jax.tree.map(lambda x, member=member: x[member], stack)
+                outputs[member] = self._checked(self._on_host(one))
+            return outputs
+
+        return loop
+
+    def _checked(self, values: np.ndarray) -> np.ndarray:
+        if (len(values), np.iscomplexobj(values)) != (self.slots, self._is_complex):
+            kinds = "real", "complex"
+            raise ValueError(
+                f"the ExternalOperator returned {len(values)} {kinds[np.iscomplexobj(values)]} "
+                f"numbers, but must return one for each of {self.slots} {kinds[self._is_complex]} "
+                "slots"
+            )
+        return values
+
+
+def _as_data(leaf: Any) -> Any:
+    """NumPy has no random keys, so one in the state goes as its integers."""
+    is_key = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(leaf) if is_key else leaf
