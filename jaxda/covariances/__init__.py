@@ -10,6 +10,7 @@ from jaxda.covariances.diagonal import Diagonal
 from jaxda.covariances.ensemble import Ensemble
 from jaxda.covariances.estimation import estimate
 from jaxda.covariances.homogeneous import Homogeneous
+from jaxda.covariances.layered import Layered
 from jaxda.covariances.spectral import Spectral
 from jaxda.covariances.varying import Varying
 
@@ -25,6 +26,7 @@ __all__ = [
     "Ensemble",
     "GaussianCorrelation",
     "Homogeneous",
+    "Layered",
     "LinearBalance",
     "Matern",
     "Separable",

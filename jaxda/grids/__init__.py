@@ -6,6 +6,7 @@ from jaxda.grids.curvilinear import Curvilinear
 from jaxda.grids.harmonics import SphericalHarmonics, resample
 from jaxda.grids.latlon import GaussianGrid, LatLon
 from jaxda.grids.points import Points
+from jaxda.grids.vertical import Vertical
 
 __all__ = [
     "Box",
@@ -18,5 +19,6 @@ __all__ = [
     "Ring",
     "SphericalHarmonics",
     "Stencil",
+    "Vertical",
     "resample",
 ]

@@ -57,8 +57,8 @@ class Points(Grid):
         self._set(coordinates=coordinates, shape=coordinates.shape[:1], measure=distance)
         self._set(cells=None if cells is None else _checked_cells(cells, *coordinates.shape))
         corners = None if cells is None else Constant(self.cells)
-        self._set(_key=(Constant(coordinates), self.metric, corners))
         self._check_distance()
+        self._set(_key=(Constant(coordinates), self.metric, corners))
 
     @property
     def dimensions(self) -> int:
@@ -90,7 +90,7 @@ class Points(Grid):
 
     def embed(self, locations: Any) -> np.ndarray:
         locations = self._locations(locations)
-        if self.metric != "sphere":
+        if not self._is_spherical:
             return locations
         check_latitudes(locations[..., 0])
         return EARTH_RADIUS * unit_vectors(locations)
@@ -109,9 +109,13 @@ class Points(Grid):
         weights = np.where(np.isfinite(nearest.distances), 1.0, np.nan)
         return Stencil(nearest.indices.reshape(shape), weights.reshape(shape))
 
+    @property
+    def _is_spherical(self) -> bool:
+        return isinstance(self.measure, str) and self.measure == "sphere"
+
     @functools.cached_property
     def _cells(self) -> Cells:
-        is_spherical, corners = self.metric == "sphere", self.cells
+        is_spherical, corners = self._is_spherical, self.cells
         if corners is None and isinstance(self.measure, str):
             corners = triangulate(self.coordinates, is_spherical)
         return Cells(self.coordinates, corners, is_spherical)
@@ -129,7 +133,7 @@ class Points(Grid):
         return np.where(is_there, index, -1)
 
     def _check_distance(self) -> None:
-        if self.metric == "sphere":
+        if self._is_spherical:
             if self.dimensions != 2:
                 raise ValueError("coordinates on the sphere are (latitude, longitude), (points, 2)")
             check_latitudes(self.coordinates[:, 0])
@@ -159,13 +163,13 @@ class Points(Grid):
         return _Exhaustive(self.distance, embedded)
 
     def _to_chord(self, distance: float) -> float:
-        return chord(distance) if self.metric == "sphere" else distance
+        return chord(distance) if self._is_spherical else distance
 
     def _from_chord(self, chord: np.ndarray) -> np.ndarray:
-        return arc(chord) if self.metric == "sphere" else chord
+        return arc(chord) if self._is_spherical else chord
 
     def __repr__(self) -> str:
-        return f"Points({self.size} points{' on the sphere' if self.metric == 'sphere' else ''})"
+        return f"Points({self.size} points{' on the sphere' if self._is_spherical else ''})"
 
 
 class _Exhaustive:

@@ -42,6 +42,7 @@ _KINDS: dict[type, tuple[str, ...]] = {
     c.Diagonal: ("std",),
     c.Ensemble: ("anomalies", "localization"),
     c.Homogeneous: ("grid", "correlation", "std"),
+    c.Layered: ("horizontal", "correlation", "heights", "std", "nodes"),
     c.Separable: ("factors",),
     c.Spectral: ("grid", "spectrum", "std"),
     c.Sum: ("terms", "weights"),

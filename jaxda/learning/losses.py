@@ -161,6 +161,8 @@ def _stencil(B: Covariance, batch: Batch) -> Stencil | None:
         operator = kind.operator
         if type(operator) is not Interpolation or operator.grid != B.grid:
             return None
+        if callable(operator.field) or operator.vertical is not None:
+            return None
         stencils.append(operator.stencil or B.grid.stencil(kind.context))
     if batch.layout.size != B.size:
         return None

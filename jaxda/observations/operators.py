@@ -1,36 +1,109 @@
 """Observation operators for fields on grids."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxda.grids import Grid, Stencil
+from jaxda.grids import Grid, Stencil, Vertical
+from jaxda.grids.base import namespace
+from jaxda.grids.vertical import bracket
+from jaxda.linalg.settings import unmasked
 from jaxda.linalg.trees import PyTree
 
 
 class Interpolation(eqx.Module):
     """A field on a grid, interpolated to locations (m, d); NaN outside the grid.
 
-    `field` is its key in a dict state. Leading axes, such as levels, come first in the slots.
-    Without `locations`, each time's come from the observations' `context`, for a moving network.
+    `field` is its key, attribute or dotted path in the state, or a function of the state that gives
+    it. Leading axes, such as levels, come first in the slots. Without `locations`, each time's come
+    from the observations' `context`, for a moving network.
+
+    With a `vertical` coordinate, locations have it as a last column, and the field is
+    (..., levels, *grid.shape). The field and the levels are interpolated to each location's column,
+    and then linearly within it. Above the top level and below the bottom one the value is NaN.
     """
 
     grid: Grid = eqx.field(static=True)
     field: Any = eqx.field(static=True)
     stencil: Stencil | None
+    vertical: Vertical | None
+    heights: Any  # the last column of the locations
     _is_finite: ClassVar[bool] = True  # its derivative, so missing slots need no guard
 
-    def __init__(self, grid: Grid, locations: Any = None, *, field: Any = None) -> None:
-        self.grid, self.field = grid, field
-        self.stencil = None if locations is None else grid.stencil(locations)
+    def __init__(
+        self,
+        grid: Grid,
+        locations: Any = None,
+        *,
+        field: Any = None,
+        vertical: Vertical | None = None,
+    ) -> None:
+        if not isinstance(grid, Grid):
+            raise TypeError(f"Interpolation takes the field's grid first, not {grid!r:.60}")
+        if not isinstance(vertical, Vertical | None):
+            raise TypeError(f"vertical must be jaxda.grids.Vertical(levels), not {vertical!r:.60}")
+        self.grid, self.field, self.vertical = grid, field, vertical
+        self.stencil, self.heights = (None, None) if locations is None else self._place(locations)
 
     def __call__(self, state: PyTree, locations: Array | None = None) -> Array:
         if (locations is None) == (self.stencil is None):
             raise ValueError(
                 "give locations either to Interpolation or as the observations' context"
             )
-        stencil = self.stencil or self.grid.stencil(locations)
-        field = state if self.field is None else state[self.field]
-        return jnp.ravel(stencil.apply(self.grid.flatten(field)))
+        stencil, heights = (self.stencil, self.heights) if self.stencil else self._place(locations)
+        values = stencil.apply(self.grid.flatten(_find(state, self.field)))
+        if self.vertical is None:
+            return jnp.ravel(values)
+        dtype, slots = values.real.dtype, jnp.arange(values.shape[-1])
+        columns = self.vertical.heights(state).astype(dtype)
+        if columns.shape[1:] not in ((), self.grid.shape) or values.shape[-2:-1] != (len(columns),):
+            raise ValueError(
+                f"levels of shape {columns.shape} do not fit a field of shape "
+                f"{values.shape[:-1] + self.grid.shape} on {self.grid}: the field needs the levels "
+                "just before the grid's axes, and they must be (levels,) or (levels, *grid.shape)"
+            )
+        if columns.ndim == 1:
+            columns = jnp.broadcast_to(columns[:, None], values.shape[-2:])
+        else:
+            columns = stencil.apply(self.grid.flatten(columns))
+        heights = self.vertical.height_of(jnp.asarray(heights, dtype))
+        level, fraction, inside = bracket(columns, heights)
+        inside &= ~jnp.isnan(stencil.weights[:, 0])
+        start, end = (jnp.where(inside, values[..., k, slots], 0) for k in (level, level + 1))
+        return jnp.ravel(jnp.where(inside, start + fraction * (end - start), jnp.nan))
+
+    def _place(self, locations: Any) -> tuple[Stencil, Any]:
+        if self.vertical is None:
+            return self.grid.stencil(locations), None
+        locations = namespace(locations).asarray(unmasked(locations), float)
+        if locations.ndim != 2 or locations.shape[1] != self.grid.dimensions + 1:
+            raise ValueError(
+                f"with a vertical coordinate, locations on {self.grid} must have shape "
+                f"(m, {self.grid.dimensions + 1}), with that coordinate last, not {locations.shape}"
+            )
+        return self.grid.stencil(locations[:, :-1]), locations[:, -1]
+
+
+def _find(state: PyTree, field: Any) -> Any:
+    if field is None:
+        return state
+    if callable(field):
+        return field(state)
+    if not isinstance(field, str) or (isinstance(state, Mapping) and field in state):
+        return state[field]
+    paths = jax.tree_util.tree_leaves_with_path(state)
+    leaves = {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in paths}
+    if field in leaves:
+        return leaves[field]
+    node = state  # a property, or a node that does not name its leaves
+    for name in field.split("."):
+        node = node.get(name) if isinstance(node, Mapping) else getattr(node, name, None)
+    if node is None or isinstance(state, np.ndarray | jax.Array):
+        names = f"its fields are {list(leaves)}" if any(leaves) else "leave out field= for an array"
+        raise KeyError(f"the state has no field {field!r}: {names}")
+    return node
