@@ -30,8 +30,8 @@ FLOOR = {room: number for number, rooms in enumerate(FLOORS) for room in rooms}
 
 # Users get these from jaxda, and do not build them.
 RETURNED = """
-    AssimilationWarning Batch Check Cycle Field Impact Neighbors NonFiniteError Problem Progress
-    Record Reports Result Status Stencil Stop Training Window
+    AssimilationWarning Batch Check Cycle Field Impact Neighbors NonFiniteError Placement Problem
+    Progress Record Reports Result Status Stencil Stop Training Window
 """.split()  # noqa: SIM905
 
 

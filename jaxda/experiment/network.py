@@ -215,20 +215,3 @@ class Network:
         converters = {"background_std": lambda std, _: self._difference(std)}
         where = f"{self.where}.background_check"
         return components.call(BackgroundCheck, settings, where, converters)
-
-
-def assign_slots(
-    steps: np.ndarray, locations: np.ndarray, variables: np.ndarray, must_stay: bool
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Each report's slot, a report that stands for each slot, and whether the network moves.
-
-    A site keeps its slot throughout, unless that would leave most slots empty at every time.
-    """
-    keys = pd.DataFrame(np.column_stack([locations, variables]))
-    site = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-    repeat = pd.Series(site).groupby([site, steps], sort=False).cumcount().to_numpy()
-    slots, distinct = pd.factorize(site * (repeat.max() + 1) + repeat)
-    in_turn = pd.Series(steps).groupby(steps, sort=False).cumcount().to_numpy()
-    moves = bool(len(distinct) > 2 * (in_turn.max() + 1) and not must_stay)
-    slots = in_turn if moves else slots
-    return slots, np.unique(slots, return_index=True)[1], moves

@@ -18,6 +18,7 @@ from jaxda.experiment.network import error_settings
 from jaxda.experiment.schema import ObservationType
 from jaxda.grids import Box
 from jaxda.io.names import as_list, listing
+from jaxda.io.placing import nearest_steps
 from jaxda.io.units import parse_duration
 from jaxda.observations import screen
 
@@ -156,7 +157,7 @@ def _steps(context: Context, section: ObservationType, reports: io.Reports) -> t
         tolerance = parse_duration(setting) if clock.is_dated else float(setting)
     if clock.dt is None:
         return times, np.where(np.abs(elapsed) <= tolerance, 0, -1)
-    nearest = np.floor(np.nan_to_num(elapsed / clock.dt, nan=-1) + 0.5)
+    nearest = nearest_steps(np.nan_to_num(elapsed / clock.dt, nan=-1))
     return times, np.where((nearest >= 0) & (nearest <= MAX_STEPS), nearest, -1).astype(np.int64)
 
 

@@ -12,11 +12,12 @@ import pandas as pd
 from jaxda.covariances import Dense
 from jaxda.experiment.components import about, array
 from jaxda.experiment.context import Context, generator
-from jaxda.experiment.network import Network, assign_slots, error_settings
+from jaxda.experiment.network import Network, error_settings
 from jaxda.experiment.reports import check_units, reject, screen_reports
 from jaxda.experiment.schema import ObservationType
 from jaxda.grids import Box, LatLon
 from jaxda.io.names import as_list, plain
+from jaxda.io.placing import assign_slots
 from jaxda.linalg.trees import PyTree
 
 Columns = Mapping[str, np.ndarray]
@@ -69,7 +70,7 @@ class FileSource(Source):
         else:
             must_stay = bool({"correlation", "matrix"} & set(error))
             slots, first, moves = assign_slots(
-                usable["step"].to_numpy(), sites, variables, must_stay
+                usable["step"].to_numpy(), np.column_stack([sites, variables]), must_stay
             )
             table.loc[usable.index, "slot"] = slots
             sites, variables = sites[first], variables[first]

@@ -1,5 +1,6 @@
 """Files to and from arrays: tables of reports, gridded fields, units and safe writing."""
 
+from jaxda.io.binning import Placement, to_observations
 from jaxda.io.covariance import read_covariance, write_covariance
 from jaxda.io.field import Field
 from jaxda.io.gridded import read_field
@@ -11,6 +12,7 @@ from jaxda.io.writers import netcdf_writer, write_csv, write_netcdf
 
 __all__ = [
     "Field",
+    "Placement",
     "Reports",
     "convert",
     "convert_difference",
@@ -19,6 +21,7 @@ __all__ = [
     "read_field",
     "read_observations",
     "read_table",
+    "to_observations",
     "to_xarray",
     "unit_hint",
     "write_covariance",

@@ -1,5 +1,6 @@
 """Dynamics as pure functions (state, k) -> state, and ways to run and linearize them."""
 
+from jaxda.models.accumulated import Accumulated
 from jaxda.models.augmented import Augmented
 from jaxda.models.barotropic import Barotropic
 from jaxda.models.external import External
@@ -19,6 +20,7 @@ __all__ = [
     "ODE",
     "RK3",
     "RK4",
+    "Accumulated",
     "Advection",
     "Augmented",
     "Barotropic",
