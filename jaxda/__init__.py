@@ -23,7 +23,7 @@ if TYPE_CHECKING:
         variational,
     )
     from jaxda.cycling.driver import assimilate
-    from jaxda.cycling.problem import Gaussian
+    from jaxda.cycling.prior import Gaussian
     from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
     from jaxda.envar.ensemble import EnsembleFourDVar
     from jaxda.envar.hybrid import HybridFourDVar
@@ -51,7 +51,7 @@ __version__ = "0.1.0"
 
 _NAMES = {
     "cycling.driver": ["assimilate"],
-    "cycling.problem": ["Gaussian"],
+    "cycling.prior": ["Gaussian"],
     "cycling.result": ["AssimilationWarning", "NonFiniteError", "Result"],
     "envar.ensemble": ["EnsembleFourDVar"],
     "envar.hybrid": ["HybridFourDVar"],

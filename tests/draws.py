@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 from problems import random_covariance
+from states import STATES, Carrier, Shape
 
 import jaxda
-from jaxda.covariances import Dense, Diagonal
+from jaxda.covariances import Dense, Diagonal, Varying
 from jaxda.variational import ChangeOfVariable, Posterior
 
 RING, LAST_STEP = jaxda.grids.Ring(3), 6
@@ -23,15 +23,6 @@ STATIC = ["ThreeDVar", "PSAS", "OptimalInterpolation"]
 WINDOWED = ["FourDVar", "WeakFourDVar", "EnsembleFourDVar", "HybridFourDVar"]
 METHODS = [*KALMAN, *ENSEMBLE, *STATIC, *WINDOWED, "ParticleFilter"]
 
-# Leaves of the state: a field, one of two levels, or a parameter, which the model leaves alone.
-SHAPES = {"field": (3,), "levels": (2, 3), "parameter": ()}
-STATES = [
-    "field",
-    "levels",
-    {"p": "parameter", "u": "field"},
-    ("field", {"v": "field"}),
-    ["levels", ("parameter", "parameter")],
-]
 # The prior's spread over the reports' error, by dtype. At the last, a method may warn instead.
 RATIOS = {"float64": (1, 1e4, 1e8), "float32": (1, 30, 1e3)}
 PERTURBED = ["values", "mean", "B", "R", "Q", "A", "H"]
@@ -42,12 +33,15 @@ class Draw:
     seed: int
     method: str
     state: object
+    has_passive: bool
+    model: str
     dtype: str
     checkpoint: str
     steps: list
     slots: int
     is_correlated: bool
     has_model_error: bool
+    varies: bool  # whether Q and a dense R do, in time
     devices: int | None
     split: int | None
     derivative: str | None
@@ -70,6 +64,9 @@ class Draw:
         if method in [*ENSEMBLE, "HybridFourDVar"]:
             options["rotate"] = pick(False, True)
             options["localization"] = pick(None, "horizontal", "vertical")
+        if method in ENSEMBLE:
+            options["change_of_variable"] = pick(False, False, True)
+            options["replace_failed"] = pick(False, False, False, True)
         if method == "LETKF":
             options["localization"] = pick("horizontal", "vertical")
         if method == "EnSRF":
@@ -109,6 +106,9 @@ class Draw:
             seed,
             method,
             state=pick(*STATES),
+            has_passive=pick(False, True),
+            model=pick("plain", "plain", "forced", *["stochastic"] * (rng.uniform() < 0.4)),
+            varies=pick(False, False, True),
             dtype=pick("float64", "float64", "float32"),
             checkpoint=pick("none", "none", "none", "step", "sqrt"),
             steps=steps,
@@ -122,12 +122,12 @@ class Draw:
         )
 
     @property
-    def like(self):
-        return jax.tree.map(lambda kind: np.zeros(SHAPES[kind], self.dtype), self.state)
+    def shape(self):
+        return Shape(self.state, self.has_passive, self.dtype)
 
     @property
     def size(self):
-        return ravel_pytree(self.like)[0].size
+        return sum(self.shape.sizes)
 
     @property
     def has_random_forecasts(self):
@@ -144,6 +144,8 @@ class Draw:
             return "serial, localized EnSRF needs independent"
         if self.devices and get("members", self.size if get("minimizer") else 0) % 2:
             return "do not divide among 2 devices"
+        if self.model == "stochastic" and name not in [*ENSEMBLE, "ParticleFilter"]:
+            return "Only ensemble and particle filters can use noise"
         if get("minimizer") == "dual" and (
             get("controls") == "states" or not get("preconditioned", True)
         ):
@@ -159,12 +161,7 @@ class Draw:
             np.random.default_rng([self.seed, 1, strain, is_vague]),
             jax.tree.leaves(self.state),
         )
-        sizes, n, m, times = (
-            [int(np.prod(SHAPES[k])) for k in kinds],
-            self.size,
-            self.slots,
-            len(self.steps),
-        )
+        sizes, n, m, times = self.shape.sizes, self.size, self.slots, len(self.steps)
         moves = np.repeat([kind != "parameter" for kind in kinds], sizes)
         units, slot_units = (10.0 ** rng.choice([-10, 0, 10], size) for size in (len(kinds), m))
         units, ratio = np.repeat(units, sizes), RATIOS[self.dtype][strain]
@@ -182,19 +179,22 @@ class Draw:
         for k in range(LAST_STEP):
             truth.append(A @ truth[-1] + offsets[k])
         correlation = random_covariance(rng, m) if self.is_correlated else np.eye(m)
-        std = np.broadcast_to(std[0], std.shape) if self.is_correlated else std
+        std = np.broadcast_to(std[0], std.shape) if self.is_correlated and not self.varies else std
         values = np.array(truth)[self.steps] @ H.T + std * rng.normal(size=(times, m))
         observed = rng.uniform(size=(times, m)) > 0.25
         observed[rng.integers(times - 1)] &= rng.uniform() > 0.3
         observed[-1, 0], std = True, std * slot_units
 
+        growth = 1 + self.varies * rng.uniform(size=(len(offsets), 1, 1))
         parts = {
             "values": values * slot_units,
             "mean": mean * units,
             "members": mean * units + members * spread,
             "B": random_covariance(rng, n) * np.outer(spread, spread),
             "R": correlation * std[:, None] * std[..., None],
-            "Q": random_covariance(rng, n, 0.1 * self.has_model_error) * np.outer(units, units),
+            "Q": random_covariance(rng, n, 0.1 * self.has_model_error)
+            * np.outer(units, units)
+            * growth,
             "A": A * units[:, None] / units,
             "H": H * slot_units[:, None] / units,
             "offsets": offsets * units,
@@ -218,13 +218,16 @@ class Draw:
         options, n = dict(self.options), self.size
         if (kind := options.pop("localization", None)) is not None:
             levels = jax.tree.map(lambda k: np.arange(2.0) if k == "levels" else np.nan, self.state)
+            levels = Carrier(levels, *[None] * 4) if self.has_passive else levels
             vertical = (
                 {"vertical_half_width": np.inf, "levels": levels} if kind == "vertical" else {}
             )
             options["localization"] = jaxda.Localization(RING, half_width=np.inf, **vertical)
+        if "change_of_variable" in options:
+            change = ChangeOfVariable(self.shape.scaling(3), self.shape.scaling(1 / 3))
+            options["change_of_variable"] = change if options["change_of_variable"] else None
         if "minimizer" in options:
             options["minimizer"] = MINIMIZERS[options["minimizer"]]
-            options["change_of_variable"] = TRIPLED if options["change_of_variable"] else None
             options["posterior"] = Posterior(rank=5 * n)
         if self.method == "EnsembleSmoother":
             lag, make = options.pop("lag"), getattr(jaxda, options.pop("filter"))
@@ -239,30 +242,42 @@ class Draw:
 
     def run(self, parts, observed, save):
         """The outputs, flat, of the run or of its two halves."""
-        _, unravel = ravel_pytree(self.like)
+        shape, offsets, Q, R = self.shape, jnp.asarray(parts["offsets"]), parts["Q"], parts["R"]
 
-        def model(state, k):
-            return unravel(parts["A"] @ ravel_pytree(state)[0] + jnp.asarray(parts["offsets"])[k])
+        def step(state, k, offset=None, key=None):
+            offset = offsets[shape.time(state, k)] if offset is None else offset
+            return shape.state(parts["A"] @ shape.flat(state) + offset, after=state)
 
-        R, rng = parts["R"], np.random.default_rng([self.seed, 2])
+        model = {
+            "plain": step,
+            "forced": jaxda.models.Forced(step, offsets),
+            "stochastic": jaxda.models.Stochastic(jaxda.models.Forced(step, offsets)),
+        }[self.model]
+        if not self.is_correlated:
+            error = Diagonal(variance=jnp.diagonal(R, 0, 1, 2))
+        else:
+            error = Varying(list(map(Dense, R))) if self.varies else Dense(R[0])
         observations = jaxda.Observations(
             jnp.where(observed, parts["values"], jnp.nan),
             self.steps,
-            lambda state: parts["H"] @ ravel_pytree(state)[0],
-            error=Dense(R[0])
-            if self.is_correlated
-            else Diagonal(variance=jnp.diagonal(R, 0, 1, 2)),
-            locations=rng.uniform(0, 3, (self.slots, 2)),
+            lambda state, k: (
+                parts["H"] @ shape.flat(state) * (1 + shape.time(state, k) - k).astype(self.dtype)
+            ),
+            error=error,
+            locations=np.random.default_rng([self.seed, 2]).uniform(0, 3, (self.slots, 2)),
+            context=np.array(self.steps, np.int32),
         )
         has_members = self.method in [*ENSEMBLE, "HybridFourDVar"]
         prior = jaxda.Gaussian(
-            unravel(parts["mean"]),
+            shape.state(parts["mean"]),
             Dense(parts["B"] * (9 if self.options.get("change_of_variable") else 1)),
-            members=jax.vmap(unravel)(parts["members"]) if has_members else None,
+            members=jax.vmap(shape.state)(parts["members"]) if has_members else None,
+            passive=(lambda state: (state.clock, state.age)) if self.has_passive else None,
         )
         options = {"key": jax.random.key(self.seed), "save": save, "devices": self.devices}
         options["checkpoint"] = self.checkpoint
-        options["model_error"] = Dense(parts["Q"]) if self.has_model_error else None
+        if self.has_model_error:
+            options["model_error"] = Varying(lambda k: Dense(Q[k])) if self.varies else Dense(Q[0])
         method, start, outputs = self.build(), None, []
         for times in [slice(self.split)] + [slice(self.split, None)] * bool(self.split):
             result = jaxda.assimilate(
@@ -272,20 +287,13 @@ class Draw:
                 {"analysis": result.analysis, "forecast": result.forecast},
                 result.final_state,
             )
-            found = {name: _flat(x, self.like) for name, x in (states | result.saved).items()}
+            found = {name: shape.flat(x) for name, x in (states | result.saved).items()}
+            found["times"] = [shape.time(x, jnp.asarray(result.steps)) for x in states.values()]
             likelihoods = result.diagnostics.get("log_likelihood")
             outputs.append(found | {"status": result.status, "log_likelihood": likelihoods})
         return jax.tree.map(lambda *xs: jnp.concatenate(xs), *outputs)
 
 
-def _flat(states, like):
-    leaves = jax.tree.map(lambda x, one: x.reshape(*x.shape[: x.ndim - one.ndim], -1), states, like)
-    return jnp.concatenate(jax.tree.leaves(leaves), axis=-1)
-
-
-TRIPLED = ChangeOfVariable(
-    lambda x: jax.tree.map(lambda v: 3 * v, x), lambda z: jax.tree.map(lambda v: v / 3, z)
-)
 MINIMIZERS = {
     "lbfgs": jaxda.LBFGS(rtol=1e-10, max_iterations=1000),
     "gauss-newton": jaxda.GaussNewton(outer=20, rtol=1e-10),

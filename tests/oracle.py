@@ -15,7 +15,7 @@ exact = np.vectorize(lambda x: decimal.Decimal(float(x)), otypes=[object])
 
 
 class System(NamedTuple):
-    """x_(k+1) = A x_k + offsets[k] + N(0, Q), and values[t] = H x + N(0, R[t]) at steps[t]."""
+    """x_(k+1) = A x_k + offsets[k] + N(0, Q[k]), and values[t] = H x + N(0, R[t]) at steps[t]."""
 
     mean: np.ndarray
     B: np.ndarray
@@ -73,7 +73,7 @@ def filtered(system, inflation=1, horizon=lambda time: time, adds_noise=False, f
     kept, out = [], {"forecast": [], "analysis": [], "variance": [], "at_step": {}}
     for time, end in enumerate(system.steps):
         for k in range(step, end):
-            x = joint.add(system.offsets[k], system.Q, (system.A, x))
+            x = joint.add(system.offsets[k], system.Q[k], (system.A, x))
             out["at_step"][k + 1] = joint.moments(x)[1]
         x, step = x if forecasts is None else joint.add(*forecasts[time]), end
         out["forecast"].append(joint.moments(x)[0])
@@ -127,7 +127,7 @@ def windowed(system, window, shift, errors=None, B=None):
         for k in range(start, end):
             name = k if errors == "each" else errors
             if name not in etas:
-                noise = 0 if errors is None else system.Q
+                noise = 0 if errors is None else system.Q[k]
                 etas[name] = joint.add(known.get(name, np.zeros(n, object)), noise)
             x[k + 1] = joint.add(system.offsets[k], 0, (system.A, x[k]), (identity, etas[name]))
         new = [(t, k) for t, k in enumerate(system.steps) if end - shift < max(k, 1) <= end]

@@ -115,6 +115,8 @@ def errors_of(draw, program, numbers):
     gradient, found = jax.device_get(program(np.array(zero, draw.dtype), *numbers, weights))
     chex.assert_type([found[name] for name in names], np.dtype(draw.dtype))
 
+    assert np.array_equal(found["times"], [draw.steps] * 2)
+
     forecasts = None
     if draw.has_random_forecasts and np.isfinite(found["forecast_ensemble"]).all():
         forecasts = [moments(oracle.exact(members)) for members in found["forecast_ensemble"]]

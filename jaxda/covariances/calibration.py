@@ -13,17 +13,11 @@ from jax.typing import ArrayLike
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.composite import Sum
 from jaxda.covariances.gaps import require_complete, variances
+from jaxda.linalg.layout import Layout
 from jaxda.linalg.quotient import quotient
-from jaxda.linalg.settings import (
-    as_state,
-    count,
-    is_concrete,
-    number,
-    on_host,
-    positive,
-    whole_steps,
-)
-from jaxda.linalg.trees import Layout, PyTree, flatten
+from jaxda.linalg.settings import count, is_concrete, number, on_host, positive, whole_steps
+from jaxda.linalg.states import as_state
+from jaxda.linalg.trees import PyTree, flatten
 
 
 def nmc_differences(

@@ -10,7 +10,8 @@ from jaxda.covariances.base import Covariance, Prepared
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm, safe_sqrt, sqrtm
 from jaxda.linalg.quotient import quotient
-from jaxda.linalg.settings import as_state, is_concrete, number, positive, real
+from jaxda.linalg.settings import is_concrete, number, positive, real
+from jaxda.linalg.states import as_state
 from jaxda.linalg.trees import PyTree, flatten, matmul, replace
 
 

@@ -13,7 +13,8 @@ from jaxda.covariances.composite import knows_axes
 from jaxda.covariances.gaps import require_complete
 from jaxda.covariances.homogeneous import Homogeneous
 from jaxda.covariances.parts import check_layout, dtype_of, vector_like
-from jaxda.linalg.settings import as_state, is_concrete
+from jaxda.linalg.settings import is_concrete
+from jaxda.linalg.states import as_state
 from jaxda.linalg.trees import PyTree, flatten, matmul, size_of
 
 

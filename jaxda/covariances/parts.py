@@ -11,7 +11,8 @@ from jax import Array
 from jaxda.covariances.base import Covariance
 from jaxda.grids import Grid
 from jaxda.linalg.settings import is_concrete, unmasked
-from jaxda.linalg.trees import PyTree, flatten, same_structure, size_of
+from jaxda.linalg.trees import PyTree, flatten, size_of
+from jaxda.linalg.trees import named as named
 
 
 def check_linear(name: str, function: Callable[..., PyTree], *probes: Any) -> None:
@@ -40,22 +41,25 @@ def per_component(name: str, value: PyTree, like: PyTree) -> Array:
     """One number for each component of `flatten(like)`.
 
     The value is a scalar, a flat vector, or a pytree like `like`, each leaf of which is a scalar
-    or has the axes of its own, any of them of size 1.
+    or has the axes of its own, any of them of size 1. It serves both parts of a complex leaf.
     """
-    size = size_of(like)
-    given, wanted = ([np.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (value, like))
+    size, given, wanted = size_of(like), named(value), named(like)
     if jax.tree_util.all_leaves([value]):
-        if given[0] in ((), (1,), (size,)):
+        if np.shape(value) in ((), (1,), (size,)):
             return jnp.broadcast_to(flatten(value), (size,))
-        if wanted == [(size_of(value),)]:
+        if [np.shape(x) for x in wanted.values()] == [(size_of(value),)] == [(size,)]:
             return flatten(value)
-    if not (same_structure(value, like) and all(map(broadcasts, given, wanted))):
+    if given.keys() != wanted.keys() or not all(
+        broadcasts(np.shape(given[path]), np.shape(x)) for path, x in wanted.items()
+    ):
+        shapes = ({path: np.shape(x) for path, x in each.items()} for each in (given, wanted))
+        ours, theirs = (each.get("", each) for each in shapes)
         raise ValueError(
-            f"{name} of shape {jax.tree.map(np.shape, value)} does not fit a vector of shape "
-            f"{jax.tree.map(np.shape, like)}: give a scalar, {size} values in a flat array, or "
-            "the vector's own structure"
+            f"{name} of shape {ours} does not fit a vector of shape {theirs}: give a scalar, "
+            f"{size} values in a flat array, or the vector's own structure"
         )
-    return flatten(list(map(jnp.broadcast_to, jax.tree.leaves(value), wanted)))
+    parts = {path: (1 + np.iscomplexobj(x), *np.shape(x)) for path, x in wanted.items()}
+    return flatten([jnp.broadcast_to(given[path], shape) for path, shape in parts.items()])
 
 
 def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
@@ -83,9 +87,3 @@ def split(vector: Array, sizes: Sequence[int]) -> list[Array]:
             "call prepare(state) first, to size any scalar Diagonal"
         )
     return jnp.split(vector, np.cumsum(sizes)[:-1].tolist())
-
-
-def named(tree: PyTree, is_leaf: Any = None) -> dict[str, Any]:
-    """The leaves by their dotted keys, in order."""
-    leaves = jax.tree_util.tree_leaves_with_path(tree, is_leaf)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}

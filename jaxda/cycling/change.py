@@ -6,30 +6,48 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.linalg.trees import Layout, PyTree, as_module, flatten
+from jaxda.linalg.layout import Layout, Leaves
+from jaxda.linalg.trees import PyTree, as_module, cast, named
 
 
 class ChangeOfVariable(eqx.Module):
     """Analyze z = to_analysis(x) in place of x, with B the covariance of z.
 
-    Both functions map states to states. ChangeOfVariable(jnp.log, jnp.exp) keeps x positive.
+    ChangeOfVariable(jnp.log, jnp.exp) keeps x positive. z may have another shape or structure, such
+    as the field on a grid of a spectral state; it is what a localization then acts on. Both
+    functions see the passive leaves, and cannot change them.
     """
 
     to_analysis: Callable[[PyTree], PyTree] = eqx.field(converter=as_module)
     to_state: Callable[[PyTree], PyTree] = eqx.field(converter=as_module)
 
 
-def to_analysis(change: ChangeOfVariable | None, x: Array, layout: Layout) -> Array:
-    """z, for flat states on any leading axes."""
-    return x if change is None else _on_flat(change.to_analysis, x, layout)
+def checked_change(change: ChangeOfVariable | None) -> ChangeOfVariable | None:
+    if not isinstance(change, ChangeOfVariable | None):
+        raise TypeError("change_of_variable must be a jaxda.variational.ChangeOfVariable(...)")
+    return change
 
 
-def to_state(change: ChangeOfVariable | None, z: Array, layout: Layout) -> Array:
-    return z if change is None else _on_flat(change.to_state, z, layout)
+def analysis_variable(
+    change: ChangeOfVariable, state: PyTree, layout: Layout
+) -> tuple[PyTree, Layout]:
+    """z, and its layout, in which leaves are passive as their namesakes in the state are."""
+    z = cast(change.to_analysis(state), layout.dtype)
+    return z, Layout(z, layout.passive_names)
 
 
-def _on_flat(function: Callable[[PyTree], PyTree], states: Array, layout: Layout) -> Array:
-    def one(state: Array) -> Array:
-        return flatten(function(layout.unflatten(state))).astype(state.dtype)
+def to_analysis(
+    change: ChangeOfVariable, x: Array, passive: Leaves, layout: Layout
+) -> tuple[Array, Layout]:
+    """One flat state's flat z, and the layout that `to_state` needs."""
+    z, own = analysis_variable(change, layout.unflatten(x, passive), layout)
+    return own.flatten(z).astype(x.dtype), own
 
-    return jnp.vectorize(one, signature="(n)->(n)")(states)
+
+def to_state(change: ChangeOfVariable, z: Array, own: Layout, layout: Layout) -> Array:
+    state = change.to_state(own.unflatten(z))
+    shapes = {name: jnp.shape(leaf) for name, leaf in named(state).items()}
+    wanted = {leaf.name: leaf.shape for leaf in layout.active}
+    if not wanted.items() <= shapes.items():
+        raise ValueError(f"to_state must return a state of shapes {wanted}, not {shapes}")
+    return layout.pack(tuple(layout.select(state))).astype(z.dtype)

@@ -1,5 +1,6 @@
 """The one loop over cycles."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -10,15 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Covariance
+from jaxda.covariances.varying import length_of
 from jaxda.cycling.method import Info, Method, Status, status_of
-from jaxda.cycling.problem import Gaussian, Problem, make_mesh, require_covariance
-from jaxda.cycling.result import Restart, Result, UnknownOutputError, report
+from jaxda.cycling.prior import Gaussian, require_covariance
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.result import AssimilationWarning, Restart, Result, UnknownOutputError, report
 from jaxda.cycling.schedule import Cycle
+from jaxda.cycling.shadow import Shadowed
+from jaxda.cycling.sharding import make_mesh
 from jaxda.cycling.spread import Scales
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import Constant, choice, count, is_concrete
-from jaxda.linalg.trees import Layout, PyTree, cast, replace, strongly_typed
+from jaxda.linalg.trees import PyTree, cast, replace, strongly_typed
 from jaxda.models.derivatives import has_hand_written_derivative
+from jaxda.models.forced import require_steps
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
 from jaxda.models.rollout import Model
 from jaxda.observations.batch import Batch
@@ -28,7 +34,7 @@ _STATES = ("analysis", "forecast")
 _SPARE_BYTES = 2**22
 
 # What any method can save for each observation time: from which state, and how.
-_BY_SLOT: dict[str, tuple[str, Callable[[Batch, Array], Array]]] = {
+_BY_SLOT: dict[str, tuple[str, Callable[[Batch, Any], Array]]] = {
     "used": ("forecast", lambda batch, _: batch.observed),
     "forecast_equivalent": ("forecast", Batch.predict),
     "analysis_equivalent": ("analysis", Batch.predict),
@@ -75,8 +81,12 @@ def assimilate(
     truncate = None if truncate is None else count("truncate", truncate)
     save = (save,) if isinstance(save, str) else tuple(sorted(set(save)))
 
+    problem = replace(problem, change=method._change())
+    if problem.layout.passive and not method._carries_passive:
+        method = Shadowed(method)
     method = method.prepare(problem, observations)
     cycles = method.plan(observations.steps, _origin(start, observations))
+    require_run(problem, cycles)
     overlap = cycles.length - cycles.shift if isinstance(cycles, Window) else 0
     if start is None:
         state = _initialize(method, problem)
@@ -121,7 +131,26 @@ def make_problem(
         require_covariance("model_error", model_error)
     if isinstance(key, int):
         raise TypeError(f"key must be a JAX key: pass key=jax.random.key({key})")
-    return Problem(model, prior, model_error, key, Layout(prior.mean), make_mesh(devices))
+    if prior._integers:
+        warnings.warn(
+            f"the integer leaves {list(prior._integers)} of the prior's mean are estimated, as "
+            "floats: pick a counter, an index or a mask with Gaussian(..., passive=), or else give "
+            "it as floats",
+            AssimilationWarning,
+            stacklevel=3,
+        )
+    return Problem(model, prior, model_error, key, prior.layout, make_mesh(devices))
+
+
+def require_run(problem: Problem, cycles: Cycle | Window) -> None:
+    """Refuse a run that outlasts its forcing or its Q."""
+    first, last = max(int(np.min(cycles.start)), 0), int(np.max(cycles.end))
+    require_steps(problem.model, problem.prior.mean, first, last)
+    if (length := length_of(problem.model_error)) is not None and last > length:
+        raise ValueError(
+            f"model_error covers {length} steps, but the run goes on to step {last}: give a "
+            "covariance for every step. 4D-Var runs to the end of its last window"
+        )
 
 
 def _origin(start: Restart | None, observations: Observations) -> int:
@@ -196,7 +225,7 @@ def _scan_cycles(
     method, problem, values, types, cycles = inputs
     method, problem = cast(method, problem.layout.dtype), problem.prepared()
     if method._watches_spread:
-        problem = replace(problem, scales=Scales(problem))
+        problem = replace(problem, scales=Scales(problem.analyzed()))
 
     def body(state: PyTree, planned: tuple[Array, Cycle | Window]) -> tuple[PyTree, PyTree]:
         number, cycle = planned[0], planned[1].load(values, types, problem.layout)
@@ -209,7 +238,7 @@ def _scan_cycles(
         diagnostics = dict(info.diagnostics)
         if info.log_likelihood is not None:
             diagnostics["log_likelihood"] = info.log_likelihood
-        outputs = {name: _output(name, info, cycle, problem) for name in save}
+        outputs = {name: _output(name, info, cycle) for name in save}
         status = status_of(info)
         for name in sorted(info.optional_status.keys() & save):
             status |= info.optional_status[name]()
@@ -219,11 +248,14 @@ def _scan_cycles(
     state, (outputs, diagnostics, status, history) = scan(body, state, planned, checkpoint)
     revised = method.finish(state, history, problem)
     for name in save:
-        outputs[name] = revised.get(name, outputs[name])
+        if name in _STATES and name in revised:
+            outputs[name] = outputs[name]._replace(active=problem.layout.unpack(revised[name]))
+        else:
+            outputs[name] = revised.get(name, outputs[name])
         if name in _STATES or name in _BY_SLOT:
-            outputs[name] = cycles.by_time(outputs[name], len(values))
+            outputs[name] = jax.tree.map(lambda x: cycles.by_time(x, len(values)), outputs[name])
         if name in _STATES:
-            outputs[name] = problem.layout.unflatten(outputs[name])
+            outputs[name] = problem.layout.join(outputs[name])
     return state, outputs, diagnostics, status | revised.get("status", 0)
 
 
@@ -231,16 +263,17 @@ _run = eqx.filter_jit(_scan_cycles)
 _run_donating = eqx.filter_jit(_scan_cycles, donate="all-except-first")
 
 
-def _output(name: str, info: Info, cycle: Cycle | Window, problem: Problem) -> PyTree:
+def _output(name: str, info: Info, cycle: Cycle | Window) -> PyTree:
+    batch = info.observations or cycle.observations
     if name in _STATES:
-        return getattr(info, name)
+        return batch.layout.parts(getattr(info, name))
     if name in _BY_SLOT:
         which, function = _BY_SLOT[name]
-        return cycle.map(function, info.observations or cycle.observations, getattr(info, which))
+        return cycle.map(function, batch, getattr(info, which))
     optional = dict(info.optional)
     if isinstance(cycle, Cycle):
-        optional["end_analysis"] = lambda: problem.layout.unflatten(info.analysis)
-        optional["end_forecast"] = lambda: problem.layout.unflatten(info.forecast)
+        optional["end_analysis"] = lambda: batch.layout.unflatten(info.analysis)
+        optional["end_forecast"] = lambda: batch.layout.unflatten(info.forecast)
     if name not in optional:
         names = ", ".join([*_STATES, *_BY_SLOT, *optional])
         raise UnknownOutputError(f"this method cannot save {name!r}; it can save {names}")

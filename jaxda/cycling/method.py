@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
+from jaxda.linalg.layout import Leaves, is_finite
 from jaxda.linalg.trees import PyTree
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
@@ -30,7 +32,8 @@ class Status(enum.IntFlag):
     LISTS_CUT_SHORT = 32
     SPREAD_UNBOUNDED = 64
     PARAMETER_COLLAPSED = 128
-    LOST_DIGITS = 1024
+    MEMBERS_REPLACED = 256
+    LOST_DIGITS = 512
 
 
 def lost_digits(growth: Array) -> Array:
@@ -43,7 +46,8 @@ def lost_digits(growth: Array) -> Array:
 class Info(eqx.Module):
     """What one cycle reports.
 
-    analysis, forecast: flat states; for a window, stacked over its places.
+    analysis, forecast: flat states; for a window, stacked over its places. Their passive leaves
+        are those that `observations` was `given`, unless they come as `Parts`.
     observations: the cycle's, after `screened`; needed only to support the background check.
     log_likelihood: log p(this cycle's values | the earlier ones), for methods that have one.
     diagnostics: small arrays, always kept. `result.diagnostics` stacks them over cycles.
@@ -52,8 +56,8 @@ class Info(eqx.Module):
     optional_status: functions that give more flags, for those of `optional` that are saved.
     """
 
-    analysis: Array
-    forecast: Array
+    analysis: Any
+    forecast: Any
     observations: Batch | None = None
     log_likelihood: Array | None = None
     status: Array | int = 0
@@ -65,21 +69,22 @@ class Info(eqx.Module):
 
 def status_of(info: Info) -> Array:
     """The cycle's own flags, and NON_FINITE if one of its states is."""
-    is_finite = (jnp.isfinite(info.analysis) & jnp.isfinite(info.forecast)).all()
-    return jnp.where(is_finite, 0, int(Status.NON_FINITE)) | jnp.asarray(info.status, jnp.int32)
+    is_sound = is_finite(info.analysis) & is_finite(info.forecast)
+    return jnp.where(is_sound, 0, int(Status.NON_FINITE)) | jnp.asarray(info.status, jnp.int32)
 
 
 class Estimate(NamedTuple):
     """Model states within a method's state, and what a cycle does with them.
 
-    states: flat, (n,), or (N, n) with each row called a `member`.
+    states: flat, (n,), or (N, n) with each row called a `member`; or `Parts`.
     has_noise: the forecast adds draws from Q.
     is_linearized: the analysis uses B and the derivatives of the operators, and in a window those
         of the model. Outside a window it uses the model's only if it `propagates_errors`.
     inverted: the covariances whose inverse it needs, "B" or "Q".
+    passive: the passive leaves of `states`, on the same leading axis.
     """
 
-    states: Array
+    states: Any
     member: str = "member"
     has_noise: bool = False
     is_linearized: bool = False
@@ -87,6 +92,7 @@ class Estimate(NamedTuple):
     change_of_variable: Any = None
     terms: Mapping[str, Callable[[PyTree], Array]] | None = None
     inverted: tuple[str, ...] = ()
+    passive: Leaves = ()
 
 
 class Method(eqx.Module):
@@ -96,6 +102,7 @@ class Method(eqx.Module):
     """
 
     _watches_spread: ClassVar[bool] = False  # if so, the driver fills in `problem.scales`
+    _carries_passive: ClassVar[bool] = False  # if not, the driver does that for it
 
     @abc.abstractmethod
     def initialize(self, problem: Problem) -> PyTree:
@@ -123,6 +130,10 @@ class Method(eqx.Module):
     def migrate(self, stored: list[Array], like: list[Any]) -> list[Array]:
         """The leaves of a state that an earlier release stored, where `like` are today's."""
         return stored
+
+    def _change(self) -> ChangeOfVariable | None:
+        """The variable that the prior's covariance is of, if it is not the state."""
+        return None
 
     def _estimates(self, state: Any) -> tuple[Estimate, ...]:
         """For finding out why a cycle became non-finite. If there are none, they are guessed."""

@@ -54,6 +54,14 @@ def find_cause(inputs: Inputs, state: PyTree, is_fresh: bool) -> str | None:
     is_first = is_fresh and failure.number == 0
     known = problem.mean if is_first else failure.earlier_analysis if failure.number else None
     estimates = method._estimates(failure.state) or _guess(failure.state, known, problem)
+    # A method that keeps its leaves apart gives them so.
+    estimates = tuple(
+        one._replace(
+            states=problem.layout.flat(one.states),
+            passive=getattr(one.states, "passive", one.passive),
+        )
+        for one in estimates
+    )
     with np.errstate(all="ignore"):
         return next(filter(None, _findings(estimates, failure, cycle, problem)), None)
 
@@ -69,11 +77,10 @@ def _replay(inputs: Inputs, state: PyTree) -> _Failure:
         failed = (status_of(info) & int(Status.NON_FINITE)) > 0
         batch = info.observations or cycle.observations
         used = cycle.map(lambda batch, _: batch.observed, batch, info.forecast)
-        latest = info.analysis.reshape(-1, len(earlier))[-1].astype(earlier.dtype)
+        analysis, forecast = map(problem.layout.flat, (info.analysis, info.forecast))
+        latest = analysis.reshape(-1, len(earlier))[-1].astype(earlier.dtype)
         state, earlier = jax.lax.cond(failed, lambda: (state, earlier), lambda: (after, latest))
-        return _Failure(
-            number + ~failed, failed, state, earlier, info.analysis, info.forecast, used
-        )
+        return _Failure(number + ~failed, failed, state, earlier, analysis, forecast, used)
 
     first = jnp.int32(0), state, problem.mean
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, *first))

@@ -1,63 +1,36 @@
 """What stays the same from cycle to cycle: the prior, the model and its error."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxda.covariances import Covariance
-from jaxda.covariances.gaps import require_complete
-from jaxda.cycling.change import ChangeOfVariable, to_analysis, to_state
-from jaxda.linalg.settings import as_state, count
-from jaxda.linalg.trees import Layout, PyTree, flatten, replace
+from jaxda.cycling import sharding
+from jaxda.cycling.change import ChangeOfVariable, analysis_variable, to_analysis, to_state
+from jaxda.cycling.prior import Gaussian, sized
+from jaxda.cycling.schedule import Cycle
+from jaxda.linalg.layout import Layout, Leaves, Parts
+from jaxda.linalg.trees import PyTree, replace
+from jaxda.models.forced import Member
 from jaxda.models.rollout import Model, checked_step
 
-AXIS = "devices"
-
 # Separate random streams, so that no two draws share a key.
-_PRIOR, _MODEL_ERROR, _CYCLE = range(3)
+_PRIOR, _MODEL_ERROR, _CYCLE, _MODEL = range(4)
 
-
-def require_covariance(name: str, covariance: Any) -> None:
-    if not isinstance(covariance, Covariance):
-        raise TypeError(
-            f"{name} must be a covariance: wrap a matrix in jaxda.covariances.Dense, or give "
-            "jaxda.covariances.Diagonal(std=...)"
-        )
-    require_complete(name, covariance)
-
-
-class Gaussian(eqx.Module):
-    """The prior N(mean, covariance), valid at step 0.
-
-    `members`, states on a leading axis, are the first ensemble if given; otherwise it is drawn.
-    """
-
-    mean: PyTree
-    covariance: Covariance
-    members: PyTree
-
-    def __init__(self, mean: PyTree, covariance: Covariance, *, members: PyTree = None) -> None:
-        require_covariance("the prior's covariance", covariance)
-        self.mean, self.covariance = as_state("the prior's mean", mean), covariance
-        self.members = None if members is None else as_state("members", members)
-        shapes = jax.tree.map(jnp.shape, self.mean)
-        if members is not None and jax.tree.map(lambda x: x.shape[1:], self.members) != shapes:
-            raise ValueError(f"members must be states of shape {shapes} on a leading axis")
-
-    def sample(self, key: Array, count: int) -> PyTree:
-        """Independent draws, on a leading axis."""
-        noise = self.covariance.prepare(self.mean).sample(key, count)
-        return Layout(self.mean).unflatten(flatten(self.mean) + noise)
+Carried = tuple[Array, Leaves]  # a flat state, or flat members, and their passive leaves
 
 
 class Problem(eqx.Module):
-    """A method's view of the run, in which states are flat vectors of length n."""
+    """A method's view of the run, in which states are flat vectors of length n.
+
+    Those hold the active leaves. `step` and `step_members` find the passive ones themselves. The
+    methods of this package carry them, with `move`, `move_members` and `forecast`.
+    """
 
     model: Model
     prior: Gaussian
@@ -65,41 +38,92 @@ class Problem(eqx.Module):
     key: Array | None
     layout: Layout
     mesh: Mesh | None = eqx.field(static=True)
+    change: ChangeOfVariable | None = None  # if the method analyzes another variable
+    member: Member | None = None  # if this is one member's own problem
     scales: Any = None  # `spread.Scales`, in the run of a method that watches its spread
+    passive_at: Callable[[Array], Leaves] | None = None  # by step, for a method that carries none
 
     @property
     def mean(self) -> Array:
-        return flatten(self.prior.mean)
+        return self.layout.flatten(self.prior.mean)
 
     @property
     def covariance(self) -> Covariance:
         return self.prior.covariance
 
+    @property
+    def like(self) -> PyTree:
+        """What covariances describe: the prior's mean, with None for its passive leaves."""
+        return self.layout.without_passive(self.layout.split(self.prior.mean).active)
+
+    def analyzed(self) -> Self:
+        """As the analysis sees it: with the mean and the layout of the analysis variable."""
+        if self.change is None:
+            return self
+        z, layout = analysis_variable(self.change, self.prior.mean, self.layout)
+        prior = replace(self.prior, mean=z, members=None)
+        return replace(self, model=None, prior=prior, layout=layout, change=None)
+
     def prepared(self) -> Self:
         """With the covariances sized and factored, once, outside the loop over cycles."""
-        like, Q = self.prior.mean, self.model_error
-        prior = replace(self.prior, covariance=self.covariance.prepare(like))
-        return replace(self, prior=prior, model_error=None if Q is None else Q.prepare(like))
+        own, Q = self.analyzed(), self.model_error
+        B = sized("The prior's covariance", self.covariance, own.prior.mean, own.layout)
+        Q = None if Q is None else sized("model_error", Q, self.prior.mean, self.layout)
+        return replace(self, prior=replace(self.prior, covariance=B), model_error=Q)
+
+    def advance(self, state: Parts, k: Array, member: Member | None = None) -> Parts:
+        """One step of the model, without noise from Q."""
+        layout, member = self.layout, member or self.member
+        return layout.split(
+            checked_step(self.model, layout.join(state), k, member, layout.passive_names)
+        )
+
+    def move(self, state: Carried, k: Array, member: Member | None = None) -> Carried:
+        """`advance`, for a flat state and its passive leaves."""
+        active, passive = self.advance(self.layout.parts(*state), k, member)
+        return self.layout.pack(active), passive
+
+    def move_members(self, members: Carried, k: Array) -> Carried:
+        """The model, with a key for each member, then any noise from Q; across the devices."""
+        count = len(members[0])
+        key = None if self.key is None else jax.random.fold_in(self._stream(_MODEL), k)
+
+        def move(state: Carried, number: Array) -> Carried:
+            own = None if key is None else jax.random.fold_in(key, number)
+            return self.move(state, k, Member(number, count, own))
+
+        x, passive = jax.vmap(move)(self._shard_members(members), jnp.arange(count))
+        if self.model_error is not None:
+            key = jax.random.fold_in(self._stream(_MODEL_ERROR), k)
+            x += self.model_error.at(k).sample(key, count).astype(x.dtype)
+        return self._shard_members((x, passive))
+
+    def forecast(self, state: Array | Parts, cycle: Cycle) -> tuple[Array, Cycle]:
+        """The flat state at the cycle's end, and the cycle, `given` that state's passive leaves."""
+        passive = state.passive if isinstance(state, Parts) else ()
+        x, passive = cycle.advance(self.move, (self.layout.flat(state), passive))
+        return x, replace(cycle, observations=cycle.observations.given(passive))
 
     def step(self, state: Array, k: Array) -> Array:
         """The model, without noise: (n,) -> (n,)."""
-        return flatten(checked_step(self.model, self.layout.unflatten(state), k))
+        return self.move((state, self._passive(k)), k)[0]
 
     def step_members(self, members: Array, k: Array) -> Array:
         """The model, then any noise from Q: (N, n) -> (N, n), with members across devices."""
-        members = jax.vmap(self.step, (0, None))(self.shard(members, 0), k)
-        if self.model_error is not None:
-            key = jax.random.fold_in(self._stream(_MODEL_ERROR), k)
-            members += self.model_error.sample(key, len(members)).astype(members.dtype)
-        return self.shard(members, 0)
+        passive = self.layout.given(self._passive(k)).for_members(len(members))
+        return self.move_members((members, passive), k)[0]
 
-    def first_members(self, count: int, change: ChangeOfVariable | None = None) -> Array:
+    def stored(self, state: Array | Parts, passive: Leaves | None = None) -> Array | Parts:
+        """As a method keeps a state between cycles: flat, unless it has passive leaves."""
+        return self.layout.parts(state, passive) if self.layout.passive else self.layout.flat(state)
+
+    def first_members(self, count: int) -> Array:
         """The prior's own members, or draws centered on its mean: (count, n).
 
-        With a `change` of variable, the draws are of the analysis variable.
+        With a change of variable, the draws are of the analysis variable.
         """
         if self.prior.members is not None:
-            members = jax.vmap(flatten)(self.prior.members).astype(self.layout.dtype)
+            members = self.layout.flatten(self.prior.members).astype(self.layout.dtype)
             if len(members) != count:
                 raise ValueError(
                     f"the prior has {len(members)} members, but the method has {count}"
@@ -107,7 +131,31 @@ class Problem(eqx.Module):
             return self.shard(members, 0)
         noise = self.shard(self.covariance.sample(self._stream(_PRIOR), count), 0)
         noise = (noise - noise.mean(axis=0)).astype(self.layout.dtype)
-        return to_state(change, to_analysis(change, self.mean, self.layout) + noise, self.layout)
+        return jax.vmap(self.incremented, (None, None, 0))(self.mean, self.layout.passive, noise)
+
+    def first_passive(self, count: int) -> Leaves:
+        """The passive leaves of `first_members`."""
+        if self.prior.members is None:
+            return self.layout.for_members(count)
+        given = self.layout.split(self.prior.members).passive
+        return tuple(x.astype(own.dtype) for x, own in zip(given, self.layout.passive, strict=True))
+
+    def incremented(self, state: Array, passive: Leaves, increment: Array) -> Array:
+        """x + dx, with the sum taken in the analysis variable."""
+        if self.change is None:
+            return state + increment
+        z, layout = to_analysis(self.change, state, passive, self.layout)
+        return to_state(self.change, z + increment, layout, self.layout)
+
+    def in_analysis_variable(
+        self, members: Array, passive: Leaves
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """The members' flat z, (N, ...), and the way back from any other values of it."""
+        change, layout = self.change, self.layout
+        if change is None:
+            return members, lambda z: z
+        z, own = jax.vmap(lambda x, p: to_analysis(change, x, p, layout))(members, passive)
+        return z, lambda z: jax.vmap(lambda z, own: to_state(change, z, own, layout))(z, own)
 
     def cycle_key(self, step: Array) -> Array:
         """A key from the step number alone, so that a split run equals an unsplit one."""
@@ -115,17 +163,13 @@ class Problem(eqx.Module):
 
     def shard(self, array: Array, axis: int) -> Array:
         """Spread one axis over the devices, if the run has several."""
-        if self.mesh is None:
-            return array
-        size, devices = array.shape[axis], self.mesh.size
-        if size % devices:
-            below = size - size % devices
-            sizes = " or ".join(str(fit) for fit in (below, below + devices) if fit)
-            raise ValueError(
-                f"{size} members or variables do not divide among {devices} devices: use {sizes}"
-            )
-        spec = PartitionSpec(*[None] * (axis % array.ndim), AXIS)
-        return jax.lax.with_sharding_constraint(array, NamedSharding(self.mesh, spec))
+        return array if self.mesh is None else sharding.evenly(array, axis, self.mesh)
+
+    def _shard_members(self, members: Carried) -> Carried:
+        return jax.tree.map(lambda x: self.shard(x, 0), members)
+
+    def _passive(self, k: Array) -> Leaves:
+        return self.layout.passive if self.passive_at is None else self.passive_at(k)
 
     def _stream(self, stream: int) -> Array:
         if self.key is None:
@@ -133,18 +177,3 @@ class Problem(eqx.Module):
                 "this method draws random numbers: pass key=jax.random.key(0) to assimilate"
             )
         return jax.random.fold_in(self.key, stream)
-
-
-def make_mesh(devices: int | Sequence[Any] | None) -> Mesh | None:
-    """A line of the given devices, or of the first so many."""
-    if devices is None:
-        return None
-    if not isinstance(devices, Sequence | np.ndarray):
-        wanted, present = count("devices", devices), jax.devices()
-        if wanted > len(present):
-            raise ValueError(
-                f"{wanted} devices were asked for, but JAX has {len(present)} "
-                f"({present[0].platform}); JAX_NUM_CPU_DEVICES={wanted} splits a CPU for testing"
-            )
-        devices = present[:wanted]
-    return Mesh(np.array(devices).ravel(), (AXIS,))

@@ -45,6 +45,11 @@ WARNINGS = {
         "lists of local observations were cut short",
         "raise the localization's max_observations, or its cutoff to twice the half_width",
     ),
+    Status.MEMBERS_REPLACED: (
+        "members that had failed were replaced",
+        'the diagnostic "replaced" says which; if that is common, the ensemble is biased toward '
+        "states that the model survives, so shorten the time step or use a change_of_variable",
+    ),
     Status.LOST_DIGITS: (
         "round-off may have spoiled the analysis or its variance",
         "the prior is too vague, or some observations too accurate, for this method and precision; "

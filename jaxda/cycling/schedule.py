@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.trees import Layout, PyTree, replace
+from jaxda.linalg.layout import Layout
+from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.loops import repeat, repeat_at_most
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import ObservationType
@@ -60,7 +61,7 @@ class Cycle(eqx.Module):
         )
 
     def map(
-        self, function: Callable[[Batch, Array], PyTree], observations: Batch, states: Array
+        self, function: Callable[[Batch, Array], PyTree], observations: Batch, states: PyTree
     ) -> PyTree:
         """function(observations, state) at each observation time of the cycle."""
         return function(observations, states)

@@ -3,6 +3,7 @@
 Each test needs only one cycle and the prior, so a run in parts is judged like a whole one.
 """
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -16,8 +17,9 @@ from jaxda.covariances import Dense, Diagonal, Homogeneous
 from jaxda.cycling.method import Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
-from jaxda.linalg.trees import PyTree, flatten, stop_gradient
-from jaxda.models.rollout import checked_step
+from jaxda.linalg.layout import Parts
+from jaxda.linalg.trees import flatten, stop_gradient
+from jaxda.models.forced import Member
 from jaxda.observations.batch import Batch
 
 _GROWTH = 30  # of a spread over the prior's, before it can count as unbounded
@@ -47,10 +49,10 @@ class Scales(eqx.Module):
         self.parameters = np.flatnonzero(np.repeat(_are_parameters(problem), sizes))
         self.parameter_std = std[self.parameters]
         if members is not None:
-            own = jax.vmap(flatten)(members).astype(mean.dtype).std(axis=0)
+            own = problem.layout.flatten(members).astype(mean.dtype).std(axis=0)
             std = jnp.where(own > _round_off(mean), own, std)
         # A field may be nearly certain in places, and has not outgrown the prior by evening out.
-        leaves = jax.tree.leaves(problem.layout.unflatten(std))
+        leaves = problem.layout.real_leaves(std)
         limit = flatten([jnp.maximum(_GROWTH * x, x.max(initial=0)) for x in leaves])
         self.limit = jnp.where(std > 0, limit**2, jnp.inf)
         self.size = jnp.maximum(_GROWTH * std, jnp.abs(mean)).max()
@@ -98,7 +100,7 @@ def runaway(stages: Stages, batch: Batch, expected: Array | float, problem: Prob
     is_abandoned = is_steady & is_unseen & (inflated > jnp.maximum(scales.limit, (mean / 10) ** 2))
 
     # Spurious increments move the mean of a steady variable as far as its spread reaches.
-    reported = jnp.where(batch.observed, abs(batch.values) + jnp.sqrt(batch.variance), 0)
+    reported = jnp.where(batch.observed, abs(batch.values).ravel() + jnp.sqrt(batch.variance), 0)
     values = jnp.maximum(jnp.where(is_steady, 0, abs(mean)).max(), reported.max())
     is_absurd = inflated > jnp.maximum(scales.size, 10 * stop_gradient(values)) ** 2
     return jnp.where((grows & (is_abandoned | is_absurd)).any(), int(Status.SPREAD_UNBOUNDED), 0)
@@ -134,17 +136,19 @@ def _round_off(values: Array) -> Array:
 
 def _are_parameters(problem: Problem) -> list[bool]:
     """For each leaf: it is under the key "parameters", or it is small and the model hands it on."""
-    state = problem.prior.mean
-    paths, leaves = zip(*jax.tree.leaves_with_path(state), strict=True)
-    named = [path[:1] == (jax.tree_util.DictKey("parameters"),) for path in paths]
-    small = [leaf.size <= _LARGEST_UNNAMED_PARAMETER for leaf in leaves]
-    if any(named) or len(leaves) == 1 or not any(small) or problem.model is None:
+    layout = problem.layout
+    named = [name.partition(".")[0] == "parameters" for name in layout.names]
+    small = [math.prod(shape) <= _LARGEST_UNNAMED_PARAMETER for shape in layout.shapes]
+    if any(named) or len(named) == 1 or not any(small) or problem.model is None:
         return named
     kept: list[bool] = []
 
-    def trace(state: PyTree) -> None:
-        pairs = jax.tree.leaves(checked_step(problem.model, state, jnp.int32(0)))
-        kept.extend(new is old for new, old in zip(pairs, jax.tree.leaves(state), strict=True))
+    def trace(state: Parts) -> None:
+        # Forcing by member refuses a lone state. The run itself reports any other fault.
+        with contextlib.suppress(ValueError):
+            member = Member(jnp.int32(0), 1, problem.key)
+            after = problem.advance(state, jnp.int32(0), member).active
+            kept.extend(new is old for new, old in zip(after, state.active, strict=True))
 
-    jax.eval_shape(trace, state)
+    jax.eval_shape(trace, layout.split(problem.prior.mean))
     return named if all(kept) else [a and b for a, b in zip(kept, small, strict=True)]

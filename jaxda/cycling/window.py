@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxda.cycling.schedule import Cycle, Step
-from jaxda.linalg.trees import Layout, PyTree, replace
+from jaxda.linalg.layout import Layout
+from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.loops import Checkpoint, repeat, scan
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import ObservationType
@@ -57,29 +58,31 @@ class Window(eqx.Module):
             now = tuple(kind.at(jnp.maximum(row, 0)) for kind in types)
             return Batch(jnp.where(row < 0, jnp.nan, values[row]), now, layout)
 
-        # The operators are the same in every place, and may hold large arrays.
-        stacked = eqx.filter_vmap(lambda row: _without_operators(batch(row)))(self.rows)
-        return replace(self, observations=_with_operators(stacked, types))
+        # The operators and the layout are the same in every place, and may hold large arrays.
+        stacked = eqx.filter_vmap(lambda row: _without_shared(batch(row)))(self.rows)
+        return replace(self, observations=_with_shared(stacked, types, layout))
 
     def at(self, observations: Batch, place: Array) -> Batch:
         """One place of stacked observations."""
         one = jax.tree.map(
-            lambda x: x[place] if eqx.is_array(x) else x, _without_operators(observations)
+            lambda x: x[place] if eqx.is_array(x) else x, _without_shared(observations)
         )
-        return _with_operators(one, observations.types)
+        return _with_shared(one, observations.types, observations.layout)
 
     def map(
-        self, function: Callable[[Batch, Array], PyTree], observations: Batch, states: Array
+        self, function: Callable[[Batch, Array], PyTree], observations: Batch, states: PyTree
     ) -> PyTree:
         """function(observations, state) at each place, stacked."""
 
-        def one(place: Array, state: Array) -> PyTree:
+        def one(place: Array, state: PyTree) -> PyTree:
             output = function(self.at(observations, place), state)
-            return _without_operators(output) if isinstance(output, Batch) else output
+            return _without_shared(output) if isinstance(output, Batch) else output
 
         outputs = eqx.filter_vmap(one)(jnp.arange(len(self.rows)), states)
         return (
-            _with_operators(outputs, observations.types) if isinstance(outputs, Batch) else outputs
+            _with_shared(outputs, observations.types, observations.layout)
+            if isinstance(outputs, Batch)
+            else outputs
         )
 
     def cycles(self) -> Cycle:
@@ -104,10 +107,10 @@ class Window(eqx.Module):
     def run(
         self,
         step: Step,
-        state: Array,
-        observe: Callable[[Array, Array], PyTree],
+        state: PyTree,
+        observe: Callable[[PyTree, Array], PyTree],
         checkpoint: Checkpoint,
-    ) -> tuple[Array, PyTree]:
+    ) -> tuple[PyTree, PyTree]:
         """The state at `end`, and observe(state, place) stacked over the places, 0 in unused ones.
 
         No trajectory is stored, so that `checkpoint` alone decides the memory of derivatives.
@@ -116,12 +119,12 @@ class Window(eqx.Module):
         segments = jnp.arange(self.length // self.stride, dtype=jnp.int32)
         outer: Checkpoint = "none" if self.stride > 1 and checkpoint == "step" else checkpoint
 
-        def advance(x: Array, segment: Array) -> Array:
+        def advance(x: PyTree, segment: Array) -> PyTree:
             return repeat(step, x, self.start + segment * self.stride, self.stride, checkpoint)
 
         if self.is_regular:
 
-            def regular(x: Array, segment: Array) -> tuple[Array, Array]:
+            def regular(x: PyTree, segment: Array) -> tuple[PyTree, PyTree]:
                 x = advance(x, segment)
                 return x, observe(x, segment)
 
@@ -130,13 +133,17 @@ class Window(eqx.Module):
         like = jax.eval_shape(observe, state, segments[0])
         nothing = jax.tree.map(lambda y: jnp.zeros(y.shape, y.dtype), like)
 
-        def record(outputs: PyTree, x: Array, offset: Array | int) -> PyTree:
+        def record(outputs: PyTree, x: PyTree, offset: Array | int) -> PyTree:
             here = (self.offsets == offset) & (self.rows >= 0)
             place = jnp.argmax(here).astype(jnp.int32)
             new = jax.lax.cond(here.any(), observe, lambda *_: nothing, x, place)
-            return jax.tree.map(lambda ys, y: ys.at[place].add(y), outputs, new)
 
-        def irregular(carry: tuple[Array, PyTree], segment: Array) -> tuple[PyTree, None]:
+            def add(ys: Array, y: Array) -> Array:
+                return ys.at[place].max(y) if y.dtype == bool else ys.at[place].add(y)
+
+            return jax.tree.map(add, outputs, new)
+
+        def irregular(carry: tuple[PyTree, PyTree], segment: Array) -> tuple[PyTree, None]:
             x = advance(carry[0], segment)
             return (x, record(carry[1], x, (segment + 1) * self.stride)), None
 
@@ -149,10 +156,12 @@ class Window(eqx.Module):
         return flat if self.is_regular else flat[jnp.nonzero(self.rows.ravel() >= 0, size=times)]
 
 
-def _without_operators(batch: Batch) -> Batch:
-    return replace(batch, types=tuple(replace(kind, operator=None) for kind in batch.types))
+def _without_shared(batch: Batch) -> Batch:
+    types = tuple(replace(kind, operator=None) for kind in batch.types)
+    return replace(batch, types=types, layout=None)
 
 
-def _with_operators(batch: Batch, types: tuple[ObservationType, ...]) -> Batch:
+def _with_shared(batch: Batch, types: tuple[ObservationType, ...], layout: Layout) -> Batch:
     pairs = zip(batch.types, types, strict=True)
-    return replace(batch, types=tuple(replace(a, operator=b.operator) for a, b in pairs))
+    types = tuple(replace(a, operator=b.operator) for a, b in pairs)
+    return replace(batch, types=types, layout=layout)

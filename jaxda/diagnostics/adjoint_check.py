@@ -22,7 +22,8 @@ from jaxda.diagnostics.vectors import (
     shaped,
     vector,
 )
-from jaxda.linalg.settings import as_state, count
+from jaxda.linalg.settings import count
+from jaxda.linalg.states import as_state
 from jaxda.linalg.trees import PyTree
 from jaxda.models.derivatives import has_hand_written_derivative, has_reverse_mode, is_traceable
 from jaxda.models.external import External

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxda.diagnostics.reference import Differences, Function, Verdict
 from jaxda.diagnostics.vectors import epsilon, on_host, perturbation, round_off, vector
-from jaxda.linalg.settings import as_state
+from jaxda.linalg.states import as_state
 from jaxda.linalg.trees import PyTree, same_structure
 from jaxda.models.derivatives import (
     has_forward_mode,

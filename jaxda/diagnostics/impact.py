@@ -16,11 +16,12 @@ from jax import Array
 
 from jaxda.cycling.driver import assimilate, make_problem
 from jaxda.cycling.method import Method
-from jaxda.cycling.problem import Gaussian
+from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.result import Result
 from jaxda.filters.particle import ParticleFilter
+from jaxda.linalg.layout import Layout
 from jaxda.linalg.settings import count, is_concrete
-from jaxda.linalg.trees import Layout, replace
+from jaxda.linalg.trees import replace
 from jaxda.models.rollout import Model
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations

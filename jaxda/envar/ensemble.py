@@ -1,5 +1,6 @@
 """An ensemble of 4D-Vars."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,12 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.cycling import spread
-from jaxda.cycling.change import to_analysis, to_state
+from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.window import Window
+from jaxda.linalg.layout import Parts, typical
 from jaxda.linalg.settings import count, scalar
-from jaxda.linalg.trees import PyTree, flatten, replace
+from jaxda.linalg.trees import PyTree, replace
+from jaxda.models.forced import Member
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
 from jaxda.variational.four_d_var import FourDVar
@@ -36,6 +39,7 @@ class EnsembleFourDVar(Method):
     inflation: Array
     four_d_var: FourDVar
     _watches_spread: ClassVar[bool] = True
+    _carries_passive: ClassVar[bool] = True
 
     def __init__(
         self, *, window: int, members: int, inflation: ArrayLike = 1.0, **options: Any
@@ -50,20 +54,29 @@ class EnsembleFourDVar(Method):
     def prepare(self, problem: Problem, observations: Observations) -> Self:
         return replace(self, four_d_var=self.four_d_var.prepare(problem, observations))
 
-    def initialize(self, problem: Problem) -> Array:
-        return problem.first_members(self.members, self.four_d_var.change_of_variable)
+    def initialize(self, problem: Problem) -> PyTree:
+        return problem.stored(
+            problem.first_members(self.members), problem.first_passive(self.members)
+        )
 
-    def _estimates(self, state: Array) -> tuple[Estimate, ...]:
+    def _change(self) -> ChangeOfVariable | None:
+        return self.four_d_var.change_of_variable
+
+    def _estimates(self, state: PyTree) -> tuple[Estimate, ...]:
         return self.four_d_var._estimates(state)
 
-    def cycle(self, state: Array, cycle: Window, problem: Problem) -> tuple[Array, Info]:
-        alone = replace(problem, mesh=None)  # the devices go to the members, not to each state
+    def cycle(self, state: PyTree, cycle: Window, problem: Problem) -> tuple[PyTree, Info]:
+        layout, numbers = problem.layout, jnp.arange(self.members)
 
-        def forecast(x: Array) -> Array:
-            return cycle.run(problem.step, x, lambda x, _: x, "none")[1]
+        def alone(number: Array) -> Problem:
+            """The devices go to the members, not to each state."""
+            return replace(problem, mesh=None, member=Member(number, self.members, None))
+
+        def forecast(x: Parts, number: Array) -> Parts:
+            return cycle.run(alone(number).advance, x, lambda x, _: x, "none")[1]
 
         # One background check, against the mean, so that all members use the same reports.
-        background = jax.vmap(forecast)(state).mean(axis=0)
+        background = _mean(jax.vmap(forecast)(layout.parts(state), numbers))
         used = cycle.map(Batch.screened, cycle.observations, background)
         unchecked = replace(
             used, types=tuple(replace(t, background_check=None) for t in used.types)
@@ -71,45 +84,50 @@ class EnsembleFourDVar(Method):
 
         def draw(offset: Array) -> Array:
             shape = self.members, used.values.shape[1]
-            return jax.random.normal(problem.cycle_key(cycle.start + offset), shape, state.dtype)
+            return jax.random.normal(problem.cycle_key(cycle.start + offset), shape, layout.dtype)
 
-        def member(x: Array, noise: Array) -> tuple[PyTree, ...]:
+        def member(x: PyTree, noise: Array, number: Array) -> tuple[PyTree, ...]:
             window = replace(cycle, observations=cycle.map(Batch.perturbed, unchecked, noise))
-            x, info = self.four_d_var.cycle(x, window, alone)
-            ends = {name: info.optional[name]() for name in ("end_analysis", "end_forecast")}
-            return x, info.analysis, info.status, info.diagnostics, ends
+            x, info = self.four_d_var.cycle(x, window, alone(number))
+            ends = (
+                layout.split(info.optional[name]()) for name in ("end_forecast", "end_analysis")
+            )
+            return layout.parts(x), info.analysis, info.status, info.diagnostics, *ends
 
         noise = jax.vmap(draw, out_axes=1)(cycle.offsets)
-        earlier = state
-        state, analyses, status, diagnostics, ends = jax.vmap(member)(state, noise - noise.mean(0))
+        following, analyses, status, diagnostics, prior, end = jax.vmap(member)(
+            state, noise - noise.mean(0), numbers
+        )
         inflation = jnp.where(used.observed.any(), self.inflation, 1)
 
-        change, layout = self.four_d_var.change_of_variable, problem.layout
+        def in_analysis_variable(members: Parts) -> tuple[Array, Callable[[Array], Array]]:
+            return problem.in_analysis_variable(layout.flat(members), members.passive)
 
-        def inflated(members: Array) -> Array:
-            z = to_analysis(change, members, layout)
-            return to_state(change, z.mean(axis=0) + inflation * (z - z.mean(axis=0)), layout)
+        def inflated(members: Parts) -> Parts:
+            z, to_state = in_analysis_variable(members)
+            x = to_state(z.mean(axis=0) + inflation * (z - z.mean(axis=0)))
+            return layout.parts(problem.shard(x, 0), members.passive)
 
-        ensemble = layout.unflatten(inflated(jax.vmap(flatten)(ends["end_analysis"])))
-        prior, *later = map(
-            jax.vmap(flatten), (ends["end_forecast"], ends["end_analysis"], ensemble)
-        )
-        before, *rest = (x.var(axis=0, ddof=1) for x in (earlier, prior, *later))
-        stages = spread.Stages(earlier.mean(axis=0), before, prior.mean(axis=0), *rest)
+        ensemble = inflated(end)
+        z = [in_analysis_variable(each)[0] for each in (layout.parts(state), prior, end, ensemble)]
+        before, *rest = (each.var(axis=0, ddof=1) for each in z)
+        stages = spread.Stages(z[0].mean(axis=0), before, z[1].mean(axis=0), *rest)
         status |= spread.runaway(stages, used, 1.0, problem)
-        return problem.shard(inflated(state), 0), Info(
-            analysis=analyses.mean(axis=0),
+        return problem.stored(inflated(following)), Info(
+            analysis=_mean(analyses),
             forecast=background,
             observations=used,
             # XLA has no bitwise reduction across devices.
             status=sum(jnp.max(status & int(flag)) for flag in Status),
             diagnostics=diagnostics,
             optional={
-                "ensemble": lambda: ensemble,
-                "variance": lambda: jax.tree.map(lambda x: x.var(axis=0, ddof=1), ensemble),
-                "end_analysis": lambda: jax.tree.map(lambda x: x.mean(axis=0), ensemble),
-                "end_forecast": lambda: jax.tree.map(
-                    lambda x: x.mean(axis=0), ends["end_forecast"]
-                ),
+                "ensemble": lambda: layout.join(ensemble),
+                "variance": lambda: layout.unflatten_spread(layout.flat(ensemble).var(0, ddof=1)),
+                "end_analysis": lambda: layout.join(_mean(ensemble)),
+                "end_forecast": lambda: layout.join(_mean(prior)),
             },
         )
+
+
+def _mean(members: Parts) -> Parts:
+    return Parts(tuple(x.mean(axis=0) for x in members.active), typical(members.passive))

@@ -18,6 +18,7 @@ from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
 from jaxda.filters.ensemble import Ensemble, EnsembleFilter
+from jaxda.linalg.layout import typical
 from jaxda.linalg.settings import share
 from jaxda.linalg.trees import PyTree, flatten, norm, replace
 from jaxda.observations.container import Observations
@@ -42,6 +43,7 @@ class HybridFourDVar(Method):
     localization: Covariance | None
     four_d_var: FourDVar
     _watches_spread: ClassVar[bool] = True
+    _carries_passive: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class HybridFourDVar(Method):
         self.ensemble, self.localization = ensemble, localization
         self.weight = share("weight", weight, or_zero=True)
         self.four_d_var = FourDVar(window=window, **options)
-        if self.four_d_var.shift != window or self.four_d_var.change_of_variable is not None:
+        if self.four_d_var.shift != window or self.four_d_var._change() or ensemble._change():
             raise ValueError("hybrid 4D-Var takes neither shift nor change_of_variable")
 
     def plan(self, steps: np.ndarray, origin: int) -> Window:
@@ -85,18 +87,19 @@ class HybridFourDVar(Method):
         return _recentered(self.ensemble.initialize(problem), problem.mean)
 
     def _estimates(self, state: Ensemble) -> tuple[Estimate, ...]:
-        mean = state.members.mean(axis=0)
-        return self.ensemble._estimates(state) + self.four_d_var._estimates(mean)
+        (mean,) = self.four_d_var._estimates(state.members.mean(axis=0))
+        return *self.ensemble._estimates(state), mean._replace(passive=typical(state.passive))
 
     def cycle(self, state: Ensemble, cycle: Window, problem: Problem) -> tuple[Ensemble, Info]:
         members, layout = state.members, problem.layout
-        of_the_day = covariances.Ensemble(layout.unflatten(members), self.localization)
+        of_the_day = covariances.Ensemble(jax.vmap(layout.real_leaves)(members), self.localization)
         # The control is scaled by the root of each weight, which at 0 would have no derivative.
         weights = jnp.stack([1 - self.weight, self.weight])
         weights += jnp.where(weights == 0, jnp.finfo(weights.dtype).eps, 0)
-        B = covariances.Sum([problem.covariance, of_the_day.prepare(problem.prior.mean)], weights)
+        B = covariances.Sum([problem.covariance, of_the_day.prepare(problem.like)], weights)
         hybrid = replace(problem, prior=replace(problem.prior, covariance=B), mesh=None)
-        analysis, info = self.four_d_var.cycle(members.mean(axis=0), cycle, hybrid)
+        background = problem.stored(members.mean(axis=0), typical(state.passive))
+        analysis, info = self.four_d_var.cycle(background, cycle, hybrid)
         assert info.observations is not None
         used, places = info.observations, len(cycle.rows)
 
@@ -108,13 +111,16 @@ class HybridFourDVar(Method):
 
         parts = cycle.cycles()
         state, status = jax.lax.scan(filter_cycle, state, (jnp.arange(len(parts.end)), parts))
-        state = _recentered(state, analysis)
+        state = _recentered(state, layout.flat(analysis))
         # The static part of B goes on learning a parameter that has no spread.
         status &= ~jnp.where(self.weight < 1, int(Status.PARAMETER_COLLAPSED), 0)
         return state, replace(
             info,
             status=info.status | jnp.bitwise_or.reduce(status),
-            optional={**info.optional, "ensemble": lambda: layout.unflatten(state.members)},
+            optional={
+                **info.optional,
+                "ensemble": lambda: layout.unflatten(state.members, state.passive),
+            },
         )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxda.covariances import Covariance
 from jaxda.cycling import Method
-from jaxda.cycling.problem import Gaussian
+from jaxda.cycling.prior import Gaussian
 from jaxda.experiment import runtime
 from jaxda.experiment.clock import as_time
 from jaxda.experiment.components import ConfigError, about

@@ -18,7 +18,8 @@ from jaxda.experiment.runtime import require_memory, to_host
 from jaxda.experiment.schema import Config
 from jaxda.grids import Grid
 from jaxda.io.units import parse_duration, parse_length
-from jaxda.linalg.trees import Layout, PyTree, as_module, flatten
+from jaxda.linalg.layout import Layout
+from jaxda.linalg.trees import PyTree, as_module, flatten
 from jaxda.models.rollout import Model, checked_step
 
 MODELS: components.Table = {

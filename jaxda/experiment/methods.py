@@ -12,7 +12,7 @@ import jaxda
 from jaxda import filters
 from jaxda.covariances import Covariance, Diagonal, Homogeneous
 from jaxda.cycling import Method
-from jaxda.cycling.problem import Gaussian
+from jaxda.cycling.prior import Gaussian
 from jaxda.experiment import components
 from jaxda.experiment.components import Converter, imported
 from jaxda.experiment.context import Context

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxda import io
 from jaxda.covariances import Covariance
-from jaxda.cycling.problem import Gaussian
+from jaxda.cycling.prior import Gaussian
 from jaxda.experiment import dynamics, hidden
 from jaxda.experiment.clock import Clock, as_time, as_written
 from jaxda.experiment.components import ConfigError, about, array, imported
@@ -25,7 +25,8 @@ from jaxda.experiment.space import Space, blank_field
 from jaxda.grids import Box, Ring
 from jaxda.io.names import as_list, listing
 from jaxda.io.plane import ascending
-from jaxda.linalg.trees import Layout, PyTree, flatten
+from jaxda.linalg.layout import Layout
+from jaxda.linalg.trees import PyTree, flatten
 from jaxda.models import Barotropic
 from jaxda.models.rollout import checked_step
 

@@ -32,7 +32,7 @@ def gaussian_info(
 
     `departure` is whitened, and `departure_variance` is what the filter expects of each entry.
     """
-    count, unflatten = jnp.sum(batch.observed, dtype=jnp.int32), batch.layout.unflatten
+    count, unflatten = jnp.sum(batch.observed, dtype=jnp.int32), batch.layout.unflatten_spread
     constant = count.astype(forecast.dtype) * LOG_ROOT_TWO_PI + batch.log_determinant / 2
     # A small ensemble overstates the first, and correlated departures the second.
     excess = jnp.minimum(fit.chi_square, jnp.sum(departure**2 / departure_variance))

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -12,14 +13,17 @@ from jax import Array
 
 from jaxda.covariances import Diagonal
 from jaxda.cycling import spread
-from jaxda.cycling.method import Estimate, Info, Method
+from jaxda.cycling.change import ChangeOfVariable, checked_change
+from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
+from jaxda.filters import failures
 from jaxda.filters.base import gaussian_info
 from jaxda.filters.inflation import Evidence, Inflation, checked_inflation
 from jaxda.filters.neighborhoods import Neighborhoods, find_neighborhoods
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
+from jaxda.linalg.layout import Leaves, typical
 from jaxda.linalg.settings import choice, count
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import PyTree, matmul, replace, select
@@ -29,10 +33,11 @@ from jaxda.observations.networks import at_time
 
 
 class Ensemble(NamedTuple):
-    """Flat members (N, n), and what each inflation scheme remembers."""
+    """Flat members (N, n), what each inflation scheme remembers, and the passive leaves."""
 
     members: Array
     memory: tuple[PyTree, ...]
+    passive: Leaves = ()
 
 
 class Departures(NamedTuple):
@@ -55,8 +60,11 @@ class EnsembleFilter(Method):
     inflation: Any
     rotate: bool = eqx.field(static=True)
     localization: Localization | None
+    change_of_variable: ChangeOfVariable | None
+    replace_failed: bool = eqx.field(static=True)
     _near: Neighborhoods | None
     _watches_spread: ClassVar[bool] = True
+    _carries_passive: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -65,7 +73,11 @@ class EnsembleFilter(Method):
         inflation: Any = 1.0,
         rotate: bool = False,
         localization: Localization | None = None,
+        change_of_variable: ChangeOfVariable | None = None,
+        replace_failed: bool = False,
     ) -> None:
+        self.change_of_variable = checked_change(change_of_variable)
+        self.replace_failed = bool(choice("replace_failed", replace_failed, (False, True)))
         self.members = count("members", members, least=2)
         self.inflation = checked_inflation(inflation)
         self.rotate = bool(choice("rotate", rotate, (False, True)))
@@ -85,6 +97,7 @@ class EnsembleFilter(Method):
         return ("of_points",)
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
+        problem = problem.analyzed()
         inflation = tuple(
             one.prepare(problem) if isinstance(one, Inflation) else one for one in self._schemes
         )
@@ -98,7 +111,9 @@ class EnsembleFilter(Method):
 
     def initialize(self, problem: Problem) -> Ensemble:
         memory = (one.initialize() if isinstance(one, Inflation) else None for one in self._schemes)
-        return Ensemble(problem.first_members(self.members), tuple(memory))
+        return Ensemble(
+            problem.first_members(self.members), tuple(memory), problem.first_passive(self.members)
+        )
 
     def cycle(self, state: Ensemble, cycle: Cycle, problem: Problem) -> tuple[Ensemble, Info]:
         state, _, info = self.cycle_with_past(state, None, cycle, problem)
@@ -108,70 +123,79 @@ class EnsembleFilter(Method):
         self, state: Ensemble, past: Array | None, cycle: Cycle, problem: Problem
     ) -> tuple[Ensemble, Array, Info]:
         """One cycle, which also updates the members' earlier states, (N, lag, n)."""
-        forecast = cycle.advance(problem.step_members, state.members)
+        layout, own = problem.layout, problem.analyzed()
+        forecast, passive = cycle.advance(problem.move_members, (state.members, state.passive))
         stack = forecast[:, None] if past is None else jnp.hstack([forecast[:, None], past])
-        means = stack.mean(axis=0)
-        X = stack - means
-        near = at_time(self._near, cycle.index)
-        batch = cycle.observations.screened(means[0])
+        diagnostics: dict[str, Array] = {}
+        status: Array | int = 0
+        if self.replace_failed:
+            stack, passive, diagnostics["replaced"] = _mended(stack, passive, cycle, problem)
+            status |= jnp.where(diagnostics["replaced"].any(), int(Status.MEMBERS_REPLACED), 0)
+        forecast, (z, to_state) = stack[:, 0], _in_analysis_variable(stack, passive, problem)
+        means = z.mean(axis=0)
+        X, near = z - means, at_time(self._near, cycle.index)
+        batch = cycle.observations.given(typical(passive)).screened(forecast.mean(axis=0))
         if near is not None and near.placed is not None:
             batch = batch.only(near.placed)
-        predicted = batch.together(jax.vmap(batch.predict)(forecast))
+        predicted = jax.vmap(lambda x, passive: batch.given(passive).predict(x))(forecast, passive)
+        predicted = batch.together(predicted)
         center = predicted.mean(axis=0)
         Y = jax.vmap(batch.whiten)(predicted - center) / math.sqrt(self.members - 1)
         d = batch.whiten(batch.values - center)
 
-        moved, fit = self.update(X, Departures(d, Y, batch, near, cycle.end), problem)
+        moved, fit = self.update(X, Departures(d, Y, batch, near, cycle.end), own)
         shifts = moved.mean(axis=0)
         evidence = Evidence(X[:, 0], d, jnp.sum(Y**2, axis=0), batch.observed.sum())
         anomalies, memory = self._inflate(moved - shifts, state.memory, evidence, cycle, problem)
         if self.rotate:
             anomalies = _rotated(anomalies, random_key(problem, cycle.end, 0), problem)
-        stack, analysis, memory = select(
-            evidence.observed > 0,
-            (means + shifts + anomalies, (means + shifts)[0], memory),
-            (stack, means[0], state.memory),
-        )
+        is_observed, updated = evidence.observed > 0, means + shifts + anomalies
+        stack, memory = select(is_observed, (to_state(updated), memory), (stack, state.memory))
         members = problem.shard(stack[:, 0], 0)
 
-        factors = [one for one in memory if one is not None]
-        diagnostics = {"inflation": jnp.stack(factors).prod()} if factors else {}
-        earlier_mean = state.members.mean(axis=0)
-        earlier, prior, analyzed, variance = (
-            jnp.sum(each**2, axis=0) / (self.members - 1)
-            for each in (
-                state.members - earlier_mean,
-                X[:, 0],
-                (moved - shifts)[:, 0],
-                members - analysis,
-            )
-        )
-        stages = spread.Stages(earlier_mean, earlier, means[0], prior, analyzed, variance)
-        status = spread.status(stages, batch, evidence.variance, cycle, problem)
+        if factors := [one for one in memory if one is not None]:
+            diagnostics["inflation"] = jnp.stack(factors).prod()
+        earlier = problem.in_analysis_variable(state.members, state.passive)[0]
+        final = select(is_observed, updated, z)[:, 0]
+        before, *rest = (_variance(each) for each in (earlier, z[:, 0], moved[:, 0], final))
+        stages = spread.Stages(earlier.mean(axis=0), before, means[0], *rest)
+        status |= spread.status(stages, batch, evidence.variance, cycle, problem)
         if near is not None and self.localization is not None:
             diagnostics["truncated"] = near.truncated
             status |= near.status(self.localization)
+        # Without a change of variable the mean is known exactly, whatever the inflation.
+        exact = (means + jnp.where(is_observed, shifts, 0))[0]
         info = gaussian_info(
             batch,
             fit,
-            forecast=means[0],
-            analysis=analysis,
-            forecast_variance=prior,
-            variance=variance,
+            forecast=forecast.mean(axis=0) if problem.change else means[0],
+            analysis=members.mean(axis=0) if problem.change else exact,
+            forecast_variance=_variance(forecast) if problem.change else stages.forecast,
+            variance=_variance(members) if problem.change else stages.inflated,
             departure=d,
             departure_variance=1 + evidence.variance,
             status=status,
             diagnostics=diagnostics,
             optional={
-                "ensemble": lambda: problem.layout.unflatten(members),
-                "forecast_ensemble": lambda: problem.layout.unflatten(forecast),
-                "forecast_equivalent_variance": lambda: predicted.var(axis=0, ddof=1),
+                "ensemble": lambda: layout.unflatten(members, passive),
+                "forecast_ensemble": lambda: layout.unflatten(forecast, passive),
+                "forecast_equivalent_variance": lambda: _variance(predicted),
             },
         )
-        return Ensemble(members, memory), stack[:, 1:], info
+        return Ensemble(members, memory, passive), stack[:, 1:], info
+
+    def _change(self) -> ChangeOfVariable | None:
+        return self.change_of_variable
 
     def _estimates(self, state: Ensemble) -> tuple[Estimate, ...]:
-        return (Estimate(state.members, has_noise=True),)
+        return (
+            Estimate(
+                state.members,
+                has_noise=True,
+                change_of_variable=self.change_of_variable,
+                passive=state.passive,
+            ),
+        )
 
     @property
     def _schemes(self) -> tuple[Any, ...]:
@@ -190,8 +214,43 @@ class EnsembleFilter(Method):
         return jnp.hstack([anomalies[:, None], stack[:, 1:]]), tuple(memory)
 
 
+def _variance(members: Array) -> Array:
+    return jnp.sum((members - members.mean(axis=0)) ** 2, axis=0) / (len(members) - 1)
+
+
+def _in_analysis_variable(
+    stack: Array, passive: Leaves, problem: Problem
+) -> tuple[Array, Callable[[Array], Array]]:
+    """`Problem.in_analysis_variable`, for copies of each member, (N, copies, n)."""
+    if problem.change is None:
+        return stack, lambda z: z
+    N, copies, n = stack.shape
+    repeated = tuple(jnp.repeat(x, copies, axis=0) for x in passive)
+    z, back = problem.in_analysis_variable(stack.reshape(-1, n), repeated)
+    return z.reshape(N, copies, -1), lambda z: back(z.reshape(N * copies, -1)).reshape(stack.shape)
+
+
+def _mended(
+    stack: Array, passive: Leaves, cycle: Cycle, problem: Problem
+) -> tuple[Array, Leaves, Array]:
+    """With the failed members drawn anew, earlier states included; and which those were."""
+    has_failed = failures.failed((stack[:, 0], passive), cycle.observations)
+    # A filter that was given its members needs no key otherwise.
+    keyed = problem if problem.key is not None else replace(problem, key=jax.random.key(0))
+
+    def mend(members: tuple[Array, Leaves]) -> tuple[Array, Leaves]:
+        stack, passive = failures.copied(members, has_failed)
+        z, to_state = _in_analysis_variable(stack, passive, problem)
+        z = failures.redrawn(z, has_failed, random_key(keyed, cycle.end, 2**16))
+        return jnp.where(has_failed[:, None, None], to_state(z), stack), passive
+
+    return *jax.lax.cond(
+        has_failed.any(), mend, lambda members: members, (stack, passive)
+    ), has_failed
+
+
 def random_key(problem: Problem, step: Array, purpose: int) -> Array:
-    """Purposes: 0 the rotation, 1 perturbed observations, and from 2 the inflation schemes."""
+    """Purposes: 0 the rotation, 1 perturbed observations, from 2 inflation, 2^16 new members."""
     return jax.random.fold_in(problem.cycle_key(step), purpose)
 
 

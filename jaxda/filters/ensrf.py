@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.problem import Problem
 from jaxda.filters import schur
 from jaxda.filters.ensemble import Departures, EnsembleFilter, has_independent_errors, mix_members
@@ -45,9 +46,16 @@ class EnSRF(EnsembleFilter):
         rotate: bool = False,
         localization: Localization | None = None,
         serial: bool | None = None,
+        change_of_variable: ChangeOfVariable | None = None,
+        replace_failed: bool = False,
     ) -> None:
         super().__init__(
-            members=members, inflation=inflation, rotate=rotate, localization=localization
+            members=members,
+            inflation=inflation,
+            rotate=rotate,
+            localization=localization,
+            change_of_variable=change_of_variable,
+            replace_failed=replace_failed,
         )
         self.serial = choice("serial", serial, (None, False, True))
 

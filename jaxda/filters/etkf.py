@@ -25,6 +25,10 @@ class ETKF(EnsembleFilter):
                   such as `RelaxToPriorSpread(0.8)`, or a tuple of them to apply in order.
     rotate:       then mixes the anomalies by a random rotation that keeps their mean.
     localization: makes it the `LETKF`.
+    change_of_variable: draw, analyze and inflate a function of the state, such as its logarithm.
+                  The prior's covariance is of that. Q and all outputs are of the state.
+    replace_failed: a member whose forecast is not finite is drawn anew from the others, with a
+                  warning. The diagnostic "replaced", (N,), says which were.
 
     Besides what every filter saves, it has "ensemble" and "forecast_ensemble".
     """

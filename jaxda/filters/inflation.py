@@ -9,7 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.covariances import Covariance
-from jaxda.cycling.problem import Problem, require_covariance
+from jaxda.cycling.prior import require_covariance
+from jaxda.cycling.problem import Problem
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.settings import is_concrete, scalar
 from jaxda.linalg.trees import PyTree, replace
@@ -56,7 +57,7 @@ class AdditiveInflation(Inflation):
 
     def prepare(self, problem: Problem) -> Self:
         problem.cycle_key(jnp.int32(0))  # refuses a missing key
-        return replace(self, covariance=self.covariance.prepare(problem.prior.mean))
+        return replace(self, covariance=self.covariance.prepare(problem.like))
 
     def apply(
         self, anomalies: Array, memory: None, evidence: Evidence, key: Array | None

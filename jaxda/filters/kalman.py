@@ -15,9 +15,11 @@ from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters.base import gaussian_info
 from jaxda.linalg import joseph, lapack
+from jaxda.linalg.layout import Leaves
 from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import as_state, choice, scalar
-from jaxda.linalg.trees import Layout, PyTree, einsum, flatten, matmul, replace
+from jaxda.linalg.settings import choice, scalar
+from jaxda.linalg.states import as_state
+from jaxda.linalg.trees import PyTree, einsum, flatten, matmul, replace
 from jaxda.models.rollout import require_forward_mode
 from jaxda.observations.container import Observations
 
@@ -28,6 +30,7 @@ class Moments(NamedTuple):
     mean: Array
     covariance: Array
     reference: Array | None
+    passive: Leaves = ()
 
 
 class _Expansion(NamedTuple):
@@ -46,6 +49,7 @@ class Kalman(Method):
     order: int = eqx.field(static=True)
     trajectory: PyTree
     _watches_spread: ClassVar[bool] = True
+    _carries_passive: ClassVar[bool] = True
 
     def __init__(
         self, *, inflation: ArrayLike = 1.0, order: int = 1, trajectory: PyTree = None
@@ -66,8 +70,13 @@ class Kalman(Method):
             "use RRSQRT, or an ensemble filter such as the LETKF",
         )
         if self.trajectory is not None:
-            shapes, last = Layout(self.trajectory).shapes, observations.steps[-1]
-            if tuple(s[1:] for s in shapes) != problem.layout.shapes or shapes[0][0] <= last:
+            shapes, last = (
+                [x.shape for x in problem.layout.select(self.trajectory)],
+                observations.steps[-1],
+            )
+            if [s[1:] for s in shapes] != [leaf.shape for leaf in problem.layout.active] or shapes[
+                0
+            ][0] <= last:
                 raise ValueError(
                     f"trajectory must hold a state for every step from 0 to {last}, as `rollout` "
                     f"gives, but has shapes {list(shapes)}"
@@ -75,20 +84,22 @@ class Kalman(Method):
         return self
 
     def initialize(self, problem: Problem) -> Moments:
-        reference = self._reference(problem.mean, 0) if self.order == 0 else None
-        return Moments(problem.mean, problem.covariance.to_matrix(), reference)
+        reference = self._reference(problem.mean, 0, problem) if self.order == 0 else None
+        return Moments(
+            problem.mean, problem.covariance.to_matrix(), reference, problem.layout.passive
+        )
 
     def _estimates(self, state: Moments) -> tuple[Estimate, ...]:
         about = state.mean if state.reference is None else state.reference
-        return (Estimate(about, is_linearized=True),)
+        return (Estimate(about, is_linearized=True, passive=state.passive),)
 
-    def _reference(self, free_run: Array | None, k: Array | int) -> Array | None:
+    def _reference(self, free_run: Array | None, k: Array | int, problem: Problem) -> Array | None:
         if self.trajectory is None:
             return free_run
-        return flatten(jax.tree.map(lambda x: x[k], self.trajectory))
+        return flatten([x[k] for x in problem.layout.select(self.trajectory)])
 
     def _expand(self, function: Callable[[Array], Array], state: Moments) -> _Expansion:
-        x, P, reference = state
+        x, P, reference, _ = state
         require_forward_mode(function, x, "use an ensemble filter")
 
         def linearize(at: Array) -> tuple[Array, Array]:
@@ -110,19 +121,22 @@ class Kalman(Method):
 
     def _forecast(self, state: Moments, k: Array, problem: Problem) -> tuple[Moments, Array, Array]:
         """The next moments, the Jacobian M, and the covariance that the step adds to M P M^T."""
-        x, M, scatter, reference = self._expand(lambda x: problem.step(x, k), state)
+        x, M, scatter, reference = self._expand(
+            lambda x: problem.move((x, state.passive), k)[0], state
+        )
+        passive = state.passive and problem.move((state.mean, state.passive), k)[1]
         noise = jnp.zeros_like(M) if scatter is None else scatter
         if problem.model_error is not None:
-            noise += problem.model_error.to_matrix()
+            noise += problem.model_error.at(k).to_matrix()
         P = matmul(matmul(M, state.covariance), M.T) + noise
-        return Moments(x, P, self._reference(reference, k + 1)), M, noise
+        return Moments(x, P, self._reference(reference, k + 1, problem), passive), M, noise
 
     def _analyze(
         self, forecast: Moments, cycle: Cycle, problem: Problem, earlier: Moments | None = None
     ) -> tuple[Moments, Info]:
         """Its history is the whitened [H | d], and the analysis covariance before inflation."""
-        x, P, reference = forecast
-        batch = cycle.observations.screened(x)
+        x, P, reference, passive = forecast
+        batch = cycle.observations.given(passive).screened(x)
         misfit, H, scatter, _ = self._expand(
             lambda x: batch.whiten(batch.predict(x) - batch.values), forecast
         )
@@ -166,7 +180,7 @@ class Kalman(Method):
             info = replace(
                 info, status=info.status | spread.status(stages, batch, seen, cycle, problem)
             )
-        return Moments(x + increment, inflated, reference), info
+        return Moments(x + increment, inflated, reference, passive), info
 
 
 class KalmanFilter(Kalman):

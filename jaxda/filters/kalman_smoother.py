@@ -88,7 +88,7 @@ class KalmanSmoother(Kalman):
         has_failed = jnp.isfinite(history.analysis).all() & ~jnp.isfinite(means + variance).all(1)
         return {
             "analysis": means,
-            "variance": problem.layout.unflatten(variance),
+            "variance": problem.layout.unflatten_spread(variance),
             "covariance": covariances,
             "status": status | jnp.where(has_failed, int(Status.NON_FINITE), 0),
         }

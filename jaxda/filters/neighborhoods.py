@@ -13,7 +13,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxda.cycling.coverage import warn_if_between_levels, warn_if_unreached
 from jaxda.cycling.method import Status
-from jaxda.cycling.problem import AXIS, Problem
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.sharding import AXIS
 from jaxda.grids import Grid
 from jaxda.grids.localization import Localization
 from jaxda.linalg.memory import require_memory

@@ -1,6 +1,7 @@
 """The bootstrap particle filter."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -14,16 +15,20 @@ from jaxda.cycling import spread
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
+from jaxda.filters import failures
 from jaxda.linalg.functions import safe_sqrt
+from jaxda.linalg.layout import Layout, Leaves
 from jaxda.linalg.settings import choice, count, scalar, share
 from jaxda.linalg.trees import matmul
+from jaxda.observations.batch import Batch
 
 
 class Particles(NamedTuple):
-    """Flat states (N, n), and the logarithms of weights that sum to 1."""
+    """Flat states (N, n), the logarithms of weights that sum to 1, and the passive leaves."""
 
     members: Array
     log_weights: Array
+    passive: Leaves = ()
 
 
 class ParticleFilter(Method):
@@ -34,6 +39,8 @@ class ParticleFilter(Method):
     jitter:     duplicates get Gaussian noise: jitter N^(-1 / (n + 4)) times a root of the weighted
                 covariance. Without it or model error, they never part again.
     estimate:   "mean", "median" (of each variable) or "heaviest", taken before resampling.
+    replace_failed: a particle whose forecast is not finite loses its weight, and all are resampled,
+                with a warning. The diagnostic "replaced", (N,), says which.
 
     It saves "ensemble", "forecast_ensemble" and "weights", all before resampling, and reports
     "effective_size" and "resampled".
@@ -49,7 +56,9 @@ class ParticleFilter(Method):
     jitter: Array | None
     resampling: str = eqx.field(static=True)
     estimate: str = eqx.field(static=True)
+    replace_failed: bool = eqx.field(static=True)
     _watches_spread: ClassVar[bool] = True
+    _carries_passive: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -59,7 +68,9 @@ class ParticleFilter(Method):
         resampling: str = "systematic",
         jitter: ArrayLike | None = None,
         estimate: str = "mean",
+        replace_failed: bool = False,
     ) -> None:
+        self.replace_failed = bool(choice("replace_failed", replace_failed, (False, True)))
         self.particles = count("particles", particles, least=2)
         self.threshold = share("threshold", threshold, or_zero=True)
         self.jitter = None if jitter is None else scalar("jitter", jitter, or_zero=True)
@@ -68,14 +79,27 @@ class ParticleFilter(Method):
 
     def initialize(self, problem: Problem) -> Particles:
         members = problem.first_members(self.particles)
-        return Particles(members, jnp.full(len(members), -math.log(len(members)), members.dtype))
+        return Particles(
+            members,
+            jnp.full(len(members), -math.log(len(members)), members.dtype),
+            problem.first_passive(self.particles),
+        )
 
     def cycle(self, state: Particles, cycle: Cycle, problem: Problem) -> tuple[Particles, Info]:
-        members, before = cycle.advance(problem.step_members, state.members), state.log_weights
+        members, passive = cycle.advance(problem.move_members, (state.members, state.passive))
+        before, has_failed = state.log_weights, jnp.zeros(self.particles, bool)
+        if self.replace_failed:
+            has_failed = failures.failed((members, passive), cycle.observations)
+            members, passive = failures.copied((members, passive), has_failed)
+            before = jax.nn.log_softmax(jnp.where(has_failed, -jnp.inf, before))
         forecast = self._estimate(members, jnp.exp(before))
-        batch = cycle.observations.screened(forecast)
+        batch = cycle.observations.given(_likeliest(passive, before)).screened(forecast)
         is_observed = batch.observed.any()
-        densities = jax.vmap(batch.log_density)(members)
+
+        def each(function: Callable[[Batch, Array], Array]) -> Array:
+            return jax.vmap(lambda x, own: function(batch.given(own), x))(members, passive)
+
+        densities = each(Batch.log_density)
         # Without their large common part, which would round away the weights and their sum.
         common = jax.lax.stop_gradient(densities[jnp.argmax(before + densities)])
         joint = before + (densities - jnp.where(jnp.isfinite(common), common, 0))
@@ -85,23 +109,27 @@ class ParticleFilter(Method):
         weights = jnp.exp(after)
         size = 1 / jnp.sum(weights**2)
 
-        is_due = is_observed & (size < self.threshold * self.particles)
+        is_due = (is_observed & (size < self.threshold * self.particles)) | has_failed.any()
         state = jax.lax.cond(
             is_due,
-            lambda state: self._resample(state, problem.cycle_key(cycle.end)),
+            lambda state: self._resample(state, problem.cycle_key(cycle.end), problem.layout),
             lambda state: state,
-            Particles(members, after),
+            Particles(members, after, passive),
         )
         has_collapsed = is_impossible | (is_observed & (size < 1.5))
         status = jnp.where(has_collapsed, int(Status.WEIGHTS_COLLAPSED), 0)
+        status |= jnp.where(has_failed.any(), int(Status.MEMBERS_REPLACED), 0)
         # The median and the heaviest particle would hide a particle that is not finite.
         is_finite = jnp.isfinite(members).all() & jnp.isfinite(size)
-        unflatten, variance = problem.layout.unflatten, _variance(members, after)
+        layout, variance = problem.layout, _variance(members, after)
         if problem.scales is not None and problem.scales.parameters.size:
             earlier = _variance(members, before)
             status |= spread.collapse(forecast, earlier, variance, batch, cycle, problem)
         return state, Info(
-            analysis=jnp.where(is_observed, self._estimate(members, weights), forecast),
+            analysis=layout.parts(
+                jnp.where(is_observed, self._estimate(members, weights), forecast),
+                _likeliest(passive, after),
+            ),
             forecast=forecast,
             observations=batch,
             log_likelihood=log_likelihood,
@@ -111,21 +139,22 @@ class ParticleFilter(Method):
                 "effective_size": size,
                 "resampled": is_due,
                 "spread": safe_sqrt(variance.mean()),
+                **({"replaced": has_failed} if self.replace_failed else {}),
             },
             optional={
-                "variance": lambda: unflatten(variance),
-                "forecast_variance": lambda: unflatten(_variance(members, before)),
+                "variance": lambda: layout.unflatten_spread(variance),
+                "forecast_variance": lambda: layout.unflatten_spread(_variance(members, before)),
                 "forecast_equivalent_variance": lambda: _variance(
-                    batch.together(jax.vmap(batch.predict)(members), jnp.exp(before)), before
+                    batch.together(each(Batch.predict), jnp.exp(before)), before
                 ),
-                "ensemble": lambda: unflatten(members),
-                "forecast_ensemble": lambda: unflatten(members),
+                "ensemble": lambda: layout.unflatten(members, passive),
+                "forecast_ensemble": lambda: layout.unflatten(members, passive),
                 "weights": lambda: weights,
             },
         )
 
     def _estimates(self, state: Particles) -> tuple[Estimate, ...]:
-        return (Estimate(state.members, "particle", has_noise=True),)
+        return (Estimate(state.members, "particle", has_noise=True, passive=state.passive),)
 
     def _estimate(self, members: Array, weights: Array) -> Array:
         if self.estimate == "mean":
@@ -137,7 +166,7 @@ class ParticleFilter(Method):
         columns = jnp.arange(members.shape[1])
         return members[order[middle, columns], columns]
 
-    def _resample(self, state: Particles, key: Array) -> Particles:
+    def _resample(self, state: Particles, key: Array, layout: Layout) -> Particles:
         (N, n), dtype = state.members.shape, state.members.dtype
         choosing, shaking = jax.random.split(key)
         if self.resampling == "systematic":
@@ -154,7 +183,14 @@ class ParticleFilter(Method):
             is_copy = ancestors == jnp.concatenate([ancestors[:1] - 1, ancestors[:-1]])
             noise = self.jitter * N ** (-1 / (n + 4)) * _draws(state.members, weights, shaking)
             members += jnp.where(is_copy[:, None], noise, 0)
-        return Particles(members, jax.nn.log_softmax(chosen - jax.lax.stop_gradient(chosen)))
+        passive = layout.keys_kept(state.passive, tuple(x[ancestors] for x in state.passive))
+        return Particles(
+            members, jax.nn.log_softmax(chosen - jax.lax.stop_gradient(chosen)), passive
+        )
+
+
+def _likeliest(passive: Leaves, log_weights: Array) -> Leaves:
+    return tuple(x[jnp.argmax(log_weights)] for x in passive)
 
 
 def _mean(members: Array, weights: Array) -> Array:

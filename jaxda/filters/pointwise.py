@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jaxda.cycling.problem import AXIS, Problem
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.sharding import AXIS
 from jaxda.filters.neighborhoods import Neighborhoods
 from jaxda.grids.localization import Localization
-from jaxda.linalg.trees import Layout
+from jaxda.linalg.layout import Layout
 from jaxda.observations.networks import Lists
 
 

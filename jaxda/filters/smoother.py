@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
@@ -33,6 +34,7 @@ class EnsembleSmoother(Method):
     filter: EnsembleFilter
     lag: int = eqx.field(static=True)
     _watches_spread: ClassVar[bool] = True
+    _carries_passive: ClassVar[bool] = True
 
     def __init__(self, filter: EnsembleFilter, *, lag: int) -> None:
         if not isinstance(filter, EnsembleFilter):
@@ -60,7 +62,10 @@ class EnsembleSmoother(Method):
             jnp.concatenate([given_up, held])[self.lag :]
             for given_up, held in zip(history, _moments(state.past[:, ::-1]), strict=True)
         )
-        return {"analysis": mean, "variance": problem.layout.unflatten(variance)}
+        return {"analysis": mean, "variance": problem.layout.unflatten_spread(variance)}
+
+    def _change(self) -> ChangeOfVariable | None:
+        return self.filter.change_of_variable
 
     def _estimates(self, state: Lagged) -> tuple[Estimate, ...]:
         return self.filter._estimates(state.now)

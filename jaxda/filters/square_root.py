@@ -12,17 +12,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.covariances import Covariance, Diagonal
+from jaxda.covariances.varying import varying_parts
 from jaxda.cycling import spread
-from jaxda.cycling.method import Info, Method
+from jaxda.cycling.method import Estimate, Info, Method
+from jaxda.cycling.prior import sized
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters.base import gaussian_info
 from jaxda.linalg import lapack
 from jaxda.linalg.factors import compress, truncate
+from jaxda.linalg.layout import Layout, Leaves
 from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import count, is_concrete, scalar
 from jaxda.linalg.transform import Fit, potter, transform
-from jaxda.linalg.trees import matmul, replace
+from jaxda.linalg.trees import PyTree, matmul, replace
 from jaxda.models.rollout import require_forward_mode
 from jaxda.observations.container import Observations
 
@@ -34,12 +37,14 @@ class Factored(NamedTuple):
 
     mean: Array
     factor: Array
+    passive: Leaves = ()
 
 
 class _Factored(Method):
     inflation: Array
-    _noise: Array | None  # the factor of Q
+    _noise: Array | None  # the factor of Q, unless it varies in time
     _watches_spread: ClassVar[bool] = True
+    _carries_passive: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _reduce(self, factor: Array, rows: int) -> Array: ...
@@ -47,22 +52,31 @@ class _Factored(Method):
     @abc.abstractmethod
     def _update(self, X: Array, Y: Array, d: Array) -> tuple[Array, Array, Fit]: ...
 
+    @property
+    def _error_rank(self) -> int | None:
+        return None
+
+    def _estimates(self, state: Factored) -> tuple[Estimate, ...]:
+        return (Estimate(state.mean, is_linearized=True, passive=state.passive),)
+
     def cycle(self, state: Factored, cycle: Cycle, problem: Problem) -> tuple[Factored, Info]:
         def step(state: Factored, k: Array) -> Factored:
-            x, X = _push_forward(lambda x: problem.step(x, k), *state)
-            if self._noise is not None:
-                X = self._reduce(jnp.vstack([X, self._noise]), len(X))
-            return Factored(x, X)
+            (x, X, passive), Q = state, problem.model_error
+            x, X = _push_forward(lambda x: problem.move((x, passive), k)[0], x, X)
+            if Q is not None:
+                noise = _modes(Q.at(k), self._error_rank) if self._noise is None else self._noise
+                X = self._reduce(jnp.vstack([X, noise]), len(X))
+            return Factored(x, X, passive and problem.move((state.mean, passive), k)[1])
 
-        x, X = cycle.advance(step, state)
-        batch = cycle.observations.screened(x)
+        x, X, passive = cycle.advance(step, state)
+        batch = cycle.observations.given(passive).screened(x)
         predicted, seen = _push_forward(batch.predict, x, X)
         d, Y = batch.whiten(batch.values - predicted), jax.vmap(batch.whiten)(seen)
         increment, updated, fit = self._update(X, Y, d)
         analyzed, updated = updated, jnp.where(batch.observed.any(), self.inflation * updated, X)
         earlier, *variances = (jnp.sum(A**2, axis=0) for A in (state.factor, X, analyzed, updated))
         stages = spread.Stages(state.mean, earlier, x, *variances)
-        return Factored(x + increment, updated), gaussian_info(
+        return Factored(x + increment, updated, passive), gaussian_info(
             batch,
             fit,
             forecast=x,
@@ -104,7 +118,7 @@ class SquareRootFilter(_Factored):
 
     def initialize(self, problem: Problem) -> Factored:
         X = compress(_root(problem.covariance))
-        return Factored(problem.mean, _padded(X, problem.layout.size))
+        return Factored(problem.mean, _padded(X, problem.layout.size), problem.layout.passive)
 
     def _reduce(self, factor: Array, rows: int) -> Array:
         return compress(factor)
@@ -158,11 +172,17 @@ class RRSQRT(_Factored):
         q = min(n, self.error_rank or p)
         what = f"RRSQRT of rank {p:,} on {n:,} variables"
         require_memory(what, 4 * (p + q) * n + 3 * p * m, problem.layout.dtype, "lower the rank")
-        return replace(self, rank=p, _noise=_noise_factor(problem, q))
+        return replace(self, rank=p, error_rank=q, _noise=_noise_factor(problem, q))
+
+    @property
+    def _error_rank(self) -> int | None:
+        return self.error_rank
 
     def initialize(self, problem: Problem) -> Factored:
         assert self.rank is not None
-        return Factored(problem.mean, leading_modes(problem.covariance, self.rank))
+        return Factored(
+            problem.mean, leading_modes(problem.covariance, self.rank), problem.layout.passive
+        )
 
     def _reduce(self, factor: Array, rows: int) -> Array:
         # At full rank nothing is dropped, and an SVD would lose the variables in small units.
@@ -181,7 +201,8 @@ class RRSQRT(_Factored):
         assert self.explained_variance is not None
         n, rank, slack = problem.layout.size, 64, 100 * jnp.finfo(problem.layout.dtype).eps
         with jax.ensure_compile_time_eval():
-            like = problem.layout.unflatten(jnp.zeros(n, problem.layout.dtype))
+            layout = problem.layout
+            like = layout.without_passive(layout.unpack(jnp.zeros(n, layout.dtype)))
             while True:
                 require_memory(
                     "explaining that much variance",
@@ -222,15 +243,22 @@ def _shares(covariance: Covariance, like: Array, rank: int) -> Array:
     return jnp.sum(leading_modes(covariance, rank) ** 2, axis=1) / covariance.diagonal().sum()
 
 
-@eqx.filter_jit
-def _factor(covariance: Covariance, like: Array, rank: int | None) -> Array:
-    covariance = covariance.prepare(like)
+def _modes(covariance: Covariance, rank: int | None) -> Array:
     return compress(_root(covariance)) if rank is None else leading_modes(covariance, rank)
+
+
+@eqx.filter_jit
+def _factor(Q: Covariance, state: PyTree, layout: Layout, rank: int | None) -> Array:
+    return _modes(sized("model_error", Q, state, layout), rank)
 
 
 def _noise_factor(problem: Problem, rank: int | None) -> Array | None:
     Q = problem.model_error
-    return None if Q is None else _factor(Q, problem.prior.mean, rank)
+    return (
+        None
+        if Q is None or varying_parts(Q)
+        else _factor(Q, problem.prior.mean, problem.layout, rank)
+    )
 
 
 def _root(covariance: Covariance) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.grids.base import Grid
+from jaxda.linalg.layout import Layout
 from jaxda.linalg.settings import (
     Constant,
     count,
@@ -21,7 +22,7 @@ from jaxda.linalg.settings import (
     search_radius,
     unmasked,
 )
-from jaxda.linalg.trees import Layout, PyTree
+from jaxda.linalg.trees import PyTree
 
 
 def gaspari_cohn(distance: Array, half_width: Array) -> Array:

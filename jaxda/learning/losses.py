@@ -20,8 +20,9 @@ from jaxda.grids.sphere import EARTH_RADIUS, SphericalGrid
 from jaxda.learning.system import System
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
+from jaxda.linalg.layout import Layout
 from jaxda.linalg.settings import count, positive
-from jaxda.linalg.trees import Layout, PyTree, flatten, matmul
+from jaxda.linalg.trees import PyTree, flatten, matmul
 from jaxda.models.rollout import rollout
 from jaxda.observations.batch import Batch
 from jaxda.observations.distributions import LOG_ROOT_TWO_PI

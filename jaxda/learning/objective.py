@@ -11,7 +11,7 @@ import optax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxda.cycling.problem import AXIS
+from jaxda.cycling.sharding import AXIS
 from jaxda.learning.parameters import Constraint, with_values
 from jaxda.learning.system import System, spacing
 from jaxda.linalg.settings import Constant, count

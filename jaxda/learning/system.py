@@ -11,7 +11,7 @@ from jax import Array
 from jaxda.covariances import Covariance
 from jaxda.cycling.driver import assimilate, make_problem
 from jaxda.cycling.method import Method
-from jaxda.cycling.problem import Gaussian
+from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.result import Result
 from jaxda.linalg.settings import count, unmasked, whole_steps
 from jaxda.linalg.trees import PyTree, as_module, replace

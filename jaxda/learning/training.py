@@ -12,8 +12,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxda.cycling.problem import make_mesh
 from jaxda.cycling.result import AssimilationWarning
+from jaxda.cycling.sharding import make_mesh
 from jaxda.learning import storage
 from jaxda.learning.losses import likelihood_loss
 from jaxda.learning.objective import Free, Loss, Objective, Split

@@ -203,19 +203,6 @@ def is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) and bool(node) and all(map(np.isscalar, jax.tree.leaves(node)))
 
 
-def as_state(name: str, state: Any) -> Any:
-    """A pytree of finite floating arrays, none of them weakly typed."""
-
-    def convert(leaf: Any) -> Array:
-        array = number(name, leaf)
-        with jax.ensure_compile_time_eval():
-            return jnp.asarray(array, array.dtype)
-
-    if not jax.tree.leaves(state):
-        raise ValueError(f"{name} holds no arrays")
-    return jax.tree.map(convert, unmasked(state), is_leaf=is_list_of_numbers)
-
-
 def require_shape(name: str, array: Any, shape: tuple[int, ...]) -> Array:
     if getattr(array, "shape", None) != shape:
         raise ValueError(f"{name} must have shape {shape}, not {jax.tree.map(np.shape, array)}")

@@ -50,9 +50,24 @@ def select(condition: ArrayLike, a: PyTree, b: PyTree) -> PyTree:
 
 
 def flatten(tree: PyTree) -> Array:
-    """The leaves as one vector, in `jax.flatten_util.ravel_pytree` order."""
+    """The leaves as one vector, in `ravel_pytree` order: of a complex one, real parts first."""
     leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(tree)]
+    leaves = [part for x in leaves for part in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
     return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
+
+
+def named(tree: PyTree, is_leaf: Any = None) -> dict[str, Any]:
+    """The leaves by their dotted keys, in order."""
+    leaves = jax.tree_util.tree_leaves_with_path(tree, is_leaf)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def dtype_of_leaf(leaf: Any) -> Any:
+    return leaf.dtype if is_key(leaf) else jnp.result_type(leaf)
 
 
 def same_structure(a: PyTree, b: PyTree) -> bool:
@@ -61,50 +76,26 @@ def same_structure(a: PyTree, b: PyTree) -> bool:
 
 
 def size_of(tree: PyTree) -> int:
-    return sum(int(np.prod(np.shape(leaf))) for leaf in jax.tree.leaves(tree))
-
-
-class Layout(eqx.Module):
-    """The structure, shapes and dtypes of a pytree: what `flatten` forgets."""
-
-    structure: Any = eqx.field(static=True)
-    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    dtypes: tuple[Any, ...] = eqx.field(static=True)
-
-    def __init__(self, like: PyTree) -> None:
-        leaves, self.structure = jax.tree.flatten(like)
-        self.shapes = tuple(np.shape(leaf) for leaf in leaves)
-        self.dtypes = tuple(jnp.result_type(leaf) for leaf in leaves)
-
-    @property
-    def size(self) -> int:
-        return sum(int(np.prod(shape)) for shape in self.shapes)
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        """The dtype of the flat vector."""
-        return jnp.result_type(*self.dtypes)
-
-    def unflatten(self, vector: Array) -> PyTree:
-        """Rebuild the pytree from the last axis; leading axes are kept on every leaf."""
-        leaves, start = [], 0
-        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
-            stop = start + int(np.prod(shape))
-            leaves.append(vector[..., start:stop].reshape(vector.shape[:-1] + shape).astype(dtype))
-            start = stop
-        return jax.tree.unflatten(self.structure, leaves)
+    """The length of `flatten(tree)`."""
+    return sum(int(np.prod(np.shape(x))) * (1 + np.iscomplexobj(x)) for x in jax.tree.leaves(tree))
 
 
 def cast(tree: PyTree, dtype: DTypeLike) -> PyTree:
-    """Give every floating array in the tree the dtype; other leaves are left alone."""
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, tree
-    )
+    """Give real and complex arrays the precision of the dtype; other leaves are left alone."""
+
+    def convert(leaf: Array) -> Array:
+        if jnp.iscomplexobj(leaf):
+            return jnp.asarray(leaf, jnp.promote_types(dtype, jnp.complex64))
+        return jnp.asarray(leaf, jnp.finfo(dtype).dtype if jnp.dtype(dtype).kind == "c" else dtype)
+
+    return jax.tree.map(lambda leaf: convert(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
 def strongly_typed(tree: PyTree) -> PyTree:
     """Weak types would differ from those that a loop's body returns, and compile it again."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+    return jax.tree.map(
+        lambda leaf: leaf if is_key(leaf) else jnp.asarray(leaf, jnp.result_type(leaf)), tree
+    )
 
 
 def stop_gradient(tree: PyTree) -> PyTree:

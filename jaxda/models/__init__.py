@@ -4,6 +4,7 @@ from jaxda.models.accumulated import Accumulated
 from jaxda.models.augmented import Augmented
 from jaxda.models.barotropic import Barotropic
 from jaxda.models.external import External
+from jaxda.models.forced import Forced, Stochastic
 from jaxda.models.hybrid import Hybrid, LocalMLP
 from jaxda.models.integrators import EULER, HEUN, ODE, RK3, RK4, Continuous, RungeKutta
 from jaxda.models.kuramoto_sivashinsky import KuramotoSivashinsky
@@ -26,6 +27,7 @@ __all__ = [
     "Barotropic",
     "Continuous",
     "External",
+    "Forced",
     "Hybrid",
     "KuramotoSivashinsky",
     "Linear",
@@ -36,6 +38,7 @@ __all__ = [
     "LotkaVolterra",
     "RingModel",
     "RungeKutta",
+    "Stochastic",
     "TwoScaleLorenz96",
     "adjoint",
     "advance",

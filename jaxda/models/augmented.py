@@ -1,15 +1,17 @@
 """Parameters as part of the state, so that any method estimates both."""
 
+import contextlib
 from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
-from jax import Array
+import jax
 
 from jaxda.linalg.trees import PyTree, as_module
+from jaxda.models.forced import Member, Wrapper, call, require_steps
 from jaxda.models.rollout import Model
 
 
-class Augmented(eqx.Module):
+class Augmented(Wrapper):
     """The model of {"state": x, "parameters": p}: x follows `make_model(p)`, and p stays.
 
         Augmented(lambda p: Lorenz96(forcing=p))
@@ -26,11 +28,26 @@ class Augmented(eqx.Module):
             raise TypeError("Augmented needs a function from the parameters to a model")
         self.make_model = as_module(make_model)
 
-    def __call__(self, state: dict[str, PyTree], k: Array) -> dict[str, PyTree]:
-        if not isinstance(state, dict) or set(state) != {"parameters", "state"}:
+    def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
+        if not _is_augmented(state):
             raise ValueError(
                 'the state of an Augmented model is {"state": x, "parameters": p}: give the prior '
                 "such a mean"
             )
-        model = self.make_model(state["parameters"])
-        return {"parameters": state["parameters"], "state": model(state["state"], k)}
+        advanced = call(
+            self.make_model(state["parameters"]), state["state"], k, *extra, member=member
+        )
+        return {"parameters": state["parameters"], "state": advanced}
+
+    def require_steps(self, state: PyTree, first: int, last: int) -> None:
+        def check(parameters: PyTree) -> None:
+            require_steps(self.make_model(parameters), state["state"], first, last)
+
+        if _is_augmented(state):
+            # A function that JAX cannot trace gets its own message from the first step.
+            with contextlib.suppress(TypeError):
+                jax.eval_shape(check, state["parameters"])
+
+
+def _is_augmented(state: PyTree) -> bool:
+    return isinstance(state, dict) and set(state) == {"parameters", "state"}

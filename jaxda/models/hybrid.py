@@ -1,6 +1,7 @@
 """Physics corrected by a neural network."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,13 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.linalg.layout import Layout
 from jaxda.linalg.settings import choice, count, number, positive
-from jaxda.linalg.trees import Layout, PyTree, add_scaled, as_module, cast, matmul
+from jaxda.linalg.trees import PyTree, add_scaled, as_module, cast, matmul
+from jaxda.models.forced import Member, Wrapper, call
 from jaxda.models.integrators import ODE, Continuous
 from jaxda.models.rollout import Model
 
 
-class Hybrid(eqx.Module):
+class Hybrid(Wrapper):
     """A model plus a network, state -> correction, which is shaped like the state or flat.
 
     corrects: "tendency" integrates dx/dt = f(x, t) + network(x) by the scheme of a `Continuous`
@@ -61,9 +64,11 @@ class Hybrid(eqx.Module):
             )
         return layout.unflatten(output)
 
-    def __call__(self, state: PyTree, k: Array) -> PyTree:
+    def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
         if self.corrects == "step":
-            return add_scaled(self.physics(state, k), 1, self.correction(state))
+            return add_scaled(
+                call(self.physics, state, k, *extra, member=member), 1, self.correction(state)
+            )
         assert isinstance(self.physics, Continuous)
         return ODE(self._tendency, dt=self.dt, integrator=self.physics.integrator)(state, k)
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Covariance
-from jaxda.linalg.trees import Layout, PyTree, cast, flatten, replace
+from jaxda.linalg.layout import Layout, Leaves, Parts
+from jaxda.linalg.trees import PyTree, cast, flatten, replace
 from jaxda.observations import prediction
 from jaxda.observations.angles import nearest_branch, on_one_branch
 from jaxda.observations.container import ObservationType
@@ -65,17 +66,22 @@ class Batch(eqx.Module):
         """R, (m, m), with the identity in missing slots."""
         return jax.scipy.linalg.block_diag(*(error.matrix for error in self.errors))
 
-    def predict(self, state: Array) -> Array:
+    def given(self, passive: Leaves) -> Self:
+        """With these passive leaves for the operators to see beside a flat state."""
+        return replace(self, layout=self.layout.given(passive))
+
+    def predict(self, state: Array | Parts) -> Array:
         """H(x): (n,) -> (m,). Its derivative in a missing slot spoils no other's.
 
         An angle is on the branch nearest its observed value: y - H(x) goes the short way round.
         """
-        tree = self.layout.unflatten(state)
+        parts = self.layout.parts(state)
 
         def predict(kind: ObservationType, error: Reduced) -> Array:
             def operator(tree: PyTree) -> Array:
-                return prediction.predict(kind, tree).astype(state.dtype)
+                return prediction.predict(kind, tree).astype(self.layout.dtype)
 
+            tree = parts.active if prediction.is_default(kind.operator) else self.layout.join(parts)
             if _is_safe(kind.operator):
                 return operator(tree)
             return confined(operator, tree, error.observed)
@@ -103,15 +109,15 @@ class Batch(eqx.Module):
         """R^(1/2) z: (m,) -> (m,)."""
         return flatten(self._by_type(Reduced.color, noise))
 
-    def residual(self, state: Array) -> Array:
+    def residual(self, state: Array | Parts) -> Array:
         """r, (m,), with Jo = |r|^2 / 2: for Gaussian errors, R^(-1/2) (y - H(x))."""
         return flatten(self._by_type(Reduced.residual, self.values, self.predict(state)))
 
-    def log_density(self, state: Array) -> Array:
+    def log_density(self, state: Array | Parts) -> Array:
         """log p(y | x), constants included."""
         return flatten(self._by_type(Reduced.log_density, self.values, self.predict(state))).sum()
 
-    def gross_error_probability(self, state: Array) -> Array:
+    def gross_error_probability(self, state: Array | Parts) -> Array:
         """(m,), NaN where a value is missing or its error has no flat part."""
 
         def probability(reduced: Reduced, departure: Array) -> Array:
@@ -122,7 +128,7 @@ class Batch(eqx.Module):
 
         return flatten(self._by_type(probability, self.values - self.predict(state)))
 
-    def screened(self, forecast: Array) -> Self:
+    def screened(self, forecast: Array | Parts) -> Self:
         """Without the values that fail their background check against the flat forecast."""
         if all(kind.background_check is None for kind in self.types):
             return self

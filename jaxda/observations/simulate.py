@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Covariance
+from jaxda.linalg.layout import Layout
 from jaxda.linalg.settings import unmasked
-from jaxda.linalg.trees import Layout, PyTree, flatten, replace
+from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.complex_values import covers_both_parts, kinds_of
 from jaxda.observations.container import Observations
@@ -68,6 +69,8 @@ def _slots(
         jax.tree.map(lambda x: x[steps[0]], truth),
         jax.tree.map(lambda x: x[0], context),
     )
+    if is_default(operator):
+        state = Layout(state).split(state).active
     if is_default(operator) and kinds_of(state) == {True}:
         output = state
     elif is_external(operator):
@@ -83,7 +86,7 @@ def _observe(types: PyTree, gaps: Array, states: PyTree, steps: Array, key: Arra
         layout, slots = Layout(state), types[0].slots
         batch = Batch(gaps[row], (replace(types[0].at(row), period=None),), layout)
         noise = jax.random.normal(jax.random.fold_in(key, steps[row]), (slots,), layout.dtype)
-        values = batch.predict(flatten(state)) + batch.color(noise)
+        values = batch.predict(layout.split(state)) + batch.color(noise)
         return jnp.where(batch.observed, values, jnp.nan)
 
     return jax.vmap(one)(jnp.arange(len(steps)), states)

@@ -18,14 +18,16 @@ from jax.typing import ArrayLike
 
 from jaxda.covariances import Covariance, Dense
 from jaxda.cycling.method import Status, lost_digits
-from jaxda.cycling.problem import Gaussian
+from jaxda.cycling.prior import Gaussian, sized
 from jaxda.cycling.result import WARNINGS, AssimilationWarning
 from jaxda.linalg import lapack
 from jaxda.linalg.factors import compress
+from jaxda.linalg.layout import Layout
 from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import as_state, choice, count, is_concrete, share
+from jaxda.linalg.settings import choice, count, is_concrete, share
+from jaxda.linalg.states import as_state
 from jaxda.linalg.transform import transform
-from jaxda.linalg.trees import Layout, PyTree, flatten, matmul, size_of
+from jaxda.linalg.trees import PyTree, matmul, replace, size_of
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
 
@@ -42,11 +44,11 @@ def blue(
     in state space, by default whichever is smaller. Neither inverts B, which may be singular.
     """
     choice("space", space, (None, "observation", "state"))
-    _check_size(observations, prior.mean, space)
+    _check_size(observations, prior.layout, space)
     mean, P, narrowing = _blue(observations, prior, space)
-    _require_finite(mean)
+    _require_finite(mean, prior.layout)
     _check_digits(narrowing)
-    return Gaussian(mean, Dense(P))
+    return replace(prior, mean=mean, covariance=Dense(P), members=None)
 
 
 def analysis_covariance(
@@ -65,10 +67,10 @@ def least_squares(observations: Observations, guess: PyTree, *, iterations: int 
     for a linear operator.
     """
     guess = as_state("the guess", guess)
-    _check_size(observations, guess)
+    _check_size(observations, Layout(guess))
     if any(kind.background_check is not None for kind in observations.types):
         raise ValueError("least squares has no background: leave out background_check, or use blue")
-    size, values = size_of(guess), observations.values
+    size, values = Layout(guess).size, observations.values
     known = int(np.isfinite(values).sum()) if is_concrete(values) else values.size
     if known >= size:
         mean, P, rank, last_step = _least_squares(
@@ -80,7 +82,7 @@ def least_squares(observations: Observations, guess: PyTree, *, iterations: int 
             f"the problem is underdetermined: at the guess, the observations fix at most {known} "
             f"of {size} unknowns. Add observations, or give a background and use blue"
         )
-    _require_finite(mean)
+    _require_finite(mean, Layout(guess))
     if is_concrete(last_step) and not float(last_step) < 1e-2:
         warnings.warn(
             f"least squares did not converge in {iterations} iterations: allow more, or start from "
@@ -99,25 +101,25 @@ def recursive_least_squares(
     `start` is a prior, or `least_squares` of earlier observations. Before each time the weight of
     all that came before is multiplied by `forgetting`; at 1, the last estimate is the batch one.
     """
-    _check_size(observations[0], start.mean, "observation")
+    _check_size(observations[0], start.layout, "observation")
     means, P, narrowing = _recursive(observations, start, share("forgetting", forgetting))
-    _require_finite(means)
+    _require_finite(means, start.layout)
     _check_digits(narrowing)
     return means, P
 
 
-def _check_size(observations: Observations, like: PyTree, space: str | None = None) -> None:
-    n, m = size_of(like), observations.values.size
+def _check_size(observations: Observations, layout: Layout, space: str | None = None) -> None:
+    n, m = layout.size, observations.values.size
     require_memory(
         f"a dense estimator of {n:,} unknowns from {m:,} values",
         6 * n * (n + m) + 3 * m * m * (space == "observation"),
-        Layout(like).dtype,
+        layout.dtype,
         "use jaxda.ThreeDVar or jaxda.PSAS, which form no matrix",
     )
 
 
-def _require_finite(mean: PyTree) -> None:
-    if is_concrete(mean) and not all(np.isfinite(x).all() for x in jax.tree.leaves(mean)):
+def _require_finite(mean: PyTree, layout: Layout) -> None:
+    if is_concrete(mean) and not all(np.isfinite(x).all() for x in layout.split(mean).active):
         raise FloatingPointError(
             "the estimate is not finite: the operator or its derivative may be undefined in an "
             "observed slot; mark that value as missing, or start from another state"
@@ -162,13 +164,13 @@ def _update(
 
 
 def _factor(prior: Gaussian) -> Array:
-    B, dtype = prior.covariance.prepare(prior.mean), Layout(prior.mean).dtype
-    return jax.vmap(B.sqrt)(jnp.eye(B.control_size, dtype=dtype))
+    B = sized("The prior's covariance", prior.covariance, prior.mean, prior.layout)
+    return jax.vmap(B.sqrt)(jnp.eye(B.control_size, dtype=prior.layout.dtype))
 
 
 @eqx.filter_jit
 def _blue(observations: Observations, prior: Gaussian, space: str | None) -> PyTree:
-    layout, xb = Layout(prior.mean), flatten(prior.mean)
+    layout, xb = prior.layout, prior.layout.flatten(prior.mean)
     misfit = _misfit(observations, layout, jnp.arange(len(observations)), xb)
     mean, X, narrowing = _update(xb, _factor(prior), misfit, space)
     return layout.unflatten(mean), matmul(X.T, X), narrowing
@@ -185,7 +187,7 @@ def _least_squares(observations: Observations, guess: PyTree, iterations: int) -
         step = matmul(Q.T, misfit(x))  # in standard errors
         return (x - lapack.solve_triangular(T, step), T), jnp.max(jnp.abs(step))
 
-    x = flatten(guess)
+    x = layout.flatten(guess)
     identity = jnp.eye(len(x), dtype=x.dtype)
     H = jax.lax.stop_gradient(jax.jacfwd(misfit)(x))
     scale = jnp.linalg.norm(H, axis=0)
@@ -198,7 +200,7 @@ def _least_squares(observations: Observations, guess: PyTree, iterations: int) -
 
 @eqx.filter_jit
 def _recursive(observations: Observations, start: Gaussian, forgetting: Array) -> PyTree:
-    layout, first = Layout(start.mean), flatten(start.mean)
+    layout, first = start.layout, start.layout.flatten(start.mean)
 
     def update(carry: tuple[Array, Array], row: Array) -> PyTree:
         x, X = carry[0], carry[1] * jax.lax.rsqrt(forgetting.astype(first.dtype))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from jaxda.linalg import lapack
 from jaxda.linalg.functions import cancellation
 from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import count, search_radius
-from jaxda.linalg.trees import matmul, replace
+from jaxda.linalg.trees import PyTree, matmul, replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
 from jaxda.observations.networks import Lists, at_time, is_placed
@@ -51,6 +51,7 @@ class OptimalInterpolation(Method):
     max_observations: int = eqx.field(static=True)
     _boxes: _Boxes | None
     _owner: np.ndarray | None  # (n,) each point's place among all boxes' points
+    _carries_passive: ClassVar[bool] = True
 
     def __init__(
         self, *, radius: float | None = None, box: int = 4, max_observations: int = 80
@@ -76,11 +77,11 @@ class OptimalInterpolation(Method):
         boxes, owner = _cut(B.grid, found, self.box)
         return replace(self, _boxes=boxes, _owner=owner)
 
-    def initialize(self, problem: Problem) -> Array:
-        return problem.mean
+    def initialize(self, problem: Problem) -> PyTree:
+        return problem.stored(problem.mean)
 
-    def cycle(self, state: Array, cycle: Cycle, problem: Problem) -> tuple[Array, Info]:
-        background = cycle.advance(problem.step, state)
+    def cycle(self, state: PyTree, cycle: Cycle, problem: Problem) -> tuple[PyTree, Info]:
+        background, cycle = problem.forecast(state, cycle)
         batch = cycle.observations.screened(background)
         if self._boxes is None:
             increment, growth = _all_data(batch, background, problem.covariance.apply)
@@ -89,7 +90,9 @@ class OptimalInterpolation(Method):
             batch = batch.only(boxes.placed)
             increment, growth = _by_boxes(batch, background, problem.covariance, boxes, self._owner)
         analysis = background + increment
-        return analysis, Info(analysis, background, batch, status=lost_digits(growth))
+        return problem.stored(analysis, batch.layout.passive), Info(
+            analysis, background, batch, status=lost_digits(growth)
+        )
 
 
 def _all_data(batch: Batch, background: Array, B: Callable[[Array], Array]) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Successive corrections, the analysis that came before error statistics."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.grids import Grid
 from jaxda.linalg.settings import choice, count, is_concrete, scalar, search_radius
-from jaxda.linalg.trees import replace
+from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.container import Observations
 from jaxda.observations.networks import Lists, at_time, is_placed
 from jaxda.static.selection import select
@@ -37,6 +37,7 @@ class SuccessiveCorrections(Method):
     max_observations: int = eqx.field(static=True)
     background_weight: Array
     _near: tuple[Lists, np.ndarray] | None  # the slots near each point; which slots have a place
+    _carries_passive: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -61,12 +62,13 @@ class SuccessiveCorrections(Method):
         found = select("successive corrections", self.grid, problem, observations, *search)
         return replace(self, _near=(found.near, is_placed(self.grid, found.locations)))
 
-    def initialize(self, problem: Problem) -> Array:
-        return problem.mean
+    def initialize(self, problem: Problem) -> PyTree:
+        return problem.stored(problem.mean)
 
-    def cycle(self, state: Array, cycle: Cycle, problem: Problem) -> tuple[Array, Info]:
+    def cycle(self, state: PyTree, cycle: Cycle, problem: Problem) -> tuple[PyTree, Info]:
         (slots, distances), placed = at_time(self._near, cycle.index)
-        x = background = cycle.advance(problem.step, state)
+        background, cycle = problem.forecast(state, cycle)
+        x = background
         batch = cycle.observations.screened(background).only(placed)
         for radius in self.radii:
             near = (distances < _REACH[self.weighting] * radius) & batch.observed[slots]
@@ -76,4 +78,4 @@ class SuccessiveCorrections(Method):
             departures = jnp.where(batch.observed, batch.values - batch.predict(x), 0)
             total = weights.sum(axis=1) + self.background_weight
             x += jnp.sum(weights * departures[slots], axis=1) / jnp.where(total > 0, total, 1)
-        return x, Info(x, background, batch)
+        return problem.stored(x, batch.layout.passive), Info(x, background, batch)

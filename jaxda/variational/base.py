@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,10 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.covariances import Covariance
-from jaxda.cycling.change import ChangeOfVariable, to_analysis, to_state
-from jaxda.cycling.driver import make_problem
+from jaxda.cycling.change import ChangeOfVariable, checked_change
+from jaxda.cycling.driver import make_problem, require_run
 from jaxda.cycling.method import Estimate, Info, Method, Status
-from jaxda.cycling.problem import Gaussian, Problem
+from jaxda.cycling.prior import Gaussian
+from jaxda.cycling.problem import Problem
+from jaxda.linalg.layout import Parts, is_finite
 from jaxda.linalg.trees import PyTree, as_module, replace
 from jaxda.models.rollout import Model, require_forward_mode
 from jaxda.observations.batch import Batch
@@ -28,11 +30,11 @@ Term = Callable[[PyTree], Array]
 
 
 class Run(NamedTuple):
-    """What a control vector leads to. States are flat."""
+    """What a control vector leads to."""
 
     outputs: Outputs
-    observed: Array  # the states at the observation times
-    end: Array
+    observed: Parts  # the states at the observation times
+    end: Parts
     next_state: PyTree  # the method's, for the next cycle
     optional: Mapping[str, Callable[[], PyTree]]
 
@@ -57,12 +59,6 @@ class AnalysisCost(Cost):
     def is_whitened(self) -> bool:
         return True
 
-    def incremented(self, background: Array, increment: Array) -> Array:
-        """x = xb + dx, with the sum taken in the analysis variable."""
-        change, layout = self.method.change_of_variable, self.problem.layout
-        z = to_analysis(change, background, layout) + increment
-        return self.problem.shard(to_state(change, z, layout), 0)
-
     def background_variance(self) -> Array | None:
         """At the end of the cycle, if it is known without running the model."""
         return None
@@ -70,18 +66,19 @@ class AnalysisCost(Cost):
     def penalty(self, name: str, output: PyTree) -> Array:
         if name not in self.method.terms:
             return super().penalty(name, output)
-        value = self.method.terms[name](self.problem.layout.unflatten(output))
+        layout = self.problem.layout
+        value = self.method.terms[name](layout.without_passive(layout.unpack(output)))
         if jnp.shape(value) != ():
             raise ValueError(
                 f"the term {name!r} must return a scalar, not shape {jnp.shape(value)}"
             )
         return jnp.asarray(value, self.problem.layout.dtype)
 
-    def named(self, own: Outputs, residual: Array, states: Callable[[], Array]) -> Outputs:
-        """The form's own outputs, Jo by type, and the states that the user's terms are given."""
+    def named(self, own: Outputs, residuals: list[PyTree], states: Callable[[], Array]) -> Outputs:
+        """The form's own outputs, Jo by type, and the flat states for the user's terms."""
         batch: Batch = self.cycle.observations
         names = ["Jo" if kind.name is None else f"Jo:{kind.name}" for kind in batch.types]
-        outputs = own | dict(zip(names, batch.split(residual), strict=True))
+        outputs = own | dict(zip(names, residuals, strict=True))
         if not self.method.background_term:
             del outputs["Jb"]
         return outputs | dict.fromkeys(self.method.terms, states() if self.method.terms else None)
@@ -95,11 +92,12 @@ class Variational(Method):
     change_of_variable: ChangeOfVariable | None
     background_term: bool = eqx.field(static=True)
     posterior: Posterior
+    _carries_passive: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        for name, kind in ("change_of_variable", ChangeOfVariable), ("posterior", Posterior):
-            if not isinstance(getattr(self, name), kind | None):
-                raise TypeError(f"{name} must be a jaxda.variational.{kind.__name__}(...)")
+        checked_change(self.change_of_variable)
+        if not isinstance(self.posterior, Posterior):
+            raise TypeError("posterior must be a jaxda.variational.Posterior(...)")
 
     @abc.abstractmethod
     def _cost(self, state: PyTree, cycle: Any, problem: Problem) -> AnalysisCost: ...
@@ -114,8 +112,10 @@ class Variational(Method):
     ) -> AnalysisCost:
         """The cost of the first cycle, to evaluate, check or minimize by hand."""
         problem = make_problem(model and as_module(model), observations, prior, model_error)
+        problem = replace(problem, change=self.change_of_variable)
         self.prepare(problem, observations)
         first = jax.tree.map(lambda x: x[0], self.plan(observations.steps, 0))
+        require_run(problem, first)
         return _first_cost(self, problem, first, observations.values, observations.types)
 
     def cycle(self, state: PyTree, cycle: Any, problem: Problem) -> tuple[PyTree, Info]:
@@ -125,7 +125,7 @@ class Variational(Method):
         control, record = differentiable_minimum(
             cost, lambda: self._search(cost), self.minimizer.rtol
         )
-        run, unflatten = cost.run(control), problem.layout.unflatten
+        run, layout = cost.run(control), problem.layout
         norms = record.history["gradient_norm"]
         diagnostics = {
             "terms": cost.penalties(run.outputs),
@@ -136,22 +136,22 @@ class Variational(Method):
         }
 
         def end(control: Array) -> Array:
-            return cost.run(control).end
+            return layout.flat(cost.run(control).end)
 
         pairs = functools.cache(lambda: self.posterior.pairs(cost, control))
         optional = {
-            "end_analysis": lambda: unflatten(run.end),
-            "end_forecast": lambda: unflatten(background.end),
+            "end_analysis": lambda: layout.join(run.end),
+            "end_forecast": lambda: layout.join(background.end),
             "history": lambda: record.history,
-            "variance": lambda: unflatten(
+            "variance": lambda: layout.unflatten_spread(
                 self.posterior.variance(pairs(), end, control, cost.background_variance())
             ),
-            "samples": lambda: unflatten(
+            "samples": lambda: layout.given(run.end.passive).unflatten(
                 self.posterior.draw(pairs(), end, control, problem.cycle_key(cycle.end))
             ),
             **run.optional,
         }
-        status = record.status | jnp.where(jnp.isfinite(run.end).all(), 0, int(Status.NON_FINITE))
+        status = record.status | jnp.where(is_finite(run.end), 0, int(Status.NON_FINITE))
         return run.next_state, Info(
             analysis=run.observed,
             forecast=background.observed,
@@ -164,13 +164,17 @@ class Variational(Method):
             ),
         )
 
+    def _change(self) -> ChangeOfVariable | None:
+        return self.change_of_variable
+
     def _estimates(self, state: PyTree) -> tuple[Estimate, ...]:
         inverted = {
             "B": not getattr(self, "preconditioned", True),
             "Q": getattr(self, "controls", None) == "states",
         }
+        first = state[0] if type(state) is tuple else state  # a weak form's also has its errors
         estimate = Estimate(
-            jax.tree.leaves(state)[0],
+            first,
             is_linearized=True,
             propagates_errors=False,
             change_of_variable=self.change_of_variable,
@@ -183,7 +187,7 @@ class Variational(Method):
         self, state: PyTree, cycle: Any, problem: Problem
     ) -> tuple[AnalysisCost, Run]:
         cost = self._cost(state, cycle, problem)
-        background = cost.run(cost.zero)
+        background, cycle = cost.run(cost.zero), cost.cycle
         screened = cycle.map(Batch.screened, cycle.observations, background.observed)
         return replace(cost, cycle=replace(cycle, observations=screened)), background
 

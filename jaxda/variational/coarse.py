@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.linalg.layout import Layout, Parts
 from jaxda.linalg.settings import choice
-from jaxda.linalg.trees import Layout, PyTree, as_module, flatten, size_of
+from jaxda.linalg.trees import PyTree, as_module, flatten, size_of
 from jaxda.models.rollout import Model, checked_step
 
 
@@ -47,11 +48,11 @@ class Coarse(eqx.Module):
         self.model = None if model is None else as_module(model)
         self.restrict, self.prolong = as_module(restrict), as_module(prolong)
 
-    def restricted(self, state: Array, layout: Layout) -> PyTree:
-        small = self.restrict(layout.unflatten(state))
-        if size_of(small) > state.size:
+    def restricted(self, state: Parts, layout: Layout) -> PyTree:
+        small = self.restrict(full := layout.join(state))
+        if size_of(small) > size_of(full):
             raise ValueError(
-                f"the coarse state has {size_of(small)} values and the full one {state.size}: "
+                f"the coarse state has {size_of(small)} values and the full one {size_of(full)}: "
                 "choose a coarse grid or truncation that is no finer than the model's"
             )
         return small
@@ -61,26 +62,27 @@ class Coarse(eqx.Module):
             raise ValueError("4D-Var needs a model for its coarse inner loop: Coarse(model, ...)")
         return checked_step(self.model, state, k)
 
-    def attach(self, first: Array, full: Array, small: PyTree, layout: Layout) -> Array:
+    def attach(self, first: Parts, full: Array, small: PyTree, layout: Layout) -> Array:
         """The values of the flat states `full`, with the derivatives of prolong(small).
 
-        Both have a leading axis, and follow from the flat state `first`.
+        Both have a leading axis, and follow from the state `first`.
         """
 
         def prolonged(small: PyTree) -> Array:
-            increment = flatten(self.prolong(jax.tree.map(_change, small)))
-            if increment.shape != first.shape:
+            state = self.prolong(jax.tree.map(_change, small))
+            increment = flatten(layout.select(state) if layout.passive else state)
+            if increment.size != layout.size:
                 raise ValueError(
-                    f"prolong gives {increment.size} values, but the state has {first.size}"
+                    f"prolong gives {increment.size} values, but the state has {layout.size}"
                 )
-            return jnp.asarray(increment, first.dtype)
+            return jnp.asarray(increment, layout.dtype)
 
         states = jax.lax.stop_gradient(full) + jax.vmap(prolonged)(small)
         if self.full_adjoint:
-            states += _change(first) - prolonged(self.restricted(first, layout))
+            states += _change(layout.flat(first)) - prolonged(self.restricted(first, layout))
         return states
 
 
 def _change(x: Array) -> Array:
     """Zero, with the derivative of x."""
-    return x - jax.lax.stop_gradient(x)
+    return x - jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x

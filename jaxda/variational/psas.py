@@ -1,5 +1,7 @@
 """The analysis in observation space."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.linalg.krylov import conjugate_gradient
 from jaxda.linalg.settings import count
-from jaxda.linalg.trees import dot, norm
+from jaxda.linalg.trees import PyTree, dot, norm
 from jaxda.variational.implicit import differentiable_minimum
 from jaxda.variational.minimizer import attainable, capped, check_rtol
 
@@ -30,15 +32,16 @@ class PSAS(Method):
     outer: int = eqx.field(
         static=True, default=1, kw_only=True, converter=lambda n: count("outer", n)
     )
+    _carries_passive: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_rtol(self.rtol)
 
-    def initialize(self, problem: Problem) -> Array:
-        return problem.mean
+    def initialize(self, problem: Problem) -> PyTree:
+        return problem.stored(problem.mean)
 
-    def cycle(self, state: Array, cycle: Cycle, problem: Problem) -> tuple[Array, Info]:
-        background, B = cycle.advance(problem.step, state), problem.covariance
+    def cycle(self, state: PyTree, cycle: Cycle, problem: Problem) -> tuple[PyTree, Info]:
+        (background, cycle), B = problem.forecast(state, cycle), problem.covariance
         batch = cycle.observations.screened(background)
 
         def relinearize(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -71,7 +74,7 @@ class PSAS(Method):
             return background + step, (iterations, status)
 
         analysis, (iterations, status) = jax.lax.scan(relinearize, background, length=self.outer)
-        return analysis, Info(
+        return problem.stored(analysis, batch.layout.passive), Info(
             analysis=analysis,
             forecast=background,
             observations=batch,

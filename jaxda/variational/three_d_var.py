@@ -47,12 +47,12 @@ class ThreeDVar(Variational):
         self.change_of_variable, self.background_term = change_of_variable, background_term
         self.posterior = posterior or Posterior()
 
-    def initialize(self, problem: Problem) -> Array:
-        return problem.mean
+    def initialize(self, problem: Problem) -> PyTree:
+        return problem.stored(problem.mean)
 
-    def _cost(self, state: Array, cycle: Cycle, problem: Problem) -> AnalysisCost:
+    def _cost(self, state: PyTree, cycle: Cycle, problem: Problem) -> AnalysisCost:
         unit = None if self.preconditioned else safe_sqrt(problem.covariance.diagonal())
-        background = cycle.advance(problem.step, state)
+        background, cycle = problem.forecast(state, cycle)
         return _StaticCost(self, background, cycle, problem, jax.lax.stop_gradient(unit))
 
     def cost(self, *arguments: Any, **options: Any) -> AnalysisCost:
@@ -86,20 +86,26 @@ class _StaticCost(AnalysisCost):
         return self._outputs(control, self._analysis(control))
 
     def coarse_outputs(self, control: Array, coarse: Coarse) -> Outputs:
-        x, layout = self._analysis(control), self.problem.layout
-        small = jax.tree.map(lambda leaf: leaf[None], coarse.restricted(x, layout))
-        return self._outputs(control, coarse.attach(x, x[None], small, layout)[0])
+        x, layout = self._analysis(control), self.cycle.observations.layout
+        small = jax.tree.map(lambda leaf: leaf[None], coarse.restricted(layout.parts(x), layout))
+        return self._outputs(control, coarse.attach(layout.parts(x), x[None], small, layout)[0])
 
     def run(self, control: Array) -> Run:
         x = self._analysis(control)
-        return Run(self._outputs(control, x), x, x, x, {})
+        parts = self.cycle.observations.layout.parts(x)
+        return Run(
+            self._outputs(control, x), parts, parts, self.problem.stored(x, parts.passive), {}
+        )
 
     def background_variance(self) -> Array | None:
         is_plain = self.method.preconditioned and self.method.change_of_variable is None
         return self.problem.covariance.diagonal().astype(self.state.dtype) if is_plain else None
 
     def _analysis(self, control: Array) -> Array:
-        return self.incremented(self.state, self._increment(control))
+        passive = self.cycle.observations.layout.passive
+        return self.problem.shard(
+            self.problem.incremented(self.state, passive, self._increment(control)), 0
+        )
 
     def _increment(self, control: Array) -> Array:
         if self.method.preconditioned:
@@ -109,4 +115,5 @@ class _StaticCost(AnalysisCost):
     def _outputs(self, control: Array, x: Array) -> dict[str, PyTree]:
         B = self.problem.covariance
         Jb = control if self.method.preconditioned else B.whiten(self._increment(control))
-        return self.named({"Jb": Jb}, self.cycle.observations.residual(x), lambda: x)
+        batch = self.cycle.observations
+        return self.named({"Jb": Jb}, batch.split(batch.residual(x)), lambda: x)

@@ -11,6 +11,7 @@ from jaxda.covariances import Covariance
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Step
 from jaxda.cycling.window import Window
+from jaxda.linalg.layout import Leaves, Parts
 from jaxda.linalg.settings import choice, count
 from jaxda.linalg.trees import PyTree
 from jaxda.models.loops import scan
@@ -18,7 +19,7 @@ from jaxda.observations.container import Observations
 from jaxda.variational.base import AnalysisCost, Run
 from jaxda.variational.cost import Cost, Outputs
 from jaxda.variational.four_d_var import FourDVar, StrongCost
-from jaxda.variational.windowed import WindowCost, Windowed
+from jaxda.variational.windowed import WindowCost, Windowed, at
 
 
 class WeakFourDVar(Windowed):
@@ -67,11 +68,11 @@ class WeakFourDVar(Windowed):
 
     def initialize(self, problem: Problem) -> PyTree:
         """The background at the window's start, and that of the model errors if it is not 0."""
-        mean = problem.shard(problem.mean, 0)
+        zero, mean = jnp.zeros_like(problem.mean), problem.stored(problem.mean)
         if self.controls == "forcing":
-            return mean, jnp.zeros_like(mean)
+            return mean, zero
         overlap = self.window - self.shift
-        return (mean, jnp.zeros((overlap, len(mean)), mean.dtype)) if overlap else mean
+        return (mean, jnp.tile(zero, (overlap, 1))) if overlap else mean
 
     def migrate(self, stored: list[Array], like: list[Any]) -> list[Array]:
         # The first release kept no errors for overlapping windows.
@@ -96,6 +97,10 @@ def _zero(cost: AnalysisCost, errors: int) -> Array:
     return jnp.zeros(B.control_size + errors * Q.control_size, cost.problem.layout.dtype)
 
 
+def _plus(cost: AnalysisCost, state: Parts, error: Array) -> Parts:
+    return cost.problem.layout.added(state, cost.problem.layout.real_leaves(error))
+
+
 class _ForcingCost(StrongCost):
     """`state` holds the background, and the forcing that the last window found."""
 
@@ -107,32 +112,38 @@ class _ForcingCost(StrongCost):
     def identity_terms(self) -> tuple[str, ...]:
         return ("Jb", "Jq") if self.method.background_term else ()
 
+    def stored(self, state: Parts) -> Array | Parts:
+        return self.problem.stored(state)
+
     def forcing(self, control: Array) -> Array:
         _, w, Q = _split(self, control)
-        return self.state[1] + Q.sqrt(w[0])
+        return self.state[1] + Q.at(jnp.maximum(self.cycle.start, 0)).sqrt(w[0])
 
-    def unpack(self, control: Array) -> tuple[Outputs, Array, Step]:
+    def unpack(self, control: Array) -> tuple[Outputs, Parts, Step]:
         (v, w, _), eta = _split(self, control), self.forcing(control)
         first = self.first_state(self.state[0], control)
-        return {"Jb": v, "Jq": w}, first, lambda x, k: self.step(x, k) + eta
+        return {"Jb": v, "Jq": w}, first, lambda x, k: _plus(self, self.step(x, k), eta)
 
     def coarse_outputs(self, control: Array, coarse: Any) -> Outputs:
         return Cost.coarse_outputs(self, control, coarse)
 
     def run(self, control: Array) -> Run:
         run, eta = super().run(control), self.forcing(control)
-        optional = {**run.optional, "model_error": lambda: self.problem.layout.unflatten(eta)}
+        optional = {
+            **run.optional,
+            "model_error": lambda: self.problem.layout.unflatten_spread(eta),
+        }
         return run._replace(next_state=(run.next_state, eta), optional=optional)
 
 
 class _ErrorsCost(WindowCost):
     """One error a step. `state` holds the background of the first state and the first errors."""
 
-    def background(self) -> tuple[Array, Array]:
-        """Of the first state, (n,), and of the errors, (W, n)."""
-        window = self.cycle
+    def background(self) -> tuple[Array | Parts, Array]:
+        """Of the first state, and of the errors, (W, n)."""
+        window, layout = self.cycle, self.problem.layout
         if window.shift == window.length:
-            return self.state, jnp.zeros((window.length, len(self.state)), self.state.dtype)
+            return self.state, jnp.zeros((window.length, layout.size), layout.dtype)
         return self.state[0], jnp.pad(self.state[1], ((0, window.shift), (0, 0)))
 
     @property
@@ -147,24 +158,26 @@ class _ErrorsCost(WindowCost):
     def identity_terms(self) -> tuple[str, ...]:
         return ("Jb", "Jq") if self.method.background_term else ()
 
-    def solve(self, control: Array) -> tuple[Outputs, Array, Array]:
-        """The form's own outputs, the trajectory (W + 1, n), and the errors (W, n)."""
+    def solve(self, control: Array) -> tuple[Outputs, Parts, Array]:
+        """The form's own outputs, the trajectory of W + 1 states, and the errors (W, n)."""
         (v, w, Q), (background, known) = _split(self, control), self.background()
         first, errors = self.first_state(background, control), known + self.errors(Q, w)
-        states = self.forced(first, self.steps, errors)
-        return {"Jb": v, "Jq": w}, jnp.concatenate([first[None], states]), errors
+        return {"Jb": v, "Jq": w}, _joined(first, self.forced(first, self.steps, errors)), errors
 
     def errors(self, Q: Covariance, w: Array) -> Array:
-        return jnp.where((self.steps >= 0)[:, None], jax.vmap(Q.sqrt)(w), 0)
+        def error(k: Array, w: Array) -> Array:
+            return jnp.where(k >= 0, Q.at(jnp.maximum(k, 0)).sqrt(w), 0)
 
-    def forced(self, first: Array, steps: Array, errors: Array) -> Array:
-        def body(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = self.cycle.held(self.step)(x, inputs[0]) + inputs[1]
+        return jax.vmap(error)(self.steps, w)
+
+    def forced(self, first: Parts, steps: Array, errors: Array) -> Parts:
+        def body(x: Parts, inputs: tuple[Array, Array]) -> tuple[Parts, Parts]:
+            x = _plus(self, self.cycle.held(self.step)(x, inputs[0]), inputs[1])
             return x, x
 
         return scan(body, first, (steps, errors), self.checkpoint)[1]
 
-    def states(self, control: Array) -> Array:
+    def states(self, control: Array) -> Parts:
         return self.solve(control)[1]
 
     def outputs(self, control: Array) -> Outputs:
@@ -172,15 +185,19 @@ class _ErrorsCost(WindowCost):
 
     def run(self, control: Array) -> Run:
         own, states, errors = self.solve(control)
-        observed, unflatten = states[self.cycle.offsets], self.problem.layout.unflatten
+        observed, layout, shift = (
+            at(states, self.cycle.offsets),
+            self.problem.layout,
+            self.cycle.shift,
+        )
         optional = {
-            "trajectory": lambda: unflatten(states),
-            "model_error": lambda: unflatten(errors),
+            "trajectory": lambda: layout.join(states),
+            "model_error": lambda: layout.unflatten_spread(errors),
         }
-        outputs = self.outputs_at(own, observed, lambda: states)
-        shift = self.cycle.shift
-        following = states[shift] if shift == len(errors) else (states[shift], errors[shift:])
-        return Run(outputs, observed, states[-1], following, optional)
+        outputs = self.outputs_at(own, observed, lambda: layout.flat(states))
+        start = self.problem.stored(at(states, shift))
+        following = start if shift == len(errors) else (start, errors[shift:])
+        return Run(outputs, observed, at(states, -1), following, optional)
 
 
 class _StatesCost(_ErrorsCost):
@@ -196,29 +213,50 @@ class _StatesCost(_ErrorsCost):
     ) -> None:
         self.method, self.state, self.cycle, self.problem = method, state, cycle, problem
         self.horizon = None
-        first, known = self.background()
-        self.guide = self.forced(first, self.steps, known)[method.subwindow - 1 :: method.subwindow]
+        (first, known), layout = self.background(), problem.layout
+        states = layout.flat(self.forced(layout.parts(first), self.steps, known))
+        self.guide = states[method.subwindow - 1 :: method.subwindow]
 
     @property
     def identity_terms(self) -> tuple[str, ...]:
         return ()
 
-    def solve(self, control: Array) -> tuple[Outputs, Array, Array]:
+    def solve(self, control: Array) -> tuple[Outputs, Parts, Array]:
         (v, w, Q), (background, known) = _split(self, control), self.background()
-        size, first = self.method.subwindow, self.first_state(background, control)
-        offsets, known = (x.reshape(-1, size, len(first)) for x in (self.errors(Q, w), known))
+        layout, size = self.problem.layout, self.method.subwindow
+        first = self.first_state(background, control)
+        offsets, known = (x.reshape(-1, size, layout.size) for x in (self.errors(Q, w), known))
         steps, w = self.steps.reshape(-1, size), w.reshape(len(offsets), size, -1)
 
         moving = steps[:, -1:] >= 0
-        ends = jnp.where(moving, self.guide + offsets[:, -1], first)
-        starts = jnp.concatenate([first[None], ends[:-1]])
-        states = jax.vmap(self.forced)(starts, steps, known + offsets.at[:, -1].set(0))
-        gaps = ends - states[:, -1]
-        Jq = w.at[:, -1].set(jnp.where(moving, jax.vmap(Q.whiten)(gaps), w[:, -1]))
+        ends = jnp.where(moving, self.guide + offsets[:, -1], layout.flat(first))
+        starts = jnp.concatenate([layout.flat(first)[None], ends[:-1]])
 
-        states, errors = states.at[:, -1].set(ends), known + offsets.at[:, -1].set(gaps)
-        trajectory = jnp.concatenate([first[None], states.reshape(-1, len(first))])
-        return {"Jb": v, "Jq": Jq}, trajectory, errors.reshape(-1, len(first))
+        def subwindow(passive: Leaves, inputs: PyTree) -> tuple[Leaves, Parts]:
+            states = self.forced(layout.parts(inputs[0], passive), *inputs[1:])
+            return at(states.passive, -1), states
+
+        # Passive leaves go from each sub-window to the next, which then cannot run side by side.
+        inputs = starts, steps, known + offsets.at[:, -1].set(0)
+        if first.passive:
+            states = jax.lax.scan(subwindow, first.passive, inputs)[1]
+        else:
+            states = jax.vmap(subwindow)((), inputs)[1]
+        flat = layout.flat(states)
+        gaps = ends - flat[:, -1]
+        whitened = jax.vmap(lambda k, gap: Q.at(jnp.maximum(k, 0)).whiten(gap))(steps[:, -1], gaps)
+        Jq = w.at[:, -1].set(jnp.where(moving, whitened, w[:, -1]))
+
+        states = layout.parts(flat.at[:, -1].set(ends), states.passive)
+        states, errors = jax.tree.map(
+            lambda x: x.reshape(self.cycle.length, *x.shape[2:]),
+            (states, known + offsets.at[:, -1].set(gaps)),
+        )
+        return {"Jb": v, "Jq": Jq}, _joined(first, states), errors
+
+
+def _joined(first: Parts, later: Parts) -> Parts:
+    return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
 
 
 _FORMS: dict[str, Any] = {"errors": _ErrorsCost, "states": _StatesCost, "forcing": _ForcingCost}

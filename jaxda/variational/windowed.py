@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxda.cycling.schedule import Step
+from jaxda.cycling.sharding import Fields
 from jaxda.cycling.window import Window
+from jaxda.linalg.layout import Parts
 from jaxda.linalg.settings import choice, count
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
@@ -56,25 +59,37 @@ class WindowCost(AnalysisCost):
     horizon: Array | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
-    def states(self, control: Array) -> Array:
-        """The flat trajectory, (W + 1, n)."""
+    def states(self, control: Array) -> Parts:
+        """The trajectory, on a leading axis of W + 1."""
 
     @compiled
     def trajectory(self, control: Array) -> PyTree:
         """The states at every step of the window, on a leading axis."""
-        return self.problem.layout.unflatten(self.states(control))
+        return self.problem.layout.join(self.states(control))
+
+    @property
+    def fields(self) -> Fields | None:
+        return Fields.of(self.problem.layout, self.problem.mesh)
 
     @property
     def checkpoint(self) -> Checkpoint:
         is_small = self.problem.layout.size * self.cycle.length <= _SMALL_TRAJECTORY
         return self.method.checkpoint or ("none" if is_small else "step")
 
-    def first_state(self, background: Array, control: Array) -> Array:
-        B = self.problem.covariance
-        return self.incremented(background, B.sqrt(control[: B.control_size]))
+    def first_state(self, background: Array | Parts, control: Array) -> Parts:
+        B, layout = self.problem.covariance, self.problem.layout
+        passive, increment = layout.parts(background).passive, B.sqrt(control[: B.control_size])
+        x = self.problem.incremented(layout.flat(background), passive, increment)
+        return self.sharded(layout.parts(x, passive))
 
-    def step(self, state: Array, k: Array) -> Array:
-        return self.problem.shard(self.problem.step(state, k), 0)
+    def step(self, state: Parts, k: Array) -> Parts:
+        return self.sharded(self.problem.advance(state, k))
+
+    def sharded(self, state: Parts) -> Parts:
+        problem, fields = self.problem, self.fields
+        if fields is not None or problem.mesh is None:
+            return state if fields is None else fields.shard(state)
+        return problem.layout.parts(problem.shard(problem.layout.flat(state), 0), state.passive)
 
     def integrate(self, step: Step, first: PyTree) -> PyTree:
         """Every state of the window, the first included."""
@@ -87,13 +102,28 @@ class WindowCost(AnalysisCost):
         later = scan(body, first, steps, self.checkpoint)[1]
         return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
 
-    def outputs_at(self, own: Outputs, observed: Array, states: Callable[[], Array]) -> Outputs:
-        """All outputs, from the states at the observation times."""
-        return self.named(
-            own, self.cycle.map(Batch.residual, self.cycle.observations, observed), states
-        )
+    def residuals(self, batch: Batch, state: Parts) -> list[PyTree]:
+        """Of each type, at one time."""
+        return batch.split(batch.residual(state))
 
-    def named(self, own: Outputs, residual: Array, states: Callable[[], Array]) -> Outputs:
+    def outputs_at(self, own: Outputs, observed: Parts, states: Callable[[], Array]) -> Outputs:
+        """All outputs, from the states at the observation times."""
+        residuals = self.cycle.map(self.residuals, self.cycle.observations, observed)
+        return self.named(own, residuals, states)
+
+    def named(self, own: Outputs, residuals: list[PyTree], states: Callable[[], Array]) -> Outputs:
+        def until_horizon(residual: Array) -> Array:
+            return jnp.where(along(self.cycle.offsets <= self.horizon, residual), residual, 0)
+
         if self.horizon is not None:
-            residual = jnp.where((self.cycle.offsets <= self.horizon)[:, None], residual, 0)
-        return super().named(own, residual, states)
+            residuals = jax.tree.map(until_horizon, residuals)
+        return super().named(own, residuals, states)
+
+
+def along(flags: Array, like: Array) -> Array:
+    """With axes added, to broadcast against the leading ones of `like`."""
+    return flags.reshape(flags.shape + (1,) * (like.ndim - flags.ndim))
+
+
+def at(states: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda x: x[index], states)

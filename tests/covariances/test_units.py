@@ -10,7 +10,7 @@ import jaxda
 from jaxda import covariances as c
 from jaxda import diagnostics
 from jaxda.grids import Ring
-from jaxda.linalg.trees import Layout
+from jaxda.linalg.layout import Layout
 from jaxda.observations import AmbiguousWind, GaussianPlusFlat, Huber
 from jaxda.observations.batch import Batch
 

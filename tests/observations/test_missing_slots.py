@@ -10,7 +10,7 @@ import pytest
 import jaxda
 from jaxda.covariances import SOAR, BlockDiagonal, Dense, Diagonal, Homogeneous, Sum
 from jaxda.grids import LatLon, Ring
-from jaxda.linalg.trees import Layout
+from jaxda.linalg.layout import Layout
 from jaxda.observations import (
     AmbiguousWind,
     BackgroundCheck,

@@ -1,0 +1,90 @@
+"""What is known of the state before any observation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jax import Array
+
+from jaxda.covariances import Covariance
+from jaxda.covariances.gaps import require_complete
+from jaxda.linalg.layout import Layout
+from jaxda.linalg.states import as_state, integer_arrays, picked
+from jaxda.linalg.trees import PyTree, named, same_structure
+
+
+def require_covariance(name: str, covariance: Any) -> None:
+    if not isinstance(covariance, Covariance):
+        raise TypeError(
+            f"{name} must be a covariance: wrap a matrix in jaxda.covariances.Dense, or give "
+            "jaxda.covariances.Diagonal(std=...)"
+        )
+    require_complete(name, covariance)
+
+
+def sized(name: str, covariance: Covariance, state: PyTree, layout: Layout) -> Covariance:
+    """Prepared for the state's active leaves."""
+    try:
+        return covariance.prepare(layout.without_passive(layout.split(state).active))
+    except ValueError as error:
+        if not layout.passive:
+            raise
+        raise ValueError(
+            f"{error}. {name} covers only the leaves {list(layout.names)}: leave out the passive "
+            f"ones, {list(layout.passive_names)}"
+        ) from None
+
+
+class Gaussian(eqx.Module):
+    """The prior N(mean, covariance), valid at step 0.
+
+    members: states on a leading axis: the first ensemble, which otherwise is drawn.
+    passive: picks leaves, as for `equinox.tree_at`, that the model carries and no analysis changes.
+             Booleans and random keys are always passive. The covariance covers the other leaves.
+
+    A complex number is two real unknowns: each complex leaf's real parts, then its imaginary ones.
+    """
+
+    mean: PyTree
+    covariance: Covariance
+    members: PyTree
+    _passive: tuple[str, ...] = eqx.field(static=True)
+    _integers: tuple[str, ...] = eqx.field(static=True)  # arrays that were made floating
+
+    def __init__(
+        self,
+        mean: PyTree,
+        covariance: Covariance,
+        *,
+        members: PyTree = None,
+        passive: Callable[[PyTree], Any] | None = None,
+    ) -> None:
+        require_covariance("the prior's covariance", covariance)
+        self._passive, self.covariance = picked(mean, passive), covariance
+        self._integers = tuple(name for name in integer_arrays(mean) if name not in self._passive)
+        self.mean = as_state("the prior's mean", mean, self._passive)
+        self.members = None if members is None else as_state("members", members, self._passive)
+        leaves = named(self.mean)
+        if not any(
+            eqx.is_inexact_array(x) and name not in self._passive for name, x in leaves.items()
+        ):
+            raise ValueError(
+                "every leaf of the prior's mean is passive, so nothing can be estimated"
+            )
+        if members is not None:
+            shapes = {name: x.shape for name, x in leaves.items()}
+            given = {name: x.shape[1:] for name, x in named(self.members).items()}
+            if given != shapes or not same_structure(self.mean, self.members):
+                raise ValueError(
+                    f"members must be states of shape {shapes.get('', shapes)} on a leading axis"
+                )
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.mean, self._passive)
+
+    def sample(self, key: Array, count: int) -> PyTree:
+        """Independent draws, on a leading axis."""
+        layout = self.layout
+        noise = sized("The covariance", self.covariance, self.mean, layout).sample(key, count)
+        return layout.unflatten(layout.flatten(self.mean) + noise, layout.for_members(count))
