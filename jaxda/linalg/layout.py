@@ -144,8 +144,10 @@ class Layout(eqx.Module):
 
     def real_leaves(self, vector: Array) -> Leaves:
         """A flat vector, cut to the `shapes`."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        return tuple(map(jnp.reshape, jnp.split(vector, ends.tolist()), self.shapes))
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return tuple(
+            vector[i:j].reshape(x) for i, j, x in zip(ends, ends[1:], self.shapes, strict=False)
+        )
 
     def added(self, state: Parts, increments: Leaves) -> Parts:
         """The state plus `real_leaves`."""

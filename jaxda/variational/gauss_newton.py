@@ -171,7 +171,13 @@ class GaussNewton(Minimizer):
         )
 
     def _solver(self, tolerance: Array) -> inner_loops.Solver:
-        def solve(A: Operator, b: PyTree, tighter: Array | float = 1.0, **dot: Any) -> Solution:
+        def solve(
+            A: Operator,
+            b: PyTree,
+            tighter: Array | float = 1.0,
+            floor: Array | float = 0.0,
+            **dot: Any,
+        ) -> Solution:
             keep = self.reorthogonalize
             if keep is None:
                 size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(b))
@@ -179,7 +185,7 @@ class GaussNewton(Minimizer):
             return conjugate_gradient(
                 A,
                 b,
-                tolerance=tolerance / tighter,
+                tolerance=jnp.maximum(tolerance / tighter, floor),
                 max_iterations=self.inner,
                 reorthogonalize=keep,
                 **dot,

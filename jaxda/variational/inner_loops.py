@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxda.linalg import lapack
 from jaxda.linalg.krylov import Eigenpairs, Solution, ritz_pairs
-from jaxda.linalg.trees import PyTree, add_scaled, dot, einsum, matmul
+from jaxda.linalg.trees import PyTree, add_scaled, dot, einsum, matmul, norm
 from jaxda.variational.cost import Cost, Linearization, Outputs
 
-# solve(A, b, tighter=1, dot=...): CG within the inner loop's budget and tolerance.
+# solve(A, b, tighter=1, floor=0, dot=...): CG within the inner loop's budget and tolerance.
 Solver = Callable[..., Solution]
 
 _RITZ_ACCURACY = 0.1
@@ -55,7 +55,10 @@ def dual(
         return paired((add_scaled(w[0], 1, seen.W(image)), w[1]))
 
     right = paired(jax.tree.map(jnp.negative, (seen.slope, jnp.ones((), control.dtype))))
-    solution = solve(operator, right, dot=lambda a, b: dot(a[0], b[1]))
+    # With more observations than controls, w has parts that G^T does not see. In the inner product
+    # they meet the round-off of the image, below which a residual means nothing.
+    floor = 4 * jnp.sqrt(jnp.finfo(control.dtype).eps * norm(right[0]) * norm(right[1]))
+    solution = solve(operator, right, floor=floor, dot=lambda a, b: dot(a[0], b[1]))
     return lift(solution.x[0]), solution
 
 

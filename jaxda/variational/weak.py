@@ -18,7 +18,8 @@ from jaxda.models.loops import scan
 from jaxda.observations.container import Observations
 from jaxda.variational.base import AnalysisCost, Run
 from jaxda.variational.cost import Cost, Outputs
-from jaxda.variational.four_d_var import FourDVar, StrongCost
+from jaxda.variational.four_d_var import FourDVar
+from jaxda.variational.strong import StrongCost
 from jaxda.variational.windowed import WindowCost, Windowed, at
 
 
