@@ -94,3 +94,11 @@ def lorenz96_twin(steps, every=1, size=40, seed=0):
 def score(estimates, truth, burn_in=0):
     """The time mean of the spatial RMS error."""
     return float(np.sqrt(np.mean((np.asarray(estimates) - truth) ** 2, axis=-1))[burn_in:].mean())
+
+
+def taper(r):
+    """Gaspari and Cohn (1999), equation 4.10."""
+    r = np.maximum(np.nan_to_num(np.abs(r)), 1e-30)
+    inner = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
+    outer = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * r)
+    return np.where(r <= 1, inner, np.where(r < 2, outer, 0))

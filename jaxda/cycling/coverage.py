@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,13 +19,18 @@ class CoverageWarning(AssimilationWarning):
 
 
 def warn_if_unreached(
-    grid: Grid, network: Network, radius: float, setting: str, centers: Constant | None = None
+    grids: Sequence[Grid],
+    network: Network,
+    radius: float,
+    setting: str,
+    centers: Constant | None = None,
 ) -> None:
     """Of observed values with no location, or with no grid point, or box center, in `radius`."""
-    placed = is_placed(grid, network.locations)
+    placed = is_placed(grids[0], network.locations)
     if lost := network.count(~placed):
         _warn(lost, "have no location, and are not used", "", "give them one")
-    gaps = _gaps(grid, Constant(network.locations[..., : grid.dimensions]), centers)
+    places = Constant(network.locations[..., : grids[0].dimensions])
+    gaps = np.min([_gaps(grid, places, centers) for grid in grids], axis=0)
     far = placed & network.is_used & (gaps >= radius)
     if far.any():
         _warn(
@@ -58,7 +64,7 @@ def warn_if_between_levels(network: Network, levels: np.ndarray, radius: float) 
         )
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=8)
 def _gaps(grid: Grid, locations: Constant, centers: Constant | None) -> np.ndarray:
     points = grid.points if centers is None else centers.array
     nearest = grid.neighbors(locations.array, points, np.inf, limit=1)

@@ -1,9 +1,7 @@
 """4D-Var with errors of the day."""
 
-import math
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,21 +9,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda import covariances
-from jaxda.covariances import Covariance, GaussianCorrelation, Homogeneous
-from jaxda.covariances.parts import vector_like
+from jaxda.covariances import Covariance
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
+from jaxda.envar.localization import closest_gaussian
 from jaxda.filters.ensemble import Ensemble, EnsembleFilter
 from jaxda.linalg.layout import typical
 from jaxda.linalg.settings import share
-from jaxda.linalg.trees import PyTree, flatten, norm, replace
+from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
 from jaxda.variational.four_d_var import FourDVar
-
-# A Gaussian of this length has the curvature at 0 of a Gaspari-Cohn taper of half-width 1.
-_LENGTH_PER_HALF_WIDTH = 0.3**0.5
 
 
 class HybridFourDVar(Method):
@@ -68,14 +63,7 @@ class HybridFourDVar(Method):
     def prepare(self, problem: Problem, observations: Observations) -> Self:
         C, taper = self.localization, self.ensemble.localization
         if C is None and taper is not None:
-            length = _LENGTH_PER_HALF_WIDTH * taper.half_width
-            C = Homogeneous(taper.grid, GaussianCorrelation(length))
-            heights = taper.heights(problem.layout)
-            if any(z is None for z in heights):
-                shapes = zip(problem.layout.shapes, heights, strict=True)
-                C = _WithParameters(
-                    C, tuple((math.prod(shape), z is not None) for shape, z in shapes)
-                )
+            C = closest_gaussian(taper, problem.layout)
         return replace(
             self,
             ensemble=self.ensemble.prepare(problem, observations),
@@ -122,37 +110,6 @@ class HybridFourDVar(Method):
                 "ensemble": lambda: layout.unflatten(state.members, state.passive),
             },
         )
-
-
-class _WithParameters(Covariance):
-    """A field's localization, over `leaves` (size, is a field) of which some have no place.
-
-    Those are localized like the mean of a field: a weight of 1 toward all points is no covariance.
-    """
-
-    field: Covariance
-    leaves: tuple[tuple[int, bool], ...] = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        return sum(size for size, _ in self.leaves)
-
-    @property
-    def control_size(self) -> int:
-        return self.field.control_size
-
-    def prepare(self, like: PyTree) -> Self:
-        return replace(self, field=self.field.prepare(vector_like(like, self.field.size)))
-
-    def sqrt(self, control: Array) -> Array:
-        field = self.field.sqrt(control)
-        mean = field.sum() / norm(self.field.sqrt_transpose(jnp.ones_like(field)))
-        return flatten(
-            [jnp.resize(field if is_field else mean, (size,)) for size, is_field in self.leaves]
-        )
-
-    def diagonal(self) -> Array:
-        return jnp.ones(self.size, self.dtype)
 
 
 def _recentered(state: Ensemble, mean: Array) -> Ensemble:

@@ -118,7 +118,7 @@ def _local_serial(
     The second needs nothing from the first, so it runs before it, and leaves for each observation
     the anomalies y that it met and the step z that it takes: x_i += taper (x . y) z_i.
     """
-    assert seen.near is not None and seen.near.reach and seen.near.of_reports
+    assert seen.near is not None and seen.near.of_reports
     scale, fields = math.sqrt(len(X) - 1), Fields.split(X, localization, problem.layout)
 
     def among_reports(table: Array, report: PyTree) -> PyTree:
@@ -132,18 +132,21 @@ def _local_serial(
         covariance = weights * matmul(nearby - nearby.mean(axis=1, keepdims=True), y)
         return table.at[indices].add(jnp.outer(covariance, z)), (y, z, scale * mean, variance)
 
-    def on_grid(carry: tuple[Array, Array], report: PyTree) -> PyTree:
-        (slices, rest), ((indices, distances), height, y, z) = carry, report
-        weights = localization.taper(distances[:, None], heights - height)
-        covariance = weights * einsum("kri,i->kr", slices[indices], y)
-        slices = slices.at[indices].add(covariance[..., None] * z)
-        return (slices, rest + jnp.outer(z, matmul(y, rest))), None
+    def on_grids(carry: tuple[list[Array], Array], report: PyTree) -> PyTree:
+        (before, rest), (reaches, height, y, z), after = carry, report, []
+        for slices, heights, (indices, distances) in zip(
+            before, fields.heights, reaches, strict=True
+        ):
+            weights = localization.taper(distances[:, None], heights.astype(X.dtype) - height)
+            covariance = weights * einsum("kri,i->kr", slices[indices], y)
+            after.append(slices.at[indices].add(covariance[..., None] * z))
+        return (after, rest + jnp.outer(z, matmul(y, rest))), None
 
     (others, apart), z = seen.near.of_reports, seen.near.heights
     reports = (jnp.arange(len(seen.d)), others, localization.taper(apart, z[others] - z[:, None]))
     _, (y, z, d, variance) = jax.lax.scan(among_reports, (seen.Y - seen.d / scale).T, reports)
-    heights = fields.heights.astype(X.dtype)
-    steps = (seen.near.reach, seen.near.heights, y, z)
-    (slices, rest), _ = jax.lax.scan(on_grid, (fields.slices.T, fields.rest), steps)
-    X = fields._replace(slices=slices.T, rest=rest).join(localization, problem.layout)
+    steps = ([lists.reach for lists in seen.near.grids], seen.near.heights, y, z)
+    (slices, rest), _ = jax.lax.scan(on_grids, ([x.T for x in fields.slices], fields.rest), steps)
+    fields = fields._replace(slices=tuple(x.T for x in slices), rest=rest)
+    X = fields.join(localization, problem.layout)
     return X, Fit(jnp.sum(d**2 / variance), jnp.sum(jnp.log(variance)))

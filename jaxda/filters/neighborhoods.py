@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jaxda.cycling.method import Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.sharding import AXIS
 from jaxda.grids import Grid
-from jaxda.grids.localization import Localization
+from jaxda.grids.localization import Localization, require_one_metric
 from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import Constant, is_concrete
 from jaxda.linalg.trees import replace
@@ -28,12 +28,23 @@ _CHUNK = {"cpu": 128}
 _LARGE_CHUNK = 16384
 
 
-class Neighborhoods(eqx.Module):
-    """Neighbor lists. Every array has a leading axis of times, of length 1 for a fixed network.
+class OnGrid(NamedTuple):
+    """The lists between the observations and one grid.
 
     of_points:  observations near each grid point, (devices, chunks, chunk, K), as indices into
     needed:     the observations that each device needs, (devices, M); None on one device.
     reach:      grid points near each observation, (m, K).
+    """
+
+    of_points: Lists | None
+    needed: Array | None
+    reach: Lists | None
+
+
+class Neighborhoods(eqx.Module):
+    """Neighbor lists. Every array has a leading axis of times, of length 1 for a fixed network.
+
+    grids:      those of each of `Localization.grids`.
     of_reports: observations near each observation, (m, K).
     heights:    of the observations, (m,), NaN if they have none.
     placed:     whether each has a location, (m,); None if all always have.
@@ -41,9 +52,7 @@ class Neighborhoods(eqx.Module):
     covered:    the distance up to which no neighbor is left out.
     """
 
-    of_points: Lists | None
-    needed: Array | None
-    reach: Lists | None
+    grids: tuple[OnGrid, ...]
     of_reports: Lists | None
     heights: Array
     placed: Array | None
@@ -58,8 +67,10 @@ class Neighborhoods(eqx.Module):
 def find_neighborhoods(
     localization: Localization, problem: Problem, observations: Observations, kinds: tuple[str, ...]
 ) -> Neighborhoods:
-    """Check that the state and the observations fit the grid, and find the lists in `kinds`."""
-    grid = localization.grid
+    """Check that the state and the observations fit the grids, and find the lists in `kinds`."""
+    grid, *_ = grids = localization.grids(problem.layout)
+    if "of_reports" in kinds:
+        require_one_metric(grids, "a taper between observations, as in the EnKF and EnSRF,")
     levels = np.concatenate([z for z in localization.heights(problem.layout) if z is not None])
     where = network("localization", grid, observations)
     locations = where.locations
@@ -76,13 +87,13 @@ def find_neighborhoods(
         )
     radius, width = localization.radius(), localization.half_width
     reach = min(radius, 2 * float(width)) if is_concrete(width) else radius
-    warn_if_unreached(grid, where, reach, "the localization's half_width")
+    warn_if_unreached(grids, where, reach, "the localization's half_width")
     if (depth := localization.vertical_half_width) is not None and is_concrete(depth):
         warn_if_between_levels(where, levels, 2 * float(depth))
 
     def find(locations: np.ndarray, least_width: int) -> Neighborhoods:
         moves = np.ndim(observations.locations) == 3  # type: ignore[arg-type]
-        search = (grid, Constant(locations if moves else locations[0]), radius, limit, kinds)
+        search = (grids, Constant(locations if moves else locations[0]), radius, limit, kinds)
         return _find(*search, least_width, problem.layout.dtype, problem.mesh)
 
     near = find(locations, 0)
@@ -98,7 +109,7 @@ def find_neighborhoods(
 
 @functools.lru_cache(maxsize=4)
 def _find(
-    grid: Grid,
+    grids: tuple[Grid, ...],
     locations: Constant,
     cutoff: float,
     limit: int | None,
@@ -109,11 +120,11 @@ def _find(
 ) -> Neighborhoods:
     moves = locations.array.ndim == 3
     where = locations.array if moves else locations.array[None]
-    places, placed = where[..., : grid.dimensions], is_placed(grid, where)
+    places, placed = where[..., : grids[0].dimensions], is_placed(grids[0], where)
     devices, slots = 1 if mesh is None else mesh.size, places.shape[1]
     truncated, covered = np.zeros(len(places), np.int32), np.full(len(places), np.inf)
 
-    def search(kind: str) -> Lists | None:
+    def search(grid: Grid, kind: str) -> Lists | None:
         if kind not in kinds:
             return None
         ends = [
@@ -141,18 +152,21 @@ def _find(
                 return jax.device_put(array, NamedSharding(mesh, PartitionSpec(None, AXIS)))
             return jnp.asarray(array)
 
-    of_points, needed = search("of_points"), None
-    if of_points is not None:
-        shape = (len(places), *_chunking(grid.size, devices), -1)
-        of_points = Lists(*(x.reshape(shape) for x in of_points))
-        if mesh is not None:
-            needed = _renumber(of_points.indices, slots)
-    heights = where[..., -1] if where.shape[-1] > grid.dimensions else np.nan * placed
-    by_device = jax.tree.map(lambda x: put(x, True), (of_points, needed))
-    lists = search("reach"), search("of_reports")
+    def on_grid(grid: Grid) -> OnGrid:
+        of_points, needed = search(grid, "of_points"), None
+        if of_points is not None:
+            shape = (len(places), *_chunking(grid.size, devices), -1)
+            of_points = Lists(*(x.reshape(shape) for x in of_points))
+            if mesh is not None:
+                needed = _renumber(of_points.indices, slots)
+        by_device = jax.tree.map(lambda x: put(x, True), (of_points, needed))
+        return OnGrid(*by_device, jax.tree.map(put, search(grid, "reach")))
+
+    on_grids, of_reports = tuple(map(on_grid, grids)), search(grids[0], "of_reports")
+    heights = where[..., -1] if where.shape[-1] > places.shape[-1] else np.nan * placed
     mask = placed if moves or not placed.all() else None
-    rest = (*lists, heights.astype(dtype), mask, truncated, covered.astype(dtype))
-    return Neighborhoods(*by_device, *jax.tree.map(put, rest))
+    rest = (of_reports, heights.astype(dtype), mask, truncated, covered.astype(dtype))
+    return Neighborhoods(on_grids, *jax.tree.map(put, rest))
 
 
 def _require_room(

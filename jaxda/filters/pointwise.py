@@ -12,7 +12,8 @@ from jax.sharding import PartitionSpec
 
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.sharding import AXIS
-from jaxda.filters.neighborhoods import Neighborhoods
+from jaxda.filters.neighborhoods import Neighborhoods, OnGrid
+from jaxda.grids import Grid
 from jaxda.grids.localization import Localization
 from jaxda.linalg.layout import Layout
 from jaxda.observations.networks import Lists
@@ -21,33 +22,44 @@ from jaxda.observations.networks import Lists
 class Fields(NamedTuple):
     """Copies of the state (N, copies, n), as horizontal slices and the variables with no place.
 
-    `slices` is (N, rows, points), `heights` (rows,) and `rest` (N, k).
+    For each grid, `slices` has an array (N, rows, points) and `heights` one of (rows,). `rest` is
+    (N, k).
     """
 
-    slices: Array
+    slices: tuple[Array, ...]
     rest: Array
-    heights: np.ndarray
+    heights: tuple[np.ndarray, ...]
 
     @classmethod
     def split(cls, X: Array, localization: Localization, layout: Layout) -> Self:
-        heights, (N, copies, _) = localization.heights(layout), X.shape
-        ends = np.cumsum([math.prod(shape) for shape in layout.shapes])
-        leaves = list(zip(jnp.split(X, ends[:-1], axis=2), heights, strict=True))
-        slices = jnp.concatenate([x for x, z in leaves if z is not None], axis=2)
-        rest = jnp.concatenate([X[..., :0]] + [x for x, z in leaves if z is None], axis=2)
+        (N, copies, _), ends = X.shape, np.cumsum([math.prod(shape) for shape in layout.shapes])
+        homes = [field and field.grid for field in localization.fields(layout)]
+        leaves, levels = jnp.split(X, ends[:-1], axis=2), localization.heights(layout)
+
+        def on(grid: Grid | None, entries: list[Any]) -> list[Any]:
+            return [entry for entry, home in zip(entries, homes, strict=True) if home == grid]
+
+        grids, rest = (
+            localization.grids(layout),
+            jnp.concatenate([X[..., :0], *on(None, leaves)], 2),
+        )
         return cls(
-            slices.reshape(N, -1, localization.grid.size),
+            tuple(jnp.concatenate(on(g, leaves), axis=2).reshape(N, -1, g.size) for g in grids),
             rest.reshape(N, copies * rest.shape[2]),
-            np.tile(np.concatenate([z for z in heights if z is not None]), copies),
+            tuple(np.tile(np.concatenate(on(grid, levels)), copies) for grid in grids),
         )
 
     def join(self, localization: Localization, layout: Layout) -> Array:
-        N = len(self.slices)
-        copies = (self.slices.size + self.rest.size) // (N * layout.size)
-        sources = [x.reshape(N, copies, x.size // (N * copies)) for x in (self.slices, self.rest)]
+        N, parts = len(self.rest), (*self.slices, self.rest)
+        copies = sum(x.size for x in parts) // (N * layout.size)
+        sources = {
+            home: x.reshape(N, copies, x.size // (N * copies))
+            for home, x in zip((*localization.grids(layout), None), parts, strict=True)
+        }
         leaves = []
-        for shape, z in zip(layout.shapes, localization.heights(layout), strict=True):
-            leaf, sources[z is None] = jnp.split(sources[z is None], [math.prod(shape)], axis=2)
+        for shape, field in zip(layout.shapes, localization.fields(layout), strict=True):
+            home = field and field.grid
+            leaf, sources[home] = jnp.split(sources[home], [math.prod(shape)], axis=2)
             leaves.append(leaf)
         return jnp.concatenate(leaves, axis=2)
 
@@ -60,17 +72,33 @@ def map_points(
     localization: Localization,
     problem: Problem,
     weigh: Callable[..., Array] = lambda local, distance, a, b: local.taper(distance, a - b),
-) -> Array:
+) -> tuple[Array, ...]:
     """The new `fields.slices`, chunk by chunk, with grid points across the devices.
 
     `observed` holds arrays (m,) or (N, m). For each height in a chunk of b points it calls
     update(those arrays nearby, (b, K) or (b, K, N); the taper, (b, K); the slices, (b, rows, N)).
     A vertical taper is weigh(localization, distances, the observations' heights, that height).
     """
+    return tuple(
+        _map_grid(update, (*observed, near.heights), *each, localization, problem, weigh)
+        for each in zip(fields.slices, fields.heights, near.grids, strict=True)
+    )
+
+
+def _map_grid(
+    update: Callable[..., Array],
+    observed: tuple[Array, ...],
+    slices: Array,
+    slice_heights: np.ndarray,
+    near: OnGrid,
+    localization: Localization,
+    problem: Problem,
+    weigh: Callable[..., Array],
+) -> Array:
     assert near.of_points is not None
     devices, chunks, chunk, _ = near.of_points.indices.shape
-    N, rows, points = fields.slices.shape
-    levels, groups, places = _by_height(fields.heights)
+    N, rows, points = slices.shape
+    levels, groups, places = _by_height(slice_heights)
 
     def on_device(lists: Lists, observed: tuple[Array, ...], X: Array, taper: Any) -> Array:
         *tables, heights = (x[..., 0, :].T for x in observed)
@@ -93,8 +121,7 @@ def map_points(
         X = jax.lax.map(one_chunk, (Lists(*(x[0] for x in lists)), X))
         return X.reshape(chunks * chunk, rows, N).T
 
-    X = jnp.pad(fields.slices, ((0, 0), (0, 0), (0, devices * chunks * chunk - points)))
-    observed = (*observed, near.heights)
+    X = jnp.pad(slices, ((0, 0), (0, 0), (0, devices * chunks * chunk - points)))
     if near.needed is None:
         whole = tuple(x[..., None, :] for x in observed)
         return on_device(near.of_points, whole, X, localization)[..., :points]

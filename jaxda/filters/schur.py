@@ -63,7 +63,7 @@ class Product(NamedTuple):
             * jax.scipy.sparse.linalg.cg(lambda Z: scale * S(scale * Z), scale * D, **limits)[0]
         )
 
-    def incremented(self, Z: Array, problem: Problem) -> Array:
+    def incremented(self, Z: Array, problem: Problem) -> tuple[Array, ...]:
         """The slices X_i + (rho * X^T Y) R^(-T/2) Z_i of each member i, for Z (N, m)."""
         assert self.seen.near is not None
 
@@ -88,9 +88,14 @@ def fit(L: Array, d: Array) -> Fit:
 
 
 def _taper(
-    localization: Localization, distance: Array, a: Array, b: Array, levels: np.ndarray
+    localization: Localization,
+    distance: Array,
+    a: Array,
+    b: Array,
+    of_slices: tuple[np.ndarray, ...],
 ) -> Array:
-    """Between heights a and b. A NaN stands for the mean over the `levels`, of unit variance."""
+    """Between heights a and b. A NaN stands for the mean over all levels, of unit variance."""
+    levels = np.concatenate(of_slices)
     levels = np.unique(levels[~np.isnan(levels)]).astype(distance.dtype)
     if localization.vertical_half_width is None or not levels.size:
         return localization.taper(distance)

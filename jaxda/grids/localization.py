@@ -1,16 +1,17 @@
 """How the influence of an observation falls off with distance."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.grids.base import Grid
+from jaxda.grids.base import Grid, same_metric
+from jaxda.grids.fields import Placement, by_leaf, find_fields
 from jaxda.linalg.layout import Layout
 from jaxda.linalg.settings import (
     Constant,
@@ -22,7 +23,7 @@ from jaxda.linalg.settings import (
     search_radius,
     unmasked,
 )
-from jaxda.linalg.trees import PyTree
+from jaxda.linalg.trees import PyTree, named
 
 
 def gaspari_cohn(distance: Array, half_width: Array) -> Array:
@@ -46,21 +47,24 @@ class Localization(eqx.Module):
         before the grid's: one vector, or a pytree like the state of vectors and numbers.
         A height of NaN, like a field without a level axis, is not tapered vertically.
 
-    A leaf of the state is a field if its last axes are the grid's. Any other leaf, such as a
-    parameter, has no place, and every observation acts on it untapered.
+    `grid` is a pytree like the state, with a grid for each field and None for parameters, which
+    have no place: every observation acts on them untapered. A field has its grid's shape as its
+    last axes. With one grid for all, other leaves are parameters, unless they look like fields.
+    The attribute `grid` is that one grid, or None.
     """
 
-    grid: Grid = eqx.field(static=True)
+    grid: Grid | None = eqx.field(static=True)
     half_width: Array
     vertical_half_width: Array | None
     cutoff: float = eqx.field(static=True)
     _is_cutoff_given: bool = eqx.field(static=True)
     max_observations: int | None = eqx.field(static=True)
-    _levels: tuple[Any, tuple[Constant, ...]] | None = eqx.field(static=True)
+    _levels: tuple[tuple[str, Constant | None], ...] | None = eqx.field(static=True)
+    _grids: tuple[tuple[str, Grid | None], ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        grid: Grid,
+        grid: Grid | PyTree,
         *,
         half_width: ArrayLike,
         cutoff: float | None = None,
@@ -68,11 +72,8 @@ class Localization(eqx.Module):
         vertical_half_width: ArrayLike | None = None,
         levels: PyTree = None,
     ) -> None:
-        if not isinstance(grid, Grid):
-            raise TypeError(
-                f"Localization needs a grid, such as jaxda.grids.Ring(40), not {grid!r}"
-            )
-        self.grid, self.half_width = grid, _width("half_width", half_width)
+        self.grid, self._grids = (grid, ()) if isinstance(grid, Grid) else (None, _by_path(grid))
+        self.half_width = _width("half_width", half_width)
         if not is_concrete(self.half_width if cutoff is None else cutoff):
             raise TypeError(
                 "a traced half_width needs a concrete cutoff=, twice the largest half_width that "
@@ -90,8 +91,10 @@ class Localization(eqx.Module):
         self.vertical_half_width = self._levels = None
         if vertical_half_width is not None:
             self.vertical_half_width = _width("vertical_half_width", vertical_half_width)
-            leaves, structure = jax.tree.flatten(unmasked(levels), is_leaf=is_list_of_numbers)
-            self._levels = structure, tuple(Constant(on_host(x)) for x in leaves)
+            entries = named(unmasked(levels), lambda x: x is None or is_list_of_numbers(x))
+            self._levels = tuple(
+                (name, None if x is None else Constant(on_host(x))) for name, x in entries.items()
+            )
 
     def radius(self) -> float:
         """How far to search. The default follows a `half_width` that has since been replaced."""
@@ -107,42 +110,60 @@ class Localization(eqx.Module):
         apart = jnp.where(jnp.isnan(height_difference), 0, jnp.abs(height_difference))
         return weight * gaspari_cohn(apart, self.vertical_half_width)
 
+    def fields(self, layout: Layout) -> list[Placement | None]:
+        """For each active leaf, its grid and other axes, or None if it is a parameter."""
+        return find_fields(self.grid or dict(self._grids), layout)
+
+    def grids(self, layout: Layout) -> tuple[Grid, ...]:
+        """The distinct grids of the state's fields."""
+        return tuple(dict.fromkeys(field.grid for field in self.fields(layout) if field))
+
     def heights(self, layout: Layout) -> list[np.ndarray | None]:
-        """For each leaf, the height of each horizontal slice, or None if it is not a field."""
-        leading = [self._leading_axes(shape) for shape in layout.shapes]
-        if all(axes is None for axes in leading):
-            raise ValueError(
-                f"no leaf of the state, of shapes {list(layout.shapes)}, is a field on "
-                f"{self.grid}: a field has {self.grid.shape} as its last axes"
-            )
-        if self._levels is None:
-            return [None if axes is None else np.full(math.prod(axes), np.nan) for axes in leading]
-        structure, constants = self._levels
-        levels = [constant.array for constant in constants]
-        if structure != layout.structure:
-            if not jax.tree_util.treedef_is_leaf(structure):
-                raise ValueError(f"levels must be one vector, or a pytree like {layout.structure}")
-            levels = [levels[0] if axes else np.array(np.nan) for axes in leading]
+        """For each active leaf, the height of each horizontal slice, or None for a parameter."""
+        given, fields = dict(self._levels or {"": None}), self.fields(layout)
+        is_shared = "" in given and layout.names != ("",)
         heights: list[np.ndarray | None] = []
-        for axes, level in zip(leading, levels, strict=True):
-            if axes is not None and level.shape not in ((), axes[-1:]):
+        for field, entry in zip(fields, by_leaf("levels", given, layout, Constant), strict=True):
+            if field is None:
+                heights.append(None)
+                continue
+            has_none = entry is None or (is_shared and not field.leading)
+            level = np.array(np.nan) if has_none else entry.array
+            if level.shape not in ((), field.leading[-1:]):
                 raise ValueError(
-                    f"levels of shape {level.shape} do not fit a field whose axes before the "
-                    f"grid's are {axes}: give one height for each level"
+                    f"levels of shape {level.shape} do not fit the field {field.name!r}, whose "
+                    f"axes before the grid's are {field.leading}: give one height for each level"
                 )
-            heights.append(None if axes is None else np.broadcast_to(level, axes).ravel())
+            heights.append(np.broadcast_to(level, (field.parts, *field.leading)).ravel())
         return heights
 
-    def _leading_axes(self, shape: tuple[int, ...]) -> tuple[int, ...] | None:
-        for last in (self.grid.shape, (self.grid.size,)):
-            if shape[-len(last) :] == last:
-                return shape[: -len(last)]
-        if math.prod(shape) % self.grid.size == 0:
+
+def require_one_metric(grids: Sequence[Grid], who: str) -> None:
+    """A covariance between fields needs one distance between any two locations."""
+    for other in grids[1:]:
+        if not same_metric(grids[0], other):
             raise ValueError(
-                f"a leaf of shape {shape} has the size of a field, but cannot be localized on "
-                f"{self.grid}: reshape or transpose it to have {self.grid.shape} as its last axes"
+                f"{who} needs grids that agree on distances, but {grids[0]} and {other} do not: "
+                "give them the same periods, close the staggered axis with periodic=False, or use "
+                "the LETKF"
             )
-        return None
+
+
+def _by_path(grids: PyTree) -> tuple[tuple[str, Grid | None], ...]:
+    entries = named(grids, lambda node: node is None or isinstance(node, Grid))
+    given = [entry for entry in entries.values() if entry is not None]
+    if not given or not all(isinstance(entry, Grid) for entry in given):
+        raise TypeError(
+            "Localization needs a grid, such as jaxda.grids.Ring(40), or a pytree like the state "
+            f"of grids and None, not {grids!r:.200}"
+        )
+    for other in given[1:]:
+        if len({(x.dimensions, x.metric == "sphere") for x in (given[0], other)}) > 1:
+            raise ValueError(
+                f"the same locations cannot be on both {given[0]} and {other}: give horizontal "
+                "grids of one kind, with any levels as leading axes of the fields"
+            )
+    return tuple(entries.items())
 
 
 def _width(name: str, value: Any) -> Array:

@@ -42,7 +42,7 @@ def select(
     points = None if centers is None else Constant(centers)
     # A box takes an observation at exactly its radius, where a weight would be zero.
     reach = radius if centers is None else radius * (1 + 1e-12)
-    warn_if_unreached(grid, where, reach, f"the radius of {who}", points)
+    warn_if_unreached([grid], where, reach, f"the radius of {who}", points)
 
     def search(locations: np.ndarray, least_width: int) -> Selection:
         places = Constant(locations[..., : grid.dimensions])

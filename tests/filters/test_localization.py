@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
-from problems import lorenz96_twin, random_covariance
+from problems import lorenz96_twin, random_covariance, taper
 from scipy.linalg import sqrtm
 
 import jaxda
@@ -20,14 +20,6 @@ from jaxda.grids import Box, LatLon, Ring
 KEY = jax.random.key(0)
 EXACT = {"rtol": 0, "atol": 1e-9}
 N = 6
-
-
-def taper(r):
-    """Gaspari and Cohn (1999), equation 4.10."""
-    r = np.maximum(np.nan_to_num(np.abs(r)), 1e-30)
-    inner = -(r**5) / 4 + r**4 / 2 + 5 * r**3 / 8 - 5 * r**2 / 3 + 1
-    outer = r**5 / 12 - r**4 / 2 + 5 * r**3 / 8 + 5 * r**2 / 3 - 5 * r + 4 - 2 / (3 * r)
-    return np.where(r <= 1, inner, np.where(r < 2, outer, 0))
 
 
 @jax.jit
