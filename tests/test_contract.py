@@ -13,9 +13,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxda
-from jaxda.covariances import SOAR, Dense, Diagonal, Homogeneous
+from jaxda.covariances import SOAR, BlockDiagonal, Dense, Diagonal, Homogeneous
+from jaxda.grids import Box
 
 RING, SITES = jaxda.grids.Ring(12), np.arange(3, dtype=np.int32)  # no report reaches the far side
+LINE = Box((12,), periodic=False)
 STEPS, EMPTY = np.array([0, 2, 3, 6, 7, 8]), 3  # the empty time has a window to itself
 SPLIT = 3
 TIGHT = {"window": 2, "minimizer": jaxda.LBFGS(rtol=1e-12)}
@@ -59,6 +61,22 @@ METHODS = {
     "EnsembleSmoother": lambda p: jaxda.EnsembleSmoother(jaxda.ETKF(**ensemble(p)), lag=2),
     "ParticleFilter": lambda p: jaxda.ParticleFilter(particles=50),
 }
+
+
+def by_field(p):
+    grids = {"u": LINE, "z": Box((4,), 3.0, periodic=False, origin=0.5)}
+    return jaxda.Localization(grids, half_width=p["half_width"], cutoff=3.5)
+
+
+# These meet a state with complex and passive leaves, on closed and staggered grids, with forcing.
+METHODS |= {
+    "PSAS, real": METHODS["PSAS"],
+    "FourDVar, real": METHODS["FourDVar"],
+    "KalmanFilter, real": METHODS["KalmanFilter"],
+    "LETKF, real and stochastic": lambda p: jaxda.LETKF(
+        **ensemble(p, localization=by_field(p), replace_failed=True)
+    ),
+}
 each_method = pytest.mark.parametrize("name", METHODS)
 
 
@@ -80,7 +98,31 @@ def parameters(dtype):
     return jax.tree.map(lambda x: np.asarray(x, dtype), tree)
 
 
-def arguments(name, p):
+def real_model(name, p, watched):
+    def step(state, k, wind, key=None):
+        u, z = state["u"], state["z"]
+        u = 0.8 * u + p["model"] * jnp.sin(jnp.roll(u, 1) + wind) + jnp.repeat(z.imag, 3) / 5
+        u += 0 if key is None else jax.random.normal(key, u.shape, u.dtype) / 10
+        turn = jnp.exp(1j * state["clock"].astype(u.dtype))
+        return state | {
+            "u": jnp.where(state["sea"], u, 0),
+            "z": 0.9 * turn * z,
+            "clock": state["clock"] + 1,
+        }
+
+    model = jaxda.models.Forced(watched(step), p["model"] * np.arange(8, dtype=p["model"].dtype))
+    z = p["mean"][:4] + 1j * p["mean"][4:8]
+    prior = jaxda.Gaussian(
+        {"u": p["mean"], "z": z, "clock": np.int32(0), "sea": np.arange(12) != 5},
+        BlockDiagonal(
+            {"u": Homogeneous(LINE, SOAR(p["length"]), std=p["std"]), "z": Diagonal(std=p["Q"])}
+        ),
+        passive=lambda state: state["clock"],
+    )
+    return jaxda.models.Stochastic(model) if "stochastic" in name else model, prior
+
+
+def arguments(name, p, watched=lambda step: step):
     """A nonlinear, time-dependent problem with a dict state, gaps and an empty time."""
 
     def model(state, k):
@@ -103,6 +145,7 @@ def arguments(name, p):
         locations=SITES,
     )
     prior = jaxda.Gaussian({"u": p["mean"]}, Homogeneous(RING, SOAR(p["length"]), std=p["std"]))
+    model, prior = real_model(name, p, watched) if "real" in name else (watched(model), prior)
     options = {"model_error": Diagonal(std=p["Q"]), "key": jax.random.key(1)}
     return (METHODS[name](p), model, observations, prior), options
 
@@ -122,28 +165,28 @@ def test_every_method_is_here():
         if isinstance(getattr(jaxda, name), type)
         and issubclass(getattr(jaxda, name), jaxda.cycling.Method)
     }
-    assert exported == {name.split()[0] for name in METHODS}
+    assert exported == {re.split("[ ,]", name)[0] for name in METHODS}
 
 
 @each_method
 @pytest.mark.filterwarnings("ignore:the particle weights")
 def test_a_split_float32_run_equals_the_whole_and_traces_once(name):
-    (method, model, observations, prior), options = arguments(name, parameters(np.float32))
     chex.clear_trace_counter()
-    step = model
+    is_compiled = False
 
-    def counted(state, k):
-        return step(state, k)
+    def watched(step):
+        never = chex.assert_max_traces(step, n=0)
+        return lambda *inputs: (never if is_compiled else step)(*inputs)
+
+    (method, model, observations, prior), options = arguments(name, parameters(np.float32), watched)
 
     def assimilate(observations, **more):
-        return jaxda.assimilate(method, counted, observations, prior, **options, **more)
+        return jaxda.assimilate(method, model, observations, prior, **options, **more)
 
     # The halves are spaced alike, so the second needs no compilation of its own.
     observations = observations.take(np.arange(6), [1, 2, 4, 5, 6, 8])
-    first = assimilate(observations[:SPLIT])
-    step = chex.assert_max_traces(model, n=0)
-    rest = assimilate(observations[SPLIT:], start=first.final_state)
-    step = model
+    first, is_compiled = assimilate(observations[:SPLIT]), True
+    rest, is_compiled = assimilate(observations[SPLIT:], start=first.final_state), False
 
     whole = assimilate(observations)
     assert whole.analysis["u"].shape == (6, 12) and whole.analysis["u"].dtype == np.float32

@@ -58,6 +58,16 @@ class Gram(NamedTuple):
         log_determinant = 2 * jnp.sum(jnp.log(jnp.diagonal(L, 0, -2, -1)), axis=-1)
         return cls(P, matmul(inverse, Z), W, sigma, V, log_determinant)
 
+    def solve(self, u: Array) -> Array:
+        """A^-1 u."""
+        return matmul(self.P.mT, self.P, u)
+
+    def solve_other(self, v: Array) -> Array:
+        """(I + B^T B)^-1 v = v - Q^T Q v. That cancels, and projecting again restores its digits."""
+        P, Q = self.P, self.Q
+        rough = v - matmul(Q.mT, Q, v)
+        return rough - matmul(Q.mT, matmul(Q, rough) - matmul(P, P.mT, Q, v))
+
     def root(self) -> Array:
         """A^(-1/2)."""
         return matmul(self.V, self.W.mT, self.P)

@@ -104,7 +104,7 @@ def _stable_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     (Y, d), (dY, dd) = primals, tangents
     solver = _Solver(Y, Gram.of(Y if is_wide(Y) else Y.mT, may_be_easy=True))
     found = solver.transform(d)
-    w, misfit = found.weights, solver.misfit(d, found.weights)
+    w, misfit = found.weights, solver.misfit(d)
     change = dd - matmul(dY.mT, w)
     dweights = solver.weight_covariance(matmul(dY, misfit)) + solver.gain(change)
     droot, dbasis, dlog_determinant = solver.gram.tangents(dY if is_wide(Y) else dY.mT)
@@ -125,16 +125,11 @@ class _Solver(NamedTuple):
 
     def weight_covariance(self, u: Array) -> Array:
         """(I + Y Y^T)^-1 u."""
-        P, Q = self.gram.P, self.gram.Q
-        return matmul(P.mT, P, u) if is_wide(self.Y) else u - matmul(Q.mT, Q, u)
+        return self.gram.solve(u) if is_wide(self.Y) else self.gram.solve_other(u)
 
-    def misfit(self, d: Array, weights: Array) -> Array:
-        """d - Y^T w, which cancels in an accurate slot, and is projected to restore its digits."""
-        P, Q = self.gram.P, self.gram.Q
-        if not is_wide(self.Y):
-            return matmul(P.mT, P, d)
-        rough = d - matmul(self.Y.mT, weights)
-        return rough - matmul(Q.mT, matmul(Q, rough) - matmul(P, weights))
+    def misfit(self, d: Array) -> Array:
+        """d - Y^T w = (I + Y^T Y)^-1 d."""
+        return self.gram.solve_other(d) if is_wide(self.Y) else self.gram.solve(d)
 
     def transform(self, d: Array) -> Transform:
         weights = self.gain(d)
