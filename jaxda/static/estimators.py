@@ -109,6 +109,7 @@ def recursive_least_squares(
 
 
 def _check_size(observations: Observations, layout: Layout, space: str | None = None) -> None:
+    observations._require_instantaneous("a static estimator")
     n, m = layout.size, observations.values.size
     require_memory(
         f"a dense estimator of {n:,} unknowns from {m:,} values",

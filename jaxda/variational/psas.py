@@ -1,6 +1,6 @@
 """The analysis in observation space."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.linalg.krylov import conjugate_gradient
 from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, dot, norm
+from jaxda.observations.container import Observations
 from jaxda.variational.implicit import differentiable_minimum
 from jaxda.variational.minimizer import attainable, capped, check_rtol
 
@@ -36,6 +37,10 @@ class PSAS(Method):
 
     def __check_init__(self) -> None:
         check_rtol(self.rtol)
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        observations._require_instantaneous("PSAS")
+        return self
 
     def initialize(self, problem: Problem) -> PyTree:
         return problem.stored(problem.mean)

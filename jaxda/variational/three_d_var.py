@@ -1,7 +1,7 @@
 """3D-Var."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.trees import PyTree, replace
+from jaxda.observations.container import Observations
 from jaxda.variational.base import AnalysisCost, Run, Term, Variational, checked_terms
 from jaxda.variational.coarse import Coarse
 from jaxda.variational.cost import Outputs
@@ -46,6 +47,10 @@ class ThreeDVar(Variational):
         self.preconditioned, self.terms = preconditioned, checked_terms(terms)
         self.change_of_variable, self.background_term = change_of_variable, background_term
         self.posterior = posterior or Posterior()
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        observations._require_instantaneous("3D-Var")
+        return self
 
     def initialize(self, problem: Problem) -> PyTree:
         return problem.stored(problem.mean)
