@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxda.covariances import BlockDiagonal, Covariance
 from jaxda.linalg.settings import Constant, count, is_concrete, is_list_of_numbers, whole_steps
-from jaxda.linalg.trees import PyTree, as_module, replace, size_of
+from jaxda.linalg.trees import PyTree, as_module, is_key, replace, size_of
+from jaxda.models.forced import Member, Wrapper, call, require_steps
 
 
-class Accumulated(eqx.Module):
+class Accumulated(Wrapper):
     """The model of {"state": x, "totals": t}: x follows `model`, and t adds up `quantity(x)`.
 
         daily = Accumulated(model, runoff, period=24)
@@ -25,7 +26,7 @@ class Accumulated(eqx.Module):
     totals hold its terms before k, and the operator adds q(x[k]). So each term is of the state
     after Q's noise, and the totals have no noise of their own.
 
-    quantity: x -> any pytree; by default x itself. With localization, make it a field on a grid.
+    quantity: x -> any pytree; by default its numbers. To localize, make it a field on a grid.
     period:   a number of steps, with one period beginning at step `start`; or, for periods such as
               months, the increasing steps at which one ends and the next begins.
     """
@@ -45,13 +46,18 @@ class Accumulated(eqx.Module):
         if not callable(model) or not (quantity is None or callable(quantity)):
             raise TypeError("Accumulated needs a model, and a function of its state to add up")
         self.model = as_module(model)
-        self.quantity = as_module(_itself if quantity is None else quantity)
+        self.quantity = as_module(_numbers if quantity is None else quantity)
         self.periods = Periods.of(period, start)
 
-    def __call__(self, state: dict[str, PyTree], k: Array, *rest: Any) -> dict[str, PyTree]:
+    def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
         begins = self.periods.begins_at(k)
         totals = jax.tree.map(lambda t: jnp.where(begins, 0, t), self.total(state))
-        return {"state": self.model(state["state"], k, *rest), "totals": totals}
+        advanced = call(self.model, state["state"], k, *extra, member=member)
+        return {"state": advanced, "totals": totals}
+
+    def require_steps(self, state: PyTree, first: int, last: int) -> None:
+        if _has_totals(state):
+            require_steps(self.model, state["state"], first, last)
 
     def state(self, state: PyTree) -> dict[str, PyTree]:
         """The model's own state, with totals of zero."""
@@ -197,8 +203,12 @@ class _NoError(Covariance):
         )
 
 
+def _has_totals(state: PyTree) -> bool:
+    return isinstance(state, dict) and set(state) == {"state", "totals"}
+
+
 def _total(quantity: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
-    if not isinstance(state, dict) or set(state) != {"state", "totals"}:
+    if not _has_totals(state):
         raise ValueError(
             'the state of an Accumulated model is {"state": x, "totals": t}: give the prior the '
             "mean model.state(x) and the covariance model.covariance(B)"
@@ -208,6 +218,11 @@ def _total(quantity: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
         state["totals"],
         quantity(state["state"]),
     )
+
+
+def _numbers(state: PyTree) -> PyTree:
+    """With None for booleans and random keys."""
+    return jax.tree.map(lambda x: None if is_key(x) or jnp.result_type(x) == bool else x, state)
 
 
 def _itself(x: PyTree) -> PyTree:

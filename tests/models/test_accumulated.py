@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 
 import jaxda
 from jaxda.covariances import Dense, Diagonal
-from jaxda.models import Accumulated
+from jaxda.models import Accumulated, Augmented, Forced, Stochastic
 from jaxda.observations import simulate
 
 KEY, ERROR = jax.random.key(0), Diagonal(std=0.5)
@@ -121,6 +121,29 @@ def test_means_over_other_periods(period, spans):
         for span, i in zip(spans, [1, 0], strict=True)
     ]
     np.testing.assert_allclose(made.values[:, 0], expected, atol=1e-10)
+
+
+def test_it_nests_with_the_other_wrappers():
+    def make(gain):
+        def step(x, k, rain, key):
+            return {**x, "level": gain * rain + 1e-12 * jax.random.normal(key)}
+
+        return step
+
+    rain, x = np.arange(1.0, 7), {"level": 0.0, "wet": True, "key": KEY}
+    inner = Augmented(lambda gain: Forced(Stochastic(make(gain)), rain))
+    outside = Accumulated(inner, lambda s: s["state"]["level"], period=3)
+    inside = Accumulated(make(2.0), period=3)
+    runs = [
+        (outside, outside.state({"state": x, "parameters": 2.0}), outside.sum()),
+        (Stochastic(Forced(inside, rain)), inside.state(x), inside.sum(lambda t: t["level"])),
+    ]
+    for model, state, operator in runs:
+        truth = jaxda.rollout(model, state, 6, key=KEY)
+        made = simulate(truth, [3, 6], operator, error=Diagonal(std=1e-12), key=KEY)
+        np.testing.assert_allclose(made.values[:, 0], [12, 30])
+        with pytest.raises(ValueError, match="forcing has 6 entries"):
+            jaxda.rollout(model, state, 7, key=KEY)
 
 
 def test_a_report_must_end_a_whole_period():

@@ -75,6 +75,18 @@ def test_complex_values_are_simulated_and_checked_slot_by_slot():
     assert result.saved["used"][0].tolist() == [False, True, True, True, True, False]
 
 
+def test_the_default_operator_observes_a_complex_state():
+    state = {"a": Y[0, :2], "b": Y[0, 2], "mask": np.array([True, False])}
+    truth = jax.tree.map(lambda x: np.asarray(x)[None], state)
+    made = simulate(truth, [0], error=Diagonal(std=1e-12), key=KEY)
+    np.testing.assert_allclose(made.values[0], [*Y[0].real, *Y[0].imag])
+    observations = jaxda.Observations(Y[1:2], [0], error=UNIT)
+    result = jaxda.assimilate(jaxda.ThreeDVar(), None, observations, jaxda.Gaussian(state, UNIT))
+    np.testing.assert_allclose(
+        [*result.analysis["a"][0], result.analysis["b"][0]], (Y[0] + Y[1]) / 2
+    )
+
+
 @pytest.mark.parametrize(
     ("values", "operator", "message"),
     [
