@@ -23,6 +23,7 @@ from jaxda.cycling.spread import Scales
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import Constant, choice, count, is_concrete
 from jaxda.linalg.trees import PyTree, cast, replace, strongly_typed
+from jaxda.models.accumulated import require_exact_totals
 from jaxda.models.derivatives import has_hand_written_derivative
 from jaxda.models.forced import require_steps
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
@@ -129,6 +130,7 @@ def make_problem(
         )
     if model_error is not None:
         require_covariance("model_error", model_error)
+        require_exact_totals(model, model_error)
     if isinstance(key, int):
         raise TypeError(f"key must be a JAX key: pass key=jax.random.key({key})")
     if prior._integers:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxda.covariances import Covariance
 from jaxda.covariances.gaps import require_complete
+from jaxda.covariances.varying import NOT_ONE_COVARIANCE, varying_parts
 from jaxda.linalg.layout import Layout
 from jaxda.linalg.states import as_state, integer_arrays, picked
 from jaxda.linalg.trees import PyTree, named, same_structure
@@ -60,6 +61,8 @@ class Gaussian(eqx.Module):
         passive: Callable[[PyTree], Any] | None = None,
     ) -> None:
         require_covariance("the prior's covariance", covariance)
+        if varying_parts(covariance):
+            raise TypeError(NOT_ONE_COVARIANCE)
         self._passive, self.covariance = picked(mean, passive), covariance
         self._integers = tuple(name for name in integer_arrays(mean) if name not in self._passive)
         self.mean = as_state("the prior's mean", mean, self._passive)

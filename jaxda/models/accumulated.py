@@ -203,6 +203,17 @@ class _NoError(Covariance):
         )
 
 
+def require_exact_totals(model: Any, model_error: Covariance) -> None:
+    """Refuse one number as Q: it would fit any state, and add noise to the totals unasked."""
+    nodes = jax.tree.leaves(model, lambda node: isinstance(node, Accumulated))
+    has_totals = any(isinstance(node, Accumulated) for node in nodes)
+    if has_totals and not isinstance(model_error, BlockDiagonal) and model_error.size == 1:
+        raise ValueError(
+            "this model_error would add noise to the totals of the Accumulated model too: give "
+            "model.covariance(Q)"
+        )
+
+
 def _has_totals(state: PyTree) -> bool:
     return isinstance(state, dict) and set(state) == {"state", "totals"}
 
@@ -222,7 +233,9 @@ def _total(quantity: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
 
 def _numbers(state: PyTree) -> PyTree:
     """With None for booleans and random keys."""
-    return jax.tree.map(lambda x: None if is_key(x) or jnp.result_type(x) == bool else x, state)
+    return jax.tree.map(
+        lambda x: None if is_key(x) or jnp.issubdtype(jnp.result_type(x), bool) else x, state
+    )
 
 
 def _itself(x: PyTree) -> PyTree:

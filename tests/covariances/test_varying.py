@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 import jaxda
 from jaxda.covariances import BlockDiagonal, Dense, Diagonal, Sum, Varying
@@ -53,3 +54,23 @@ def test_what_cannot_work_is_refused():
     gappy = Varying([Diagonal(std=[1.0, 1.0]), Diagonal(std=[1.0, np.nan])])
     with pytest.raises(ValueError, match="model_error at step 1 must be finite"):
         jaxda.assimilate(*run, jaxda.Gaussian(np.zeros(2), LISTED.at(0)), model_error=gappy)
+
+
+def test_the_likelihood_and_its_gradient_follow_q_and_r():
+    def likelihood(a):
+        R, Q = (
+            Varying(lambda k: Dense(a * (k + 1) * jnp.eye(1))),
+            [Diagonal(std=a), Diagonal(std=2 * a)],
+        )
+        run = lambda x, k: x, jaxda.Observations([2.0, 1.0], [1, 2], error=R)
+        prior = jaxda.Gaussian(np.zeros(1), Diagonal(std=2.0))
+        return jaxda.assimilate(
+            jaxda.KalmanFilter(), *run, prior, model_error=Varying(Q)
+        ).log_likelihood
+
+    def dense(a):
+        covariance = 4 + a**2 + np.diag([a, 4 * a**2 + 2 * a])
+        return multivariate_normal(cov=covariance).logpdf([2, 1])
+
+    slope = (dense(1 + 1e-5) - dense(1 - 1e-5)) / 2e-5
+    np.testing.assert_allclose(jax.value_and_grad(likelihood)(1.0), [dense(1), slope], 1e-8)

@@ -170,6 +170,11 @@ def test_static_methods_refuse_them(method):
         jaxda.assimilate(method, MODEL, OBSERVATIONS, PRIOR)
 
 
+def test_noise_is_not_added_to_the_totals_unasked():
+    with pytest.raises(ValueError, match=r"model\.covariance\(Q\)"):
+        jaxda.assimilate(jaxda.KalmanFilter(), MODEL, OBSERVATIONS, PRIOR, model_error=ERROR)
+
+
 def test_states_as_controls_are_refused():
     method, model_error = (
         jaxda.WeakFourDVar(window=6, controls="states"),

@@ -1,4 +1,4 @@
-"""A twin experiment: a diffrax model of positive stores, with rain, unknown rates and daily runoff."""
+"""A twin: a diffrax model of positive stores, with rain, unknown rates and daily runoff."""
 
 import diffrax
 import equinox as eqx
@@ -45,7 +45,9 @@ LOCAL = jaxda.Localization(RING, half_width=0.5)
 @pytest.mark.parametrize(
     "method",
     [
-        jaxda.FourDVar(window=24, change_of_variable=POSITIVE),
+        pytest.param(
+            jaxda.FourDVar(window=24, change_of_variable=POSITIVE), marks=pytest.mark.long
+        ),
         jaxda.LETKF(members=12, localization=LOCAL, change_of_variable=POSITIVE),
     ],
     ids=["4D-Var", "LETKF"],
@@ -58,12 +60,5 @@ def test_daily_runoff_halves_the_error_of_stores_and_rates(method):
     for name in "state", "parameters":
         true = truth["state"][name][DAYS]
         without = np.linalg.norm(free["state"][name][DAYS] - true)
-        print(
-            name,
-            [
-                np.linalg.norm(e["state"][name] - true) / without
-                for e in (result.analysis, result.forecast)
-            ],
-        )
         assert np.linalg.norm(result.analysis["state"][name] - true) < without / 2
         assert (result.analysis["state"][name] > 0).all()
