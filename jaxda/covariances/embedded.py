@@ -13,8 +13,8 @@ from jax.typing import DTypeLike
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.circulant import Zonal, unfolded
 from jaxda.covariances.correlations import Correlation
-from jaxda.grids import LatLon
-from jaxda.grids.sphere import EARTH_RADIUS, SphericalGrid, tangents, unit_vectors
+from jaxda.grids import Grid, LatLon
+from jaxda.grids.sphere import EARTH_RADIUS, tangents, unit_vectors
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.trees import cast, einsum, matmul
 
@@ -29,7 +29,7 @@ class Chart(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def chart(grid: SphericalGrid) -> Chart | None:
+def chart(grid: Grid) -> Chart | None:
     """None if the region reaches beyond a hemisphere."""
     vectors = unit_vectors(grid.points)
     center = vectors.mean(axis=0)
@@ -40,7 +40,8 @@ def chart(grid: SphericalGrid) -> Chart | None:
     east, north = tangents(center)
     plane = 2 * EARTH_RADIUS * (vectors @ east + 1j * (vectors @ north)) / (1 + heights)
     # Turn the middle row onto an axis, so that the bounding box is tight.
-    row = plane.reshape(grid.shape)[grid.shape[0] // 2]
+    rows = plane.reshape(-1, grid.shape[-1])
+    row = rows[len(rows) // 2]
     plane *= np.exp(-1j * np.angle(row[-1] - row[0]))
     positions = np.stack([plane.real, plane.imag])
     extent = np.ptp(positions, axis=1)
@@ -131,7 +132,7 @@ class Interpolated(Covariance):
     indices: Array
     weights: Array
 
-    def __init__(self, grid: SphericalGrid, correlation: Correlation, dtype: DTypeLike) -> None:
+    def __init__(self, grid: Grid, correlation: Correlation, dtype: DTypeLike) -> None:
         parent = global_mesh(grid)
         indices, weights = parent.stencil(grid.points)
         self.parent, self.indices = Zonal(parent, correlation, dtype), unfolded(indices, np.int32)
@@ -155,7 +156,7 @@ class Interpolated(Covariance):
         return jnp.sum(values * self.weights.astype(control.dtype), axis=1)
 
 
-def global_mesh(grid: SphericalGrid) -> LatLon:
+def global_mesh(grid: Grid) -> LatLon:
     """Twice as fine as the grid, down to 0.75 degrees."""
     rows = int(np.clip(2 * np.pi * EARTH_RADIUS / grid.resolution, 36, 240))
     return LatLon(np.linspace(-90, 90, rows + 1), np.arange(2 * rows) * 180 / rows)

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.covariances import scattered
 from jaxda.covariances.base import Covariance, Prepared
-from jaxda.covariances.circulant import Circulant, Zonal, circle_size, unfolded
-from jaxda.covariances.closed import Blocks, has_small_blocks, on_closed_box
+from jaxda.covariances.circulant import Circulant, Zonal, circle_size
+from jaxda.covariances.closed import has_small_blocks, on_closed_box
 from jaxda.covariances.composite import Separable
 from jaxda.covariances.correlations import Correlation, GaussianCorrelation, gaussian_mixture
 from jaxda.covariances.embedded import Interpolated, Planar, chart, global_mesh
 from jaxda.covariances.parts import broadcasts, check_layout, dtype_of
 from jaxda.grids import Box, Grid, LatLon, Points
 from jaxda.grids.sphere import SphericalGrid
-from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import is_concrete, positive
 from jaxda.linalg.trees import PyTree, cast
 
@@ -27,11 +27,12 @@ from jaxda.linalg.trees import PyTree, cast
 class Homogeneous(Covariance):
     """C[i, j] = std[i] std[j] correlation(distance(i, j)), for one field on any grid.
 
-    `std` is a number or has the grid's shape. The correlation is exact on rings, boxes, `Points`
-    and global grids as fine as 0.5 degrees; elsewhere it may be interpolated, to about 0.01 for a
-    smooth function of two grid spacings or more. The variance is always exact. A function that is
-    not positive definite on the grid, such as a Gaussian a quarter as long as a ring, loses its
-    negative eigenvalues. An n x n matrix is formed only on `Points` and on small closed boxes.
+    `std` is a number or has the grid's shape. The correlation is exact on rings, boxes, up to 3,000
+    `Points`, and global grids as fine as 0.5 degrees; elsewhere it may be interpolated, to about
+    0.01 for a smooth function of two grid spacings or more. The variance is always exact. A
+    function that is not positive definite on the grid, such as a Gaussian a quarter as long as a
+    ring, loses its negative eigenvalues. An n x n matrix is formed only on small grids, and for a
+    distance of your own.
     """
 
     grid: Grid = eqx.field(static=True)
@@ -130,8 +131,10 @@ def _method(grid: Grid) -> Any:
     """By the grid alone, so that a traced length gives what a concrete one does."""
     if isinstance(grid, Box):
         return Circulant if all(grid.periodic) else on_closed_box
-    if isinstance(grid, Points):
-        return _on_points
+    if scattered.is_dense(grid):
+        return scattered.dense
+    if grid.metric != "sphere":
+        return scattered.FromBox
     rows, circle = grid.shape[0], circle_size(grid) if isinstance(grid, LatLon) else 0
     if 0 < circle <= 1440 and rows * circle <= 40_000 and rows**2 * circle <= 2e6:
         return Zonal
@@ -145,6 +148,9 @@ def _build(grid: Any, correlation: Correlation, dtype: Any) -> Covariance:
     if lines := _lines(grid, correlation):
         return Separable(*(_build(line, correlation, dtype) for line in lines))
     method = _method(grid)
+    if method is scattered.FromBox:
+        parent = _build(scattered.covering_box(grid), correlation, dtype)
+        return method(grid, parent, correlation, dtype)
     return method(chart(grid) if method is Planar else grid, correlation, dtype)
 
 
@@ -160,35 +166,18 @@ def _lines(grid: Grid, correlation: Correlation) -> list[Box]:
 
 def _has_inverse(grid: Grid, correlation: Correlation) -> bool:
     if not isinstance(grid, Box):
-        return isinstance(grid, Points)
+        return scattered.is_dense(grid)
     return all(all(x.periodic) or has_small_blocks(x) for x in _lines(grid, correlation) or [grid])
 
 
-def _on_points(grid: Points, correlation: Correlation, dtype: Any) -> Covariance:
-    return Blocks(correlation(unfolded(_distances(grid), dtype)), grid.shape, [0])
-
-
-def _distances(grid: Points) -> np.ndarray:
-    remedy = "use an Ensemble, or a Transformed that interpolates from a Box or from fewer points"
-    require_memory(f"a Homogeneous covariance on {grid}", 8 * grid.size**2, float, remedy)
-    return grid.distance(grid.points[:, None], grid.points[None])
-
-
-def _check_definite(grid: Grid, correlation: Correlation) -> None:
+def _check_definite(grid: Any, correlation: Correlation) -> None:
     """Warn of negative eigenvalues that come of a user's own distance or function."""
-    is_built_in = gaussian_mixture(correlation) is not None
-    if isinstance(grid, Points) and not (is_built_in and isinstance(grid.measure, str)):
-        values, vectors = np.linalg.eigh(np.asarray(correlation(_distances(grid)), float))
-        if (change := np.max(vectors**2 @ np.maximum(-values, 0))) > 1e-3:
-            warnings.warn(
-                f"this correlation is not positive definite in the distance of {grid}. It is "
-                "repaired: its negative eigenvalues are dropped, which changes correlations by "
-                f"about {change:.2g}. Shorten it, or use Matern(length, smoothness=0.5), which is "
-                "valid along any tree, such as a river network",
-                stacklevel=4,
-            )
-    elif isinstance(grid, Box) and not is_built_in and not _has_inverse(grid, correlation):
-        side = grid.periods[np.logical_not(grid.periodic)].min()
+    if scattered.is_dense(grid):
+        scattered.warn_if_indefinite(grid, correlation)
+    box = scattered.covering_box(grid) if _method(grid) is scattered.FromBox else grid
+    is_own = gaussian_mixture(correlation) is None
+    if is_own and isinstance(box, Box) and not _has_inverse(box, correlation):
+        side = box.periods[np.logical_not(box.periodic)].min()
         if np.abs(correlation(side * np.linspace(1, 2, 20))).max() > 1e-3:
             warnings.warn(
                 f"a correlation function of your own is exact on {grid} only if it dies out "
@@ -209,12 +198,15 @@ def _check_length(grid: Any, length: float) -> None:
         raise ValueError(message)
     if length < grid.resolution / 4:
         warnings.warn(message, stacklevel=4)
-    elif method in (Planar, Interpolated):
-        plane = chart(grid) if method is Planar else None
-        least = 0.75 * plane.spacing if plane else 1.5 * global_mesh(grid).resolution
+    elif method in (Planar, Interpolated, scattered.FromBox):
+        if method is scattered.FromBox:
+            least = 2 * scattered.covering_box(grid).resolution
+        else:
+            plane = chart(grid) if method is Planar else None
+            least = 0.75 * plane.spacing if plane else 1.5 * global_mesh(grid).resolution
         if length < least:
             warnings.warn(
-                f"on {grid}, correlations shorter than {least:.3g} km are not resolved, and one "
-                f"of {length:g} km may be off by 0.05 or more: lengthen it",
+                f"on {grid}, correlations shorter than {least:.3g} {units} are not resolved, and "
+                f"one of {length:g} {units} may be off by 0.05 or more: lengthen it",
                 stacklevel=4,
             )

@@ -98,6 +98,7 @@ def test_the_letkf_is_an_etkf_at_each_point_of_each_grid(devices):
     assert_allclose(last_members(result), by_points(by_points(MEMBERS, 0), 1), **EXACT)
 
 
+@pytest.mark.long
 def test_the_smoother_localizes_earlier_states_on_their_grids():
     result = run(lambda **options: jaxda.EnsembleSmoother(jaxda.LETKF(**options), lag=1), times=2)
     first = by_points(MEMBERS, 0)
@@ -105,6 +106,7 @@ def test_the_smoother_localizes_earlier_states_on_their_grids():
     assert_allclose(found, by_points(first, 1, past=first).mean(axis=0), **EXACT)
 
 
+@pytest.mark.long
 def test_the_gradient_in_the_half_width():
     slope = jax.jit(jax.grad(lambda c: (last_members(run(jaxda.LETKF, width=c)) ** 2).sum()))(WIDTH)
     above, below = ((by_points(MEMBERS, 0, WIDTH + h) ** 2).sum() for h in (1e-5, -1e-5))
@@ -155,6 +157,7 @@ def test_the_hybrid_localizes_across_grids_by_one_gaussian(a, b, width, toleranc
     assert_allclose(np.diag(matrix), 1, atol=1e-9)
 
 
+@pytest.mark.long
 def test_hybrid_4dvar_gives_the_blue_of_that_localization():
     rng, sizes = np.random.default_rng(1), [CENTERS.size]
     members = rng.normal(size=(N, CENTERS.size + FACES.size))

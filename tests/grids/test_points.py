@@ -55,6 +55,16 @@ def test_neighbors_and_covariances_follow_the_distance(grid, matrix, length):
     assert_allclose(logarithm, np.linalg.slogdet(expected)[1])
 
 
+@pytest.mark.parametrize(("distance", "length"), [("euclidean", 1.0), ("sphere", 110.0)])
+def test_many_points_get_an_interpolated_covariance(distance, length):
+    places = np.random.default_rng(1).uniform(0, 10, (3100, 2))
+    B = c.Homogeneous(Points(places, distance=distance), c.GaussianCorrelation(length))
+    column = jax.jit(lambda B: B.apply(np.arange(3100.0) == 0))(B)
+    r = np.hypot(*(places - places[0]).T) if length == 1 else great_circle(places, places[0])
+    assert_allclose(column, np.exp(-((r / length) ** 2) / 2), atol=0.005)
+    assert_allclose(column[0], 1)
+
+
 def test_an_indefinite_correlation_is_repaired_and_reported():
     star = 2.0 - 2 * np.eye(8)
     star[0, 1:] = star[1:, 0] = 1
