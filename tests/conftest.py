@@ -22,6 +22,8 @@ gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few are ga
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+# A batch of LAPACK calls waits for other threads, and hangs if each device has one waiting.
+os.environ.setdefault("PJRT_NPROC", "4")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -17,6 +17,11 @@ from jaxda.covariances import Dense, Diagonal, Varying
 from jaxda.variational import ChangeOfVariable, Posterior
 
 RING, LAST_STEP = jaxda.grids.Ring(3), 6
+GRIDS = {
+    "field": jaxda.grids.Box((3,), periodic=False, origin=0.5),
+    "levels": jaxda.grids.Points([0.0, 0.4, 2.5]),
+    "waves": jaxda.grids.Box((3,), periodic=False),
+}
 KALMAN = ["KalmanFilter", "KalmanSmoother", "SquareRootFilter", "RRSQRT"]
 ENSEMBLE = ["ETKF", "LETKF", "EnKF", "EnSRF", "EnsembleSmoother"]
 STATIC = ["ThreeDVar", "PSAS", "OptimalInterpolation"]
@@ -63,12 +68,12 @@ class Draw:
             options["members"] = pick(4, 4, 10, 10, 10, 9)
         if method in [*ENSEMBLE, "HybridFourDVar"]:
             options["rotate"] = pick(False, True)
-            options["localization"] = pick(None, "horizontal", "vertical")
+            options["localization"] = pick(None, "horizontal", "vertical", "by field")
         if method in ENSEMBLE:
             options["change_of_variable"] = pick(False, False, True)
             options["replace_failed"] = pick(False, False, False, True)
         if method == "LETKF":
-            options["localization"] = pick("horizontal", "vertical")
+            options["localization"] = pick("horizontal", "vertical", "by field")
         if method == "EnSRF":
             options["serial"] = pick(None, True, False, False)
         if method == "EnsembleSmoother":
@@ -222,7 +227,11 @@ class Draw:
             vertical = (
                 {"vertical_half_width": np.inf, "levels": levels} if kind == "vertical" else {}
             )
-            options["localization"] = jaxda.Localization(RING, half_width=np.inf, **vertical)
+            grids = jax.tree.map(GRIDS.get, self.state) if kind == "by field" else RING
+            grids = (
+                Carrier(grids, *[None] * 4) if self.has_passive and kind == "by field" else grids
+            )
+            options["localization"] = jaxda.Localization(grids, half_width=np.inf, **vertical)
         if "change_of_variable" in options:
             change = ChangeOfVariable(self.shape.scaling(3), self.shape.scaling(1 / 3))
             options["change_of_variable"] = change if options["change_of_variable"] else None

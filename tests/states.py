@@ -23,6 +23,7 @@ STATES = [
     Pair("field", {"v": "field"}),
     ["levels", ("parameter", "parameter")],
     ("waves", ["parameter", "parameter"]),
+    {"u": "field", "z": "waves", "p": "parameter"},
 ]
 
 

@@ -139,8 +139,9 @@ def test_a_drawn_combination(seed, record_property):
             errors_of(draw, program, draw.numbers(0, False))
         record_property("refused", message)
         return
-    failures = []
-    for strain, is_vague in CASES[:1] if is_sampled else CASES:
+    # A search that cannot converge is slow across devices, which meet at every iteration.
+    failures, is_slow = [], draw.devices and "minimizer" in draw.options
+    for strain, is_vague in CASES[: 1 if is_sampled else 3 if is_slow else None]:
         errors, status = errors_of(draw, program, draw.numbers(strain, is_vague))
         tolerance = SAMPLING_ERROR if is_sampled else TOLERANCES[draw.dtype][strain]
         wrong = {name: f"{error:.0e}" for name, error in errors.items() if not error <= tolerance}
