@@ -263,7 +263,7 @@ class Draw:
             "stochastic": jaxda.models.Stochastic(jaxda.models.Forced(step, offsets)),
         }[self.model]
         if not self.is_correlated:
-            error = Diagonal(variance=jnp.diagonal(R, 0, 1, 2))
+            error = Diagonal(variance=jnp.where(observed, jnp.diagonal(R, 0, 1, 2), jnp.nan))
         else:
             error = Varying(list(map(Dense, R))) if self.varies else Dense(R[0])
         observations = jaxda.Observations(

@@ -59,7 +59,9 @@ def first_entry(vector: np.ndarray, layout: Layout) -> str:
     """The first non-finite entry of a flat state, as Python would index it."""
     sizes, index = [math.prod(shape) for shape in layout.shapes], np.argmin(np.isfinite(vector))
     leaf = int(np.searchsorted(np.cumsum(sizes), index, side="right"))
-    path, _ = jax.tree.leaves_with_path(layout.without_passive(layout.unpack(vector)))[leaf]
+    path, _ = jax.tree.leaves_with_path(layout.without_passive(layout.unpack(jnp.asarray(vector))))[
+        leaf
+    ]
     place = [*map(int, np.unravel_index(index - sum(sizes[:leaf]), layout.shapes[leaf]))]
     return f"state{jax.tree_util.keystr(path)}{place or ''}"
 

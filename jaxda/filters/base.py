@@ -35,7 +35,9 @@ def gaussian_info(
     count, unflatten = jnp.sum(batch.observed, dtype=jnp.int32), batch.layout.unflatten_spread
     constant = count.astype(forecast.dtype) * LOG_ROOT_TWO_PI + batch.log_determinant / 2
     # A small ensemble overstates the first, and correlated departures the second.
-    excess = jnp.minimum(fit.chi_square, jnp.sum(departure**2 / departure_variance))
+    excess = jnp.minimum(
+        fit.chi_square, jnp.sum((departure * jax.lax.rsqrt(departure_variance)) ** 2)
+    )
     status |= jnp.where(excess > 4 * count + 36, int(Status.LARGE_DEPARTURES), 0)
     status |= round_off_status(fit, departure_variance)
     spread = jnp.sqrt(jnp.mean(jax.lax.stop_gradient(variance)))

@@ -244,9 +244,8 @@ def _mended(
         z = failures.redrawn(z, has_failed, random_key(keyed, cycle.end, 2**16))
         return jnp.where(has_failed[:, None, None], to_state(z), stack), passive
 
-    return *jax.lax.cond(
-        has_failed.any(), mend, lambda members: members, (stack, passive)
-    ), has_failed
+    stack, passive = jax.lax.cond(has_failed.any(), mend, lambda x: x, (stack, passive))
+    return stack, passive, has_failed
 
 
 def random_key(problem: Problem, step: Array, purpose: int) -> Array:

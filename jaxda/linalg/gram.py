@@ -63,7 +63,7 @@ class Gram(NamedTuple):
         return matmul(self.P.mT, self.P, u)
 
     def solve_other(self, v: Array) -> Array:
-        """(I + B^T B)^-1 v = v - Q^T Q v. That cancels, and projecting again restores its digits."""
+        """(I + B^T B)^-1 v = v - Q^T Q v. That cancels; a second projection mends it."""
         P, Q = self.P, self.Q
         rough = v - matmul(Q.mT, Q, v)
         return rough - matmul(Q.mT, matmul(Q, rough) - matmul(P, P.mT, Q, v))
