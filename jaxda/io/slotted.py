@@ -134,7 +134,7 @@ class Slotted:
             locations = packed(self.locations, np.nan) if moves else by_slot(self.locations)
             locations[..., len(first) :, :] = np.nan  # nobody's neighbor
         if self.locations is not None and context is None:
-            places, spare = self.locations, 0
+            places, spare = self.locations, np.zeros(1)
             if self.grid is not None:
                 places = places[:, : self.grid.dimensions] if operator is None else places
                 spare = np.resize(self.grid.points[0], places.shape[1])

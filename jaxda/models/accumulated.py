@@ -111,6 +111,7 @@ class Periods(NamedTuple):
 
     def begins_at(self, k: Array) -> Array:
         if self.edges is None:
+            assert self.length is not None
             return (k - self.start) % self.length == 0
         return jnp.any(self.edges.array.astype(np.int32) == k)
 

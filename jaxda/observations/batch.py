@@ -90,9 +90,10 @@ class Batch(eqx.Module):
 
     def together(self, predicted: Array, weights: Array | None = None) -> Array:
         """Members' predictions, (N, m), with angles on one branch, for their mean and spread."""
+        shares: Any = weights
         if weights is None:
-            weights = np.full(len(predicted), 1 / len(predicted), predicted.dtype)  # type: ignore[assignment]
-        return self._on_branch(lambda x, *rest: on_one_branch(x, weights, *rest), predicted)
+            shares = np.full(len(predicted), 1 / len(predicted), predicted.dtype)
+        return self._on_branch(lambda x, *rest: on_one_branch(x, shares, *rest), predicted)
 
     def whiten(self, departure: Array) -> Array:
         """R^(-1/2) d: (m,) -> (m,). For Gaussian methods, which no other error can serve."""
