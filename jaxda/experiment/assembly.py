@@ -16,6 +16,7 @@ from jaxda.experiment.clock import as_time
 from jaxda.experiment.components import ConfigError, about
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import fitted_covariance
+from jaxda.experiment.free_runs import require_inputs
 from jaxda.experiment.learned import with_learned
 from jaxda.experiment.methods import build_method, working_values
 from jaxda.experiment.renamed import drop_inherited
@@ -51,6 +52,13 @@ class Experiment:
     def config(self) -> Config:
         return self.context.config
 
+    def ready(self, index: int) -> tuple[Method, Any]:
+        """The method, which may hold coarse models, and the model, with the forcing of a chunk."""
+        schedule, both = self.schedule, (self.method, self.context.model)
+        start, steps, _ = schedule.chunk(index)
+        first = max(start - schedule.overlap, 0)
+        return self.context.forced(both, first, int(steps[-1]), schedule.longest)
+
     def observations(self, steps: np.ndarray, tables: list[pd.DataFrame]) -> Observations:
         """From a table of reports for each source."""
         pairs = zip(self.sources, tables, strict=True)
@@ -80,6 +88,10 @@ def assemble(config: Config) -> Experiment:
         schedule = plan(context, method, steps, slots, verified)
     if verification is not None:
         _check_overlap(verification, schedule)
+    last = int(np.r_[schedule.ends[-1], schedule.forecast][-1])
+    require_inputs(context, context.model, 0, last)
+    if truth is not None and truth.model is not context.model:
+        require_inputs(context, truth.model, 0, last)
     devices = runtime.devices(config)
     parts = context, prior, truth, Q or None, method, sources, verification, schedule, devices
     return with_learned(Experiment(*parts))

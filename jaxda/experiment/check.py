@@ -15,7 +15,7 @@ from jaxda.diagnostics.adjoint_check import pull_back
 from jaxda.experiment import runtime
 from jaxda.experiment.assembly import Experiment, assemble
 from jaxda.experiment.chunks import first_carry, outputs
-from jaxda.experiment.dynamics import run_freely
+from jaxda.experiment.free_runs import seeded
 from jaxda.experiment.schema import Config
 from jaxda.io.names import PathLike
 from jaxda.linalg.trees import PyTree
@@ -36,12 +36,12 @@ def check_derivatives(
     settings = Config.load(config, overrides)
     with runtime.configured(settings):
         experiment = assemble(settings)
-        model, state = experiment.context.model, experiment.prior.mean
-        observations = _first_observations(experiment)
+        (method, model), state = experiment.ready(0), experiment.prior.mean
+        context, observations = experiment.context, _first_observations(experiment)
         Q, key = experiment.model_error, jax.random.key(0)
         jax.eval_shape(
             lambda key: assimilate(
-                experiment.method,
+                method,
                 model,
                 observations,
                 experiment.prior,
@@ -58,7 +58,8 @@ def check_derivatives(
 
         if model is not None:
             steps = steps or int(np.clip(experiment.schedule.ends[0], 1, _MAX_STEPS))
-            yield from _of_model(model, state, steps, adjoint)
+            alone = seeded(context, context.forced(context.model, 0, steps))
+            yield from _of_model(alone, state, steps, adjoint)
         elif adjoint is not None:
             raise ValueError("--adjoint needs a config with a `model`")
         for source, kind in zip(experiment.sources, observations.types, strict=True):
@@ -66,8 +67,8 @@ def check_derivatives(
             arguments = () if now.context is None else (now.context,)
             observe = jax.jit(lambda x, now=now, rest=arguments: now.operator(x, *rest))
             yield from _of_function(f"operator of {source.name}", observe, state)
-        if isinstance(experiment.method, Variational):
-            cost = experiment.method.cost(model, observations, experiment.prior, model_error=Q)
+        if isinstance(method, Variational):
+            cost = method.cost(model, observations, experiment.prior, model_error=Q)
             # Away from the first guess, where Jb has no slope to get wrong.
             zero = cost.zero
             control = 0.1 * np.random.default_rng(0).normal(size=zero.shape).astype(zero.dtype)
@@ -78,8 +79,7 @@ def _first_observations(experiment: Experiment) -> Observations:
     _, steps, _ = experiment.schedule.chunk(0)
     truth = None
     if experiment.truth is not None:
-        model, noise = experiment.truth.model, experiment.truth.noise
-        truth = run_freely(model, first_carry(experiment).truth, 0, steps, noise)
+        truth = experiment.truth.run(experiment.context, first_carry(experiment).truth, 0, steps)
     return experiment.observations(
         steps, [each.reports(steps, truth) for each in experiment.sources]
     )

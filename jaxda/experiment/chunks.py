@@ -18,7 +18,7 @@ from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.experiment.assembly import Experiment
 from jaxda.experiment.components import ConfigError
 from jaxda.experiment.document import flattened
-from jaxda.experiment.dynamics import at, require_finite, run_freely
+from jaxda.experiment.free_runs import at, require_finite, run_freely
 from jaxda.experiment.methods import setting_of
 from jaxda.experiment.runtime import to_host
 from jaxda.linalg.trees import PyTree
@@ -65,11 +65,10 @@ def advance(
     start, steps, written = schedule.chunk(index)
     states, results, variance = {}, Arrays(steps=written), None
     if experiment.truth is not None:
-        model, noise = experiment.truth.model, experiment.truth.noise
-        states["truth"] = run_freely(model, carry.truth, start, steps, noise)
+        states["truth"] = experiment.truth.run(context, carry.truth, start, steps)
         require_finite(states["truth"], f"by {context.clock.label(steps[-1])}, the twin's truth")
     if carry.free_run is not None:
-        states["free_run"] = run_freely(context.model, carry.free_run, start, steps)
+        states["free_run"] = run_freely(context, context.model, carry.free_run, start, steps)
 
     tables: list[pd.DataFrame] = []
     if index < schedule.analysis_chunks:
@@ -85,7 +84,7 @@ def advance(
         if index == schedule.analysis_chunks - 1:
             results |= {f"history.{key}": x[-1] for key, x in saved.get("history", {}).items()}
     else:
-        states["estimate"] = run_freely(context.model, carry.estimate, start, steps)
+        states["estimate"] = run_freely(context, context.model, carry.estimate, start, steps)
         require_finite(states["estimate"], f"by {context.clock.label(steps[-1])}, the forecast")
 
     fields = {name: space.to_fields(each) for name, each in states.items()}
@@ -116,11 +115,12 @@ def _assimilate(
     donate: bool,
 ) -> Result:
     start, steps, _ = experiment.schedule.chunk(index)
+    method, model = experiment.ready(index)
     try:
         with _summed_up():
             return assimilate(
-                experiment.method,
-                experiment.context.model,
+                method,
+                model,
                 experiment.observations(steps, tables),
                 experiment.prior,
                 model_error=experiment.model_error,

@@ -16,6 +16,7 @@ import numpy as np
 import pydantic
 
 from jaxda.experiment.document import IMPORT_PATH
+from jaxda.experiment.indexed import indexable
 from jaxda.experiment.schema import unknown_key, wrong_value
 from jaxda.io.names import existing, listing, plain, suggestion
 from jaxda.io.table import read_table
@@ -116,11 +117,13 @@ def call(
     converters: Mapping[str, Converter] | None = None,
     *,
     taken: Sequence[str] = (),
+    finish: Callable[[Any], Any] = lambda argument: argument,
     **given: Any,
 ) -> Any:
     """constructor(**settings), after checks and conversions. It gets what it takes of `given`.
 
     `taken` are the section's keys that the caller has read itself, for the message of a mistake.
+    `finish` is applied to each setting that has no converter.
     """
     parameters = keywords(constructor)
     arguments = {key: value for key, value in given.items() if key in parameters}
@@ -135,7 +138,9 @@ def call(
             with about(f"{where}.{key}"):
                 convert = (converters or {}).get(key)
                 kind = parameters[key].annotation if key in parameters else None
-                arguments[key] = convert(value, f"{where}.{key}") if convert else _as(kind, value)
+                arguments[key] = (
+                    convert(value, f"{where}.{key}") if convert else finish(_as(kind, value))
+                )
     for key in known:
         if key not in arguments and parameters[key].default is inspect.Parameter.empty:
             raise ConfigError(f"`{where}.{key}` is required")
@@ -216,13 +221,18 @@ def users_function(settings: Any, where: str, arguments: int, **given: Any) -> C
     parameters = list(keywords(target).values())
     leading = [p.name for p in parameters[:arguments] if p.kind is not p.KEYWORD_ONLY]
     has_state = leading and parameters[0].default is inspect.Parameter.empty
+    finish = functools.partial(indexable, with_lists=not inspect.isclass(target))
     if inspect.isclass(target) or not has_state or leading[0] in settings | given:
-        return call(target, settings, where, taken=["name"], **given)
+        return call(target, settings, where, taken=["name"], finish=finish, **given)
     if len(leading) < arguments:
-        raise ConfigError(f"`{where}.name` must take {arguments} arguments, not just {leading}")
+        raise ConfigError(
+            f"`{where}.name` must take {arguments} arguments, not just {leading}"
+            + ": the state, the step, and then the forcing and the key, if the config has them"
+            * (arguments > 2)
+        )
 
     def bind(**options: Any) -> Callable[..., Any]:
         return functools.partial(target, **options) if options else target
 
     bind.__signature__ = inspect.Signature(parameters[arguments:])  # type: ignore[attr-defined]
-    return call(bind, settings, where, taken=["name"], **given)
+    return call(bind, settings, where, taken=["name"], finish=finish, **given)

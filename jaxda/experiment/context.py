@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxda.experiment.clock import Clock
+from jaxda.experiment.forcing import Forcing
 from jaxda.experiment.runtime import require_memory
 from jaxda.experiment.schema import Config
 from jaxda.experiment.space import Space
 from jaxda.linalg.trees import PyTree, size_of
 from jaxda.models.rollout import Model
 
-_STREAMS = ("start", "background", "network", "noise", "model error")
+_STREAMS = ("start", "background", "network", "noise", "model error", "truth", "free run")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,10 +23,19 @@ class Context:
     clock: Clock
     space: Space
     state: PyTree  # at step 0: the background, or a twin's truth
+    forcing: Forcing | None = None
 
     @property
     def size(self) -> int:
         return size_of(self.state)
+
+    def forced(self, tree: PyTree, first: int, last: int, longest: int = 0) -> PyTree:
+        """The models in the tree, ready to run from step `first` to `last`."""
+        if self.forcing is None:
+            return tree
+        steps = max(last - first, longest)
+        self.require_memory(3.0 * steps * self.forcing.size, f"the `forcing` of {steps:,} steps")
+        return self.forcing.attach(tree, first, last, longest)
 
     def require_memory(self, values: float, what: str) -> None:
         require_memory(self.config, values, what)

@@ -11,8 +11,8 @@ from jaxda.covariances import Covariance
 from jaxda.experiment import components
 from jaxda.experiment.components import about, array
 from jaxda.experiment.context import Context
-from jaxda.experiment.dynamics import require_finite, run_freely
 from jaxda.experiment.formats import holds_fields
+from jaxda.experiment.free_runs import require_finite, require_inputs, run_freely
 from jaxda.experiment.space import Space, read_beside
 from jaxda.grids import Grid
 
@@ -159,7 +159,12 @@ def _climatological(context: Context, *, scale: float = 1.0, duration: int = 10_
     if context.model is None:
         raise ValueError("a climatological covariance comes from a free run, so it needs a `model`")
     context.require_memory(context.size * (6 * context.size + 3 * duration), "the climatology")
-    states = run_freely(context.model, context.state, 0, duration // 10 + np.arange(duration + 1))
+    steps = duration // 10 + np.arange(duration + 1)
+    try:
+        require_inputs(context, context.model, 0, int(steps[-1]))
+    except ValueError as error:
+        raise ValueError(f"its free run takes {steps[-1]:,} steps, but {error}") from None
+    states = run_freely(context, context.model, context.state, 0, steps)
     require_finite(states, "the free run for the climatology")
     return jax.jit(functools.partial(covariances.climatological, scale=scale))(states)
 

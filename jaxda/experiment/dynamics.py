@@ -1,4 +1,4 @@
-"""The model of a config, and free runs of it."""
+"""The model of a config."""
 
 import functools
 from collections.abc import Callable
@@ -10,17 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxda import models
-from jaxda.covariances import Covariance
 from jaxda.experiment import components
 from jaxda.experiment.components import about, array, imported
 from jaxda.experiment.context import Context
-from jaxda.experiment.runtime import require_memory, to_host
+from jaxda.experiment.runtime import require_memory
 from jaxda.experiment.schema import Config
 from jaxda.grids import Grid
 from jaxda.io.units import parse_duration, parse_length
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.trees import PyTree, as_module, flatten
-from jaxda.models.rollout import Model, checked_step
+from jaxda.linalg.trees import as_module
+from jaxda.models.rollout import Model
 
 MODELS: components.Table = {
     "lorenz63": models.Lorenz63,
@@ -34,7 +32,6 @@ MODELS: components.Table = {
     "ode": models.ODE,
     "external": models.External,
 }
-_FEW_STRETCHES = 32
 _INTEGRATORS = {"euler": models.EULER, "heun": models.HEUN, "rk3": models.RK3, "rk4": models.RK4}
 
 
@@ -49,6 +46,8 @@ def build_model(
 ) -> Dynamics:
     """`grid` is that of the background's file, for a model of the user's that asks for it."""
     if settings is None:
+        if config.forcing or config.stochastic:
+            raise components.ConfigError("`forcing` and `stochastic` need a `model`")
         return Dynamics(None, None, True)
     settings = dict(settings)
     constructor = components.lookup(MODELS, settings.get("name"), f"{where}.name")
@@ -65,8 +64,14 @@ def build_model(
     if dt is not None and takes_dt:
         settings["dt"] = dt
 
+    extra = [key for key in ("forcing", "stochastic") if getattr(config, key)]
     if not is_ours:
-        model = components.users_function(settings, where, 2, **({"grid": grid} if grid else {}))
+        given = {"grid": grid} if grid else {}
+        model = components.users_function(settings, where, 2 + len(extra), **given)
+    elif extra:
+        raise components.ConfigError(
+            f"`{extra[0]}` needs a model of your own, which `{where}.name` names as file.py:step"
+        )
     else:
         for key, values in (("size", lambda n: 20 * n), ("truncation", lambda n: 12 * n**3)):
             if isinstance(settings.get(key), int | float):
@@ -81,7 +86,9 @@ def build_model(
     if dt is None:
         # Through text, so that a float32 step of 0.05 does not become 0.0500000007.
         dt = float(str(np.asarray(getattr(model, "dt", 1.0))))
-    return Dynamics(as_module(model), dt, is_dated)
+    return Dynamics(
+        models.Stochastic(model) if config.stochastic else as_module(model), dt, is_dated
+    )
 
 
 def varied(context: Context, changes: dict[str, Any], where: str) -> Model | None:
@@ -92,53 +99,7 @@ def varied(context: Context, changes: dict[str, Any], where: str) -> Model | Non
     model, dt, _ = build_model(config, kept | changes, where, context.space.grid)
     if dt != context.clock.dt:
         raise components.ConfigError(f"`{where}` must keep the time step of `model`")
-    return model
-
-
-def run_freely(
-    model: Model | None,
-    state: PyTree,
-    start: int,
-    steps: Any,
-    noise: tuple[Covariance, Array] | None = None,
-) -> PyTree:
-    """The states at increasing `steps`, from one at `start`; on the host, on a leading axis."""
-    if model is None:
-        return jax.tree.map(lambda x: np.asarray(x)[None], state)
-    bounds = np.column_stack([np.r_[start, steps[:-1]], steps]).astype(np.int32)
-    if len(bounds) > _FEW_STRETCHES:
-        return to_host(_run_freely(model, state, bounds, noise))
-    # One at a time, so that a spin-up, a free run and a forecast share their compilation.
-    states = [to_host(state)]
-    for bound in bounds:
-        states.append(at(to_host(_run_freely(model, states[-1], bound[None], noise)), 0))
-    return jax.tree.map(lambda *xs: np.stack(xs), *states[1:])
-
-
-@eqx.filter_jit
-def _run_freely(model: Model, state: PyTree, bounds: Any, noise: Any) -> PyTree:
-    Q = noise and noise[0].prepare(state)
-
-    def step(k: Array, x: PyTree) -> PyTree:
-        x = checked_step(model, x, k)
-        if noise is None:
-            return x
-        return Layout(x).unflatten(flatten(x) + Q.sample(jax.random.fold_in(noise[1], k), 1)[0])
-
-    def stretch(x: PyTree, bound: Any) -> tuple[PyTree, PyTree]:
-        x = jax.lax.fori_loop(bound[0], bound[1], step, x)
-        return x, x
-
-    return jax.lax.scan(stretch, state, bounds)[1]
-
-
-def at(states: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda x: x[index], states)
-
-
-def require_finite(states: PyTree, what: str) -> None:
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states)):
-        raise FloatingPointError(f"{what} became non-finite: try a smaller `model.dt`")
+    return model if context.forcing is None else context.forcing.wrap(model)
 
 
 def _wave(model: Any, rng: np.random.Generator) -> np.ndarray:

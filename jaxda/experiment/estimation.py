@@ -16,7 +16,7 @@ from jaxda.experiment import components, runtime
 from jaxda.experiment.assembly import Experiment, assemble
 from jaxda.experiment.chunks import advance, first_carry
 from jaxda.experiment.covariances import CORRELATIONS
-from jaxda.experiment.dynamics import at
+from jaxda.experiment.free_runs import at, seeded
 from jaxda.experiment.geometry import grid_of
 from jaxda.experiment.runner import Progress
 from jaxda.experiment.schema import Config
@@ -194,9 +194,9 @@ def _from_run(experiment: Experiment, samples: Samples, progress: Progress) -> t
     if not lead:
         return None, tables
     assert context.model is not None
-    return covariances.nmc_differences(
-        context.model, stacked, late[-len(states) :], lead=lead
-    ), tables
+    steps = late[-len(states) :]
+    model = seeded(context, context.forced(context.model, int(steps[0]), int(steps[-1])))
+    return covariances.nmc_differences(model, stacked, steps, lead=lead), tables
 
 
 def _rescaled(experiment: Experiment, B: Covariance, tables: list[pd.DataFrame]) -> Any:

@@ -92,6 +92,14 @@ def length_units(field: io.Field) -> str | None:
     return first
 
 
+def is_alike(field: io.Field, like: io.Field) -> bool:
+    """Whether a field lies over the same kind of space as another, and not over stations, say."""
+    if field.latitude is not None or like.latitude is not None:
+        return not (field.latitude is None or like.latitude is None or field.dims[-1] == "point")
+    ours, theirs = ({axis.dim for axis in plane_axes(each)} for each in (field, like))
+    return ours == theirs or (len(ours) == len(theirs) and is_map(field) and is_map(like))
+
+
 def placed(field: io.Field, like: io.Field, grid: Grid) -> tuple[io.Field, Grid]:
     """Another file's field and its grid, in the frame of `like`, the background on `grid`."""
     if not isinstance(grid, Box) or field.latitude is not None:

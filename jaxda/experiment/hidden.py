@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxda import models
-from jaxda.experiment import components, dynamics
+from jaxda.experiment import components, free_runs
 from jaxda.experiment.components import ConfigError, about
 from jaxda.experiment.context import Context, generator
 from jaxda.io.names import plain
@@ -59,6 +59,6 @@ def slow_truth(context: Context) -> tuple[Array, _Replay]:
     fast = 0.1 * generator(config, "start", 1).normal(size=truth.size * truth.fast)
     state = {"slow": context.state, "fast": fast.astype(context.state.dtype)}
     kept = round(every) * (spin_up + np.arange(steps + 1))
-    slow = dynamics.run_freely(truth, state, 0, kept)["slow"]
-    dynamics.require_finite(slow, "the twin's truth")
+    slow = free_runs.run_freely(context, truth, state, 0, kept)["slow"]
+    free_runs.require_finite(slow, "the twin's truth")
     return slow[0], _Replay(jnp.asarray(slow))

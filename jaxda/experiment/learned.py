@@ -8,6 +8,7 @@ import jax
 from jaxda import models
 from jaxda.experiment import components
 from jaxda.experiment.components import ConfigError, about
+from jaxda.experiment.free_runs import seeded
 from jaxda.experiment.sources import FileSource
 from jaxda.learning import storage
 from jaxda.learning.parameters import within
@@ -33,7 +34,8 @@ def with_learned(experiment: "Experiment") -> "Experiment":
         )
         with about("correction"):
             model = models.Hybrid(context.model, network, corrects=corrects)
-            jax.eval_shape(lambda x: checked_step(model, x, jax.numpy.int32(0)), context.state)
+            alone = seeded(context, model)
+            jax.eval_shape(lambda x: checked_step(alone, x, jax.numpy.int32(0)), context.state)
         context = dataclasses.replace(context, model=model)
         experiment = dataclasses.replace(experiment, context=context)
     if config.parameters is None:

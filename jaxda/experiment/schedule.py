@@ -4,6 +4,7 @@ The cuts depend on the config and its inputs alone, so that a resumed run makes 
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,13 @@ class Schedule:
     per_chunk: int
     forecast: np.ndarray
     per_forecast_chunk: int
+    overlap: int  # the steps by which a window reaches back before the end of the last
+
+    @functools.cached_property
+    def longest(self) -> int:
+        """The most steps that a chunk of cycles runs over."""
+        cuts = np.r_[0, self.ends[self.per_chunk - 1 :: self.per_chunk], self.ends[-1]]
+        return int(np.diff(cuts).max()) + self.overlap
 
     @property
     def analysis_chunks(self) -> int:
@@ -57,20 +65,22 @@ class Schedule:
 def plan(context: Context, method: Any, steps: np.ndarray, slots: int, verified: Any) -> Schedule:
     """For observations at `steps`. Forecasts are also kept at the `verified` steps."""
     config, first = context.config, method.plan(np.ones(1, int), 0)
-    ends, offsets, effort = steps, np.zeros(1, int), 1.0
+    ends, offsets, effort, overlap = steps, np.zeros(1, int), 1.0, 0
     if isinstance(first, Window):
         if context.model is None:
             raise ValueError("`method`: a method with a window needs a `model`")
         context.require_memory(4 * steps[-1] / first.shift, "the schedule of windows")
         ends = first.shift * np.arange(1, max(-(-steps[-1] // first.shift), 1) + 1)
         offsets = np.union1d(-(-steps[steps > 0] % first.shift), [0])
-        effort = first.length / first.shift
+        effort, overlap = first.length / first.shift, first.length - first.shift
     members = member_count(method)
     gap = max(int(np.median(np.diff(ends, prepend=0))), 1)
     effort *= members * (50 if setting_of(method, "minimizer") else 1) * gap
     kept = members if config.output.variance or not context.space.is_direct else 1
     values = (len(offsets) + kept) * (context.size + context.space.mask.size + slots)
     most = int(max(1, min(_MAX_CYCLES, _MAX_VALUES / values, _MAX_WORK / (effort * context.size))))
+    if context.forcing is not None:
+        most = max(1, min(most, context.forcing.block // gap))
     # A shorter last chunk would be compiled apart.
     whole = [size for size in range(most, most // 4, -1) if len(ends) % size == 0]
     per_chunk = min(config.output.chunk or (whole or [most])[0], len(ends))
@@ -88,4 +98,4 @@ def plan(context: Context, method: Any, steps: np.ndarray, slots: int, verified:
         leads = np.concatenate([np.arange(gap, length, gap), [length], verified - ends[-1]])
         forecast = ends[-1] + np.unique(leads[(leads > 0) & (leads <= length)]).astype(int)
     per_forecast = int(max(1, min(_MAX_CYCLES, _MAX_VALUES / values)))
-    return Schedule(ends, offsets, bool(steps[0] == 0), per_chunk, forecast, per_forecast)
+    return Schedule(ends, offsets, bool(steps[0] == 0), per_chunk, forecast, per_forecast, overlap)

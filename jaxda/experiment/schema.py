@@ -143,6 +143,32 @@ class Verification(Section):
     regions: dict[str, Region] | None = None
 
 
+_OF_REPORTS = ("value", "error", "latitude", "longitude", "x", "y", "level", "station")
+# By whether the file holds fields.
+FORCING_OPTIONS = {
+    True: ("level", "member", "units", "select", "time_units"),
+    False: tuple(key for key in TABLE_OPTIONS if key not in _OF_REPORTS),
+}
+
+
+class Forcing(Section):
+    passed_on = FORCING_OPTIONS[True] + FORCING_OPTIONS[False]
+
+    file: str | list[str]
+    value: str | list[str] | None = None
+    variable: str | list[str] | None = None
+    between: Literal["hold", "linear", "mean"] | None = None
+    max_gap: Quantity = None
+
+
+def _kind_of_forcing(setting: Any) -> str:
+    """One section, or sections by name."""
+    if isinstance(setting, dict) and setting:
+        is_named = all(isinstance(x, dict | Forcing) for x in setting.values())
+        return "<named>" if is_named else "<one>"
+    return "<one>"
+
+
 class Output(Section):
     variance: bool = False
     chunk: Count | None = None
@@ -173,6 +199,15 @@ class Config(Section):
     version: int = FORMAT_VERSION
     description: str | None = None
     model: Component | None = None
+    forcing: (
+        Annotated[
+            Annotated[Forcing, pydantic.Tag("<one>")]
+            | Annotated[dict[str, Forcing], pydantic.Tag("<named>")],
+            pydantic.Discriminator(_kind_of_forcing),
+        ]
+        | None
+    ) = None
+    stochastic: Annotated[bool, Field(strict=True)] = False
     correction: Component | None = None
     model_error: Component | None = None
     twin: Twin | None = None

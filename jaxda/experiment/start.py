@@ -12,12 +12,13 @@ import numpy as np
 from jaxda import io
 from jaxda.covariances import Covariance
 from jaxda.cycling.prior import Gaussian
-from jaxda.experiment import dynamics, hidden
+from jaxda.experiment import dynamics, free_runs, hidden
 from jaxda.experiment.clock import Clock, as_time, as_written
 from jaxda.experiment.components import ConfigError, about, array, imported
 from jaxda.experiment.context import Context, generator
 from jaxda.experiment.covariances import fitted_covariance
 from jaxda.experiment.document import files
+from jaxda.experiment.forcing import Forcing
 from jaxda.experiment.geometry import grid_of, warn_of_guessed_edges
 from jaxda.experiment.reports import open_reports
 from jaxda.experiment.schema import Config
@@ -39,6 +40,9 @@ class Truth:
 
     model: Any
     noise: tuple[Covariance, Any] | None
+
+    def run(self, context: Context, state: PyTree, start: int, steps: Any) -> PyTree:
+        return free_runs.run_freely(context, self.model, state, start, steps, self.noise, "truth")
 
 
 def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
@@ -63,7 +67,10 @@ def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
         with about("background"):
             space = Space.of(_blank_fields(config, model, state), model, background.periodic)
     context = Context(config, model, _clock(config, space, dt, is_dated), space, state)
-    _check_model(context, model, "model")
+    if config.forcing is not None:
+        forcing = Forcing.of(config.forcing, context.clock, space)
+        context = dataclasses.replace(context, model=forcing.wrap(model), forcing=forcing)
+    _check_model(context, context.model, "model")
     if twin is None:
         B = fitted_covariance(context, background.covariance, "background.covariance")
         return context, Gaussian(state, B, members=members), None
@@ -176,6 +183,7 @@ def _blank_fields(config: Config, model: Any, state: PyTree) -> list[io.Field]:
 
 def _check_model(context: Context, model: Any, where: str) -> None:
     if model is not None:
+        model = free_runs.seeded(context, model)
         with about(where):
             jax.eval_shape(lambda x, k: checked_step(model, x, k), context.state, np.int32(0))
 
@@ -194,8 +202,10 @@ def _spun_up(context: Context) -> tuple[Context, Truth]:
     if twin.spin_up is not None:
         steps = context.clock.steps(twin.spin_up, "twin.spin_up", 0)
     if steps:
-        state = dynamics.at(dynamics.run_freely(model, context.state, -steps, [0]), 0)
-        dynamics.require_finite(state, "in its spin-up, the twin's truth")
+        free_runs.require_inputs(context, model, -steps, 0)
+        spun = free_runs.run_freely(context, model, context.state, -steps, [0], stream="truth")
+        state = free_runs.at(spun, 0)
+        free_runs.require_finite(state, "in its spin-up, the twin's truth")
         context = dataclasses.replace(context, state=state)
     if twin.model_error is None:
         return context, Truth(model, None)

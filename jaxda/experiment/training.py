@@ -16,7 +16,6 @@ from jaxda import learning
 from jaxda.experiment import document, runtime
 from jaxda.experiment.assembly import Experiment, assemble
 from jaxda.experiment.components import ConfigError
-from jaxda.experiment.dynamics import run_freely
 from jaxda.experiment.folder import Folder, changes, identity, read_record, write_config, write_text
 from jaxda.experiment.runner import default_folder
 from jaxda.experiment.schema import FORMAT_VERSION, Config, Training
@@ -25,7 +24,7 @@ from jaxda.learning import storage
 from jaxda.learning.parameters import within
 from jaxda.learning.resume import Resume
 from jaxda.linalg.trees import replace
-from jaxda.models import Hybrid
+from jaxda.models import Forced, Hybrid, Stochastic
 from jaxda.observations import Interpolation
 
 _LOSSES: dict[str, Any] = {
@@ -116,7 +115,7 @@ def _system(experiment: Experiment) -> learning.System:
     slots = sum(source.network.slots for source in experiment.sources)
     context.require_memory(4 * len(steps) * (context.size + slots), "the record to train on")
     if (twin := experiment.truth) is not None:
-        truth = run_freely(twin.model, context.state, 0, steps, twin.noise)
+        truth = twin.run(context, context.state, 0, steps)
     tables = [source.reports(steps, truth) for source in experiment.sources]
     observations = experiment.observations(steps, tables)
 
@@ -126,9 +125,9 @@ def _system(experiment: Experiment) -> learning.System:
         for i, network in enumerate(source.network for source in experiment.sources):
             if network.operator is None and not network.moves:
                 types[i] = replace(types[i], operator=Interpolation(space.grid, network.sites))
+    last = int(experiment.schedule.ends[-1])
     return learning.System(
-        experiment.method,
-        context.model,
+        *context.forced((experiment.method, context.model), 0, last, last),
         replace(observations, types=tuple(types)),
         experiment.prior,
         model_error=experiment.model_error,
@@ -137,7 +136,9 @@ def _system(experiment: Experiment) -> learning.System:
 
 def _places(experiment: Experiment, system: learning.System, name: str) -> list[str]:
     """Where a key of the config is in the system."""
-    physics = "model.physics" if isinstance(system.model, Hybrid) else "model"
+    physics = "model"
+    while isinstance(model := _at(system, physics), Hybrid | Forced | Stochastic):
+        physics += ".physics" if isinstance(model, Hybrid) else ".step"
     errors = [
         f"observations.types.{number}.error"
         for number, source in enumerate(experiment.sources)

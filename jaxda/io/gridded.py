@@ -67,7 +67,6 @@ def _expand(path: PathLike) -> list[Path]:
 
 @contextlib.contextmanager
 def _open(path: Path, variable: str | None, select: Mapping[str, Any]) -> Iterator[xr.DataArray]:
-    """The variable, not yet read from the disk."""
     with path.open("rb") as file:
         head = file.read(1024)
     with warnings.catch_warnings():
@@ -107,9 +106,16 @@ def _stored_bytes(dataset: xr.Dataset) -> int:
 def _read(
     path: Path, variable: str | None, wanted: Mapping[str, Any], select: Mapping[str, Any]
 ) -> Field:
+    with opened(path, variable, select) as array:
+        return canonical(array, wanted)
+
+
+@contextlib.contextmanager
+def opened(path: Path, variable: str | None, select: Mapping[str, Any]) -> Iterator[xr.DataArray]:
+    """The variable, not yet read from the disk. Errors within the block name the file."""
     try:
         with naming(path), _open(path, variable, select) as array:
-            return canonical(array, wanted)
+            yield array
     except PermissionError:
         raise
     except (OSError, RuntimeError) as error:
