@@ -15,6 +15,7 @@ from jaxda.experiment.assembly import Experiment
 from jaxda.experiment.digest import LISTED_REJECTIONS, Digest
 from jaxda.experiment.folder import Folder, write_text
 from jaxda.experiment.schema import FORMAT_VERSION
+from jaxda.io.units import spelling
 from jaxda.io.writers import atomic
 from jaxda.plots.canvas import png
 
@@ -131,6 +132,7 @@ def _fields(
         places = own[["y", "x"] if space.axes == ("x", "y") else list(space.axes)].to_numpy()
         is_rejected = ~own["used"] & own["background"].notna()
         options: dict[str, Any] = {"units": field.units, "times": clock.times(steps[shown])}
+        options["axis_units"] = space.length_units and spelling(space.length_units)
         marks: dict[str, Any] = {"stations": places[own["used"]], "rejected": places[is_rejected]}
         values = {
             name: space.drawn(last[name][shown, index])

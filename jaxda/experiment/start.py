@@ -162,6 +162,10 @@ def _first_truth(config: Config, model: Any) -> PyTree:
             state = dynamics.STARTS[type(model)][0](model, generator(config, "start"))
         else:
             raise ValueError("it is required for this model, unless there is a `background.file`")
+        if any(map(np.iscomplexobj, jax.tree.leaves(state))):
+            raise ValueError(
+                "a config's state is real: give the two parts as variables of their own"
+            )
         dtype = jnp.result_type(float)
         if isinstance(state, dict):
             return {name: np.array(x, dtype, ndmin=1) for name, x in state.items()}

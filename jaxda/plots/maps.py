@@ -26,11 +26,13 @@ def fields(
     rejected: Any = None,
     times: Any = None,
     units: str | None = None,
+    axis_units: str | None = None,
 ) -> Figure:
     """A panel for each named field, of the grid's shape. On a ring it may be (times, size).
 
     The panels named in `differences` share one scale about zero, and show the locations of
     `stations` as dots and of `rejected` ones as crosses. The others share another scale.
+    `axis_units` are those of a box's coordinates.
     """
     arrays = {name: on_host(values) for name, values in panels.items()}
     for name, values in arrays.items():
@@ -58,6 +60,8 @@ def fields(
             style = {"cmap": "RdBu_r" if is_difference else "viridis", "vmin": low, "vmax": high}
             mesh = _mesh(panel, values, grid, times, style)
             _color_bar(figure, panel, mesh)
+        if isinstance(grid, Box):
+            _label_lengths(panel, grid, axis_units)
         if is_difference or not differences:
             _mark(panel, grid, stations, marker=".", color="black", s=5, linewidths=0)
             _mark(panel, grid, rejected, marker="x", color="#009E73", s=14, linewidths=0.9)
@@ -115,6 +119,17 @@ def _mesh(panel: Axes, values: np.ndarray, grid: Any, times: Any, style: dict[st
     if isinstance(grid, Box | LatLon):
         return panel.pcolormesh(x[some], y[some], values[some], **style)
     return panel.pcolormesh(x[some], y[some], values[some], shading="gouraud", **style)
+
+
+def _label_lengths(panel: Axes, grid: Box, units: str | None) -> None:
+    """A map's coordinates are long numbers, so few are shown, and large meters as km."""
+    is_large = np.abs(grid.points).max() >= 1e4
+    divisor, units = (1000, "km") if is_large and units == "m" else (1, units)
+    for axis in (panel.xaxis, panel.yaxis)[: grid.dimensions]:
+        axis.set_label_text(with_units(axis.get_label_text(), units))
+        if is_large:
+            axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(lambda x, _: f"{x / divisor:.10g}")
 
 
 def _color_bar(figure: Figure, panel: Axes, mesh: Any) -> None:
