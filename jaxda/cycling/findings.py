@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.layout import Layout
+from jaxda.linalg.layout import Layout, Leaves
 
-Function = Callable[[Array], Array]
+Function = Callable[[Array, Any], Array]  # of a flat state, and of what is held fixed beside it
 
 SMOOTH_IT = (
     "sqrt(x), a norm or a fractional power has no derivative at 0, and jnp.where passes on the NaN "
@@ -20,9 +20,13 @@ SMOOTH_IT = (
 
 
 class Point(NamedTuple):
-    """Flat states (N, n) at a step: members, if they have that word, or else one with a `name`."""
+    """Flat states (N, n) at a step: members, if they have that word, or else one with a `name`.
+
+    `passive` are their passive leaves, on the same leading axis.
+    """
 
     states: np.ndarray
+    passive: Leaves
     step: int
     member: str | None = None
     name: str = "forecast"
@@ -36,8 +40,9 @@ class Point(NamedTuple):
         return listed(self.member, np.flatnonzero(failed))
 
     def map(self, function: Function) -> np.ndarray:
-        """The function of each state, (N, k)."""
-        return np.asarray(jax.jit(jax.vmap(function))(self.states)).reshape(len(self.states), -1)
+        """The function of each state and its passive leaves, (N, k)."""
+        values = jax.jit(jax.vmap(function))(self.states, self.passive)
+        return np.asarray(values).reshape(len(self.states), -1)
 
 
 def failed(rows: Any) -> np.ndarray:
@@ -63,21 +68,22 @@ def first_entry(vector: np.ndarray, layout: Layout) -> str:
         leaf
     ]
     place = [*map(int, np.unravel_index(index - sum(sizes[:leaf]), layout.shapes[leaf]))]
-    return f"state{jax.tree_util.keystr(path)}{place or ''}"
+    part = (".real", ".imag")[place.pop(0)] if layout.is_complex[leaf] else ""
+    return f"state{jax.tree_util.keystr(path)}{place or ''}{part}"
 
 
 def tangent(function: Function) -> Function:
-    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+    return lambda x, held: jax.jvp(lambda x: function(x, held), (x,), (jnp.ones_like(x),))[1]
 
 
 def adjoint(function: Function) -> Function:
-    return jax.grad(lambda x: jnp.sum(function(x)))
+    return jax.grad(lambda x, held: jnp.sum(function(x, held)))
 
 
-def is_defined(derivative: Function, like: Array) -> bool:
+def is_defined(derivative: Function, states: Any, held: Any) -> bool:
     """Whether JAX has this derivative at all: external code and `custom_vjp` have only some."""
     try:
-        jax.jit(jax.vmap(derivative)).lower(like[None])
+        jax.jit(jax.vmap(derivative)).lower(states, held)
     except Exception:  # of whatever kind the user's rule raises
         return False
     return True

@@ -17,9 +17,12 @@ from jaxda.cycling.findings import Point, huge
 from jaxda.cycling.method import Estimate, Method, Status, status_of
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
+from jaxda.cycling.shadow import Shadowed
 from jaxda.cycling.trajectory import Trajectory
 from jaxda.cycling.window import Window
+from jaxda.linalg.layout import Leaves, typical
 from jaxda.linalg.trees import PyTree, cast, replace
+from jaxda.models.forced import Member
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import ObservationType
 
@@ -54,16 +57,35 @@ def find_cause(inputs: Inputs, state: PyTree, is_fresh: bool) -> str | None:
     is_first = is_fresh and failure.number == 0
     known = problem.mean if is_first else failure.earlier_analysis if failure.number else None
     estimates = method._estimates(failure.state) or _guess(failure.state, known, problem)
-    # A method that keeps its leaves apart gives them so.
-    estimates = tuple(
-        one._replace(
-            states=problem.layout.flat(one.states),
-            passive=getattr(one.states, "passive", one.passive),
-        )
-        for one in estimates
-    )
+    passive = failure.state[1][1] if isinstance(method, Shadowed) else problem.layout.passive
+    estimates = tuple(_flat(one, passive, problem) for one in estimates)
+    count = max((len(one.states) for one in estimates if one.states.ndim == 2), default=1)
+    problem = replace(problem, member=Member(jnp.int32(0), count, problem.key))
     with np.errstate(all="ignore"):
+        if is_first and (cause := _of_prior(problem)):
+            return cause
         return next(filter(None, _findings(estimates, failure, cycle, problem)), None)
+
+
+def _flat(estimate: Estimate, passive: Leaves, problem: Problem) -> Estimate:
+    """With flat states, and passive leaves of their own or else the given ones."""
+    states = np.asarray(problem.layout.flat(estimate.states))
+    own = getattr(estimate.states, "passive", estimate.passive)
+    own = own or tuple(np.broadcast_to(x, states.shape[:-1] + x.shape) for x in passive)
+    return estimate._replace(states=states, passive=own)
+
+
+def _alone(state: Any, passive: Leaves, step: int, name: str = "forecast") -> Point:
+    states, leaves = jax.tree.map(lambda x: np.asarray(x)[None], (state, passive))
+    return Point(states, leaves, step, name=name)
+
+
+def _of_prior(problem: Problem) -> str | None:
+    """Members are drawn in the analysis variable, so a mean outside its domain spoils them all."""
+    if problem.prior.members is not None:
+        return None
+    mean = _alone(problem.mean, problem.layout.passive, 0)
+    return probes.change_of_variable(problem.change, mean, problem, is_linearized=False)
 
 
 @eqx.filter_jit
@@ -118,8 +140,10 @@ def _findings(
     first, last = max(int(cycle.start), 0), int(cycle.end)
     forecasts = []
     for estimate in estimates:
-        member = estimate.member if estimate.states.ndim == 2 else None
-        start = Point(np.atleast_2d(estimate.states), first, member)
+        if estimate.states.ndim == 2:
+            start = Point(estimate.states, estimate.passive, first, estimate.member)
+        else:
+            start = _alone(estimate.states, estimate.passive, first)
         forecasts.append(Trajectory(start, last, problem, estimate.has_noise))
         yield probes.starting_point(start, problem)
         yield from _about(estimate, forecasts[-1], batches, cycle, problem)
@@ -128,7 +152,8 @@ def _findings(
     for name, states in ("forecast", failure.forecast), ("analysis", failure.analysis):
         for (step, batch), x in zip(batches.items(), np.atleast_2d(states), strict=False):
             if np.isfinite(x).all():
-                point = Point(x[None], step, name=name)
+                passive = typical(forecasts[0].at(step).passive) if forecasts else ()
+                point = _alone(x, passive, step, name)
                 yield probes.operators(batch, point)
                 if name == "analysis" and step == max(batches):
                     yield Trajectory(point, last, problem).failure()
@@ -139,6 +164,13 @@ def _findings(
     for step, batch in batches.items():
         yield probes.overflow(batch, forecasts[0].at(step) if forecasts else None, failure.state)
     if np.isfinite(failure.forecast).all():
+        if any(one.change_of_variable and not one.is_linearized for one in estimates):
+            yield (
+                "the forecast is finite in the state and in the analysis variable, so the update "
+                "or the inflation took a member to where to_state of the change_of_variable "
+                "overflows or is undefined; make it finite for every real number, try less "
+                "inflation, or look for an observation far outside the ensemble"
+            )
         yield (
             "the forecast, the operators and the covariances are finite, so the analysis itself "
             "failed: it may have stepped to where the model or an operator is undefined, or lost "
@@ -156,16 +188,18 @@ def _about(
 ) -> Iterator[str | None]:
     is_window, change = isinstance(cycle, Window), estimate.change_of_variable
     if is_window:
-        yield probes.change_of_variable(change, forecast.start, problem)
+        yield probes.change_of_variable(change, forecast.start, problem, estimate.is_linearized)
     yield forecast.failure()
     yield forecast.growth(10, least=huge(problem.layout.dtype))
     if not is_window:
-        yield probes.change_of_variable(change, forecast.at(forecast.end), problem)
+        yield probes.change_of_variable(
+            change, forecast.at(forecast.end), problem, estimate.is_linearized
+        )
     for step, batch in batches.items():
         yield probes.operators(batch, forecast.at(step))
         yield probes.observation_errors(batch, forecast.at(step))
     if estimate.is_linearized:
-        yield probes.covariances(problem, estimate.inverted)
+        yield probes.covariances(problem, forecast.start.step, estimate.inverted)
         for step, batch in batches.items():
             yield probes.operator_derivatives(batch, forecast.at(step))
         if estimate.terms:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxda.covariances import Covariance
+from jaxda.cycling.change import to_analysis, to_state
 from jaxda.cycling.findings import (
     SMOOTH_IT,
     Function,
@@ -24,7 +25,8 @@ from jaxda.cycling.findings import (
     tangent,
 )
 from jaxda.cycling.problem import Problem
-from jaxda.linalg.trees import PyTree, flatten
+from jaxda.linalg.layout import Leaves
+from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.operators import Interpolation
 
@@ -38,22 +40,24 @@ _WITHOUT_INVERSE = {
 def starting_point(point: Point, problem: Problem) -> str | None:
     if not (bad := failed(point.states)).any():
         return None
-    return covariances(problem) or (
+    return covariances(problem, point.step) or (
         f"{point._replace(name='state').who(bad)} was not finite when the cycle began, first at "
         f"{first_entry(point.states[bad][0], problem.layout)}; check the prior, or the state that "
         "was passed as start"
     )
 
 
-def covariances(problem: Problem, inverted: tuple[str, ...] = ()) -> str | None:
+def covariances(problem: Problem, step: int, inverted: tuple[str, ...] = ()) -> str | None:
     for name, covariance in ("B", problem.covariance), ("Q", problem.model_error):
         if covariance is None:
             continue
-        control = jnp.ones(covariance.control_size, problem.layout.dtype)
+        covariance = covariance.at(jnp.int32(step)) if name == "Q" else covariance
+        layout = (problem.analyzed() if name == "B" else problem).layout
+        control = jnp.ones(covariance.control_size, layout.dtype)
         if failed(root := np.asarray(covariance.sqrt(control))):
             return (
                 f"{_NAMES[name]} has no finite square root, first at "
-                f"{first_entry(root, problem.layout)}; check that it is positive semi-definite, "
+                f"{first_entry(root, layout)}; check that it is positive semi-definite, "
                 "and its parameters finite"
             )
         if name in inverted and _is_singular(covariance, problem.layout.dtype):
@@ -68,34 +72,37 @@ def _is_singular(covariance: Covariance, dtype: Any) -> bool:
     return bool(failed(covariance.whiten(jnp.ones(covariance.size, dtype))))
 
 
-def change_of_variable(change: Any, point: Point, problem: Problem) -> str | None:
+def change_of_variable(
+    change: Any, point: Point, problem: Problem, is_linearized: bool
+) -> str | None:
     if change is None:
         return None
-    layout = problem.layout
+    layout, own = problem.layout, replace(problem, change=change).analyzed().layout
 
-    def flat(function: Callable[[PyTree], PyTree]) -> Function:
-        return lambda x: flatten(function(layout.unflatten(x)))
+    def there(x: Array, passive: Leaves) -> Array:
+        return to_analysis(change, x, passive, layout)[0]
 
-    def found(what: str, values: np.ndarray, remedy: str) -> str:
+    def back(z: Array, held: tuple[Array, Leaves]) -> Array:
+        return to_state(change, z, to_analysis(change, *held, layout)[1], layout)
+
+    def found(what: str, values: np.ndarray, within: Any, remedy: str) -> str:
         bad = failed(values)
         return (
             f"{what} is not finite for {point._replace(name='background').who(bad)} at step "
-            f"{point.step}, first at {first_entry(values[bad][0], layout)}; {remedy}"
+            f"{point.step}, first at {first_entry(values[bad][0], within)}; {remedy}"
         )
 
-    changed, back = (
-        point._replace(states=point.map(flat(change.to_analysis))),
-        flat(change.to_state),
-    )
+    held: Any = point.states, point.passive
+    changed = point._replace(states=point.map(there), passive=held)
     if failed(values := changed.map(back)).any():
         if failed(changed.states).any():
             remedy = "keep the prior mean and the model's forecasts in its domain, as by clipping"
-            return found("to_analysis of the change_of_variable", changed.states, remedy)
+            return found("to_analysis of the change_of_variable", changed.states, own, remedy)
         remedy = "it must be the inverse of to_analysis"
-        return found("to_state of the change_of_variable", values, remedy)
-    if failed(values := changed.map(adjoint(back))).any():
+        return found("to_state of the change_of_variable", values, layout, remedy)
+    if is_linearized and failed(values := changed.map(adjoint(back))).any():
         remedy = "keep the background off the edge of its domain"
-        return found("the derivative of to_state of the change_of_variable", values, remedy)
+        return found("the derivative of to_state of the change_of_variable", values, own, remedy)
     return None
 
 
@@ -109,7 +116,8 @@ def operators(batch: Batch, point: Point) -> str | None:
         what += f" at step {point.step}"
         x = point.states[bad][0]
         others = point._replace(
-            states=np.stack([abs(x) + 1, -abs(x) - 1, x * 0 + 0.5, x * 0 + 300])
+            states=np.stack([abs(x) + 1, -abs(x) - 1, x * 0 + 0.5, x * 0 + 300]),
+            passive=tuple(np.stack([leaf[np.argmax(bad)]] * 4) for leaf in point.passive),
         )
         is_always = np.isnan(others.map(_predictor(one))[:, slots]).all()
         if is_always or isinstance(one.types[0].operator, Interpolation):
@@ -133,7 +141,7 @@ def operator_derivatives(batch: Batch, point: Point) -> str | None:
             ("adjoint", adjoint(H)),
             ("second derivative", tangent(tangent(H))),
         ):
-            if not is_defined(derivative, jnp.asarray(point.states[0])):
+            if not is_defined(derivative, point.states, point.passive):
                 continue
             if (bad := failed(values := point.map(derivative))).any():
                 where = (
@@ -157,7 +165,7 @@ def observation_errors(batch: Batch, point: Point) -> str | None:
                 f"{point.step}; raise its diagonal, or remove repeated observations"
             )
         if not isinstance(error.error, Covariance):
-            density = point.map(one.log_density)[:, 0]
+            density = point.map(_given(Batch.log_density, one))[:, 0]
             if (bad := np.isnan(density) | (density == np.inf)).any():
                 return (
                     f"the density of the observation error{of} is undefined at step {point.step}, "
@@ -172,12 +180,14 @@ def terms(
     is_window: bool,
     problem: Problem,
 ) -> str | None:
-    states = np.stack([point.states for point in points], axis=1)
-    point = points[0]._replace(states=states if is_window else states[:, 0], name="background")
+    point = points[0]._replace(name="background")
+    if is_window:
+        states, passive = jax.tree.map(lambda *xs: np.stack(xs, 1), *(x[:2] for x in points))
+        point = point._replace(states=states, passive=passive)
     for name, term in named.items():
 
-        def value(x: Array, term: Any = term) -> Array:
-            return jnp.asarray(term(problem.layout.unflatten(x)), x.dtype)
+        def value(x: Array, passive: Leaves, term: Any = term) -> Array:
+            return jnp.asarray(term(problem.layout.unflatten(x, passive)), x.dtype)
 
         if (bad := failed(point.map(value))).any():
             return (
@@ -204,7 +214,10 @@ def overflow(batch: Batch, point: Point | None, state: PyTree) -> str | None:
             f"inflation or the prior's errors, observe what grows, or change the units{wider}"
         )
     with contextlib.suppress(TypeError):  # a Density has no residual
-        if point is not None and not (size := np.abs(point.map(batch.residual)).max()) < limit:
+        if (
+            point is not None
+            and not (size := np.abs(point.map(_given(Batch.residual, batch))).max()) < limit
+        ):
             return (
                 f"overflow of {dtype}: an innovation at step {point.step} is {size:.3g} times its "
                 f"observation error; look for a fill value among the observations, check their "
@@ -222,7 +235,11 @@ def _by_type(batch: Batch) -> Iterator[Batch]:
 
 
 def _predictor(batch: Batch) -> Function:
-    return lambda x: jnp.where(batch.observed, batch.predict(x), 0)
+    return lambda x, passive: jnp.where(batch.observed, batch.given(passive).predict(x), 0)
+
+
+def _given(method: Callable[[Batch, Array], Array], batch: Batch) -> Function:
+    return lambda x, passive: method(batch.given(passive), x)
 
 
 def _of(batch: Batch) -> str:

@@ -1,7 +1,7 @@
 """The model's run through a failed cycle, one step at a time."""
 
-import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +11,9 @@ from jax import Array
 
 from jaxda.cycling import findings
 from jaxda.cycling.findings import SMOOTH_IT, Function, Point, failed, first_entry, huge
-from jaxda.cycling.problem import Problem
+from jaxda.cycling.problem import Carried, Problem
+from jaxda.linalg.trees import replace
+from jaxda.models.forced import Member
 
 _UNSTABLE = (
     "try a smaller time step; if the states that it starts from are unrealistic, try less "
@@ -20,16 +22,11 @@ _UNSTABLE = (
 
 
 @eqx.filter_jit
-def _step(problem: Problem, states: Array, k: Array, has_noise: bool = False) -> Array:
-    if has_noise:
-        return problem.step_members(states, k)
-    return jax.vmap(problem.step, (0, None))(states, k)
-
-
-def _derivative(
-    mode: Callable[[Function], Function], problem: Problem, x: Array, k: Array | int = 0
-) -> Array:
-    return mode(lambda x: problem.step(x, jnp.asarray(k)))(x)
+def _step(problem: Problem, states: Carried, k: Array, are_members: bool) -> Carried:
+    """Members get the keys and the forcing that they had in the run."""
+    if are_members:
+        return problem.move_members(states, k)
+    return jax.vmap(problem.move, (0, None))(states, k)
 
 
 class Trajectory:
@@ -44,8 +41,8 @@ class Trajectory:
 
     def at(self, step: int) -> Point:
         point = self._latest if self._latest.step <= step else self.start
-        for k in range(point.step, step):
-            point = point._replace(states=self._step(point.states, k, self.has_noise), step=k + 1)
+        for _ in range(point.step, step):
+            point = self._step(point, self.has_noise)
         self._latest = point
         return point
 
@@ -81,12 +78,12 @@ class Trajectory:
             "second derivative": lambda f: findings.tangent(findings.tangent(f)),
         }
         for name, mode in modes.items():
-            derivative = functools.partial(_derivative, mode, self.problem)
-            if not findings.is_defined(derivative, self.problem.mean):
+            derivative = mode(lambda x, held: self._move((x, held[0]), *held[1:])[0])
+            if not findings.is_defined(derivative, self.start.states, self._held(self.start)):
                 continue
-            compiled = jax.jit(jax.vmap(derivative, (0, None)))
+            compiled = jax.jit(jax.vmap(derivative))
             for point in map(self.at, range(self.start.step, self.end)):
-                found = np.asarray(compiled(point.states, point.step))
+                found = np.asarray(compiled(point.states, self._held(point)))
                 if (bad := failed(found)).any():
                     return (
                         f"the model is finite, but its {name} at step {point.step} is not, for "
@@ -96,13 +93,17 @@ class Trajectory:
         return self._sensitivity_overflow()
 
     def _sensitivity_overflow(self) -> str | None:
-        def end(x: Array) -> Array:
-            steps = jnp.arange(self.start.step, self.end)
-            return jax.lax.scan(lambda x, k: (self.problem.step(x, k), None), x, steps)[0]
+        def end(x: Array, held: Any) -> Array:
+            def step(state: Carried, k: Array) -> tuple[Carried, None]:
+                return self._move(state, k, held[2]), None
 
+            steps = jnp.arange(self.start.step, self.end)
+            return jax.lax.scan(step, (x, held[0]), steps)[0][0]
+
+        start = self.start._replace(passive=self._held(self.start))
         for mode in findings.tangent, findings.adjoint:
-            if findings.is_defined(mode(end), self.problem.mean):
-                if np.abs(self.start.map(mode(end))).max() < huge(self.problem.layout.dtype):
+            if findings.is_defined(mode(end), start.states, start.passive):
+                if np.abs(start.map(mode(end))).max() < huge(self.problem.layout.dtype):
                     return None
                 return (
                     f"the model is finite, but its derivative from step {self.start.step} to "
@@ -111,11 +112,23 @@ class Trajectory:
                 )
         return None
 
-    def _step(self, states: np.ndarray, k: int, has_noise: bool = False) -> np.ndarray:
-        return np.asarray(_step(self.problem, jnp.asarray(states), jnp.int32(k), has_noise))
+    def _held(self, point: Point) -> Any:
+        """For each state, what `_move` takes beside it: its passive leaves, step and number."""
+        numbers = np.arange(len(point.states), dtype=np.int32)
+        return point.passive, np.full_like(numbers, point.step), numbers
+
+    def _move(self, state: Carried, k: Array, number: Array) -> Carried:
+        member = Member(number, len(self.start.states), None) if self.start.member else None
+        return self.problem.move(state, k, member)
+
+    def _step(self, point: Point, has_noise: bool = False) -> Point:
+        problem = self.problem if has_noise else replace(self.problem, model_error=None)
+        moved = _step(problem, point[:2], jnp.int32(point.step), point.member is not None)
+        states, passive = jax.device_get(moved)
+        return point._replace(states=states, passive=passive, step=point.step + 1)
 
     def _explain(self, before: Point) -> str:
-        after = self._step(before.states, before.step)
+        after = self._step(before).states
         if not (bad := failed(after)).any():
             return (
                 f"the noise drawn from the model error covariance Q at step {before.step} is not "
@@ -124,7 +137,7 @@ class Trajectory:
         x, y = before.states[bad][0], after[bad][0]
         where = f"in its step from {before.step} to {before.step + 1}, for {before.who(bad)}"
         where += f", first at {first_entry(y, self.problem.layout)}"
-        if self._has_overflowed(x, y, before.step):
+        if self._has_overflowed(before, int(np.argmax(bad)), y):
             return (
                 f"the model blew up {where}, from values up to {np.abs(x).max():.3g}; {_UNSTABLE}"
             )
@@ -135,16 +148,20 @@ class Trajectory:
             "estimating a logarithm"
         )
 
-    def _has_overflowed(self, x: np.ndarray, y: np.ndarray, k: int) -> bool:
+    def _has_overflowed(self, before: Point, row: int, y: np.ndarray) -> bool:
         """Overflow gives NaN too, as inf - inf. But a smaller state then gives a huge result."""
-        size, limit = float(np.abs(x).max()), huge(x.dtype)
+
+        def stepped(states: np.ndarray) -> np.ndarray:
+            return self._step(before._replace(states=states)).states[row]
+
+        size, limit = float(np.abs(before.states[row]).max()), huge(y.dtype)
         if size > limit:
             return True
         for halvings in range(1, 5 + int(np.log2(max(size, 1)))):
-            smaller = self._step(x[None] * 0.5**halvings, k)
+            smaller = stepped(before.states * 0.5**halvings)
             if np.isfinite(smaller).all():
                 if np.abs(smaller).max() > limit:
                     return True
                 break
         # An infinity that a small move cures is a pole.
-        return bool(np.isinf(y).any() and failed(self._step(x[None] + 1e-3 * (size or 1), k)).any())
+        return bool(np.isinf(y).any() and failed(stepped(before.states + 1e-3 * (size or 1))))
