@@ -14,15 +14,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.covariances import Covariance, Homogeneous
+from jaxda.cycling.change import analysis_variable, to_analysis, to_state
+from jaxda.cycling.prior import sized
 from jaxda.cycling.result import Result
 from jaxda.grids import Stencil
 from jaxda.grids.sphere import EARTH_RADIUS, SphericalGrid
 from jaxda.learning.system import System
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.layout import Layout
+from jaxda.linalg.layout import Parts
 from jaxda.linalg.settings import count, positive
-from jaxda.linalg.trees import PyTree, flatten, matmul
+from jaxda.linalg.trees import PyTree, matmul
+from jaxda.models.forced import Member, Wrapper, call
 from jaxda.models.rollout import rollout
 from jaxda.observations.batch import Batch
 from jaxda.observations.distributions import LOG_ROOT_TWO_PI
@@ -68,7 +71,7 @@ def forecast_loss(
     used = result.saved["used"] & _after(result, burn_in)[:, None]
     values, predicted = observations.values, result.saved[saved]
     if lead is not None:
-        rows, predicted = _forecasts(system, result, count("lead", lead), burn_in)
+        rows, predicted = _forecasts(system, result, count("lead", lead), burn_in, key)
         # A cycle without data has no analysis to start from.
         seen = jnp.r_[0, jnp.cumsum(result.saved["used"].any(axis=1))]
         seen = seen[np.r_[0, np.searchsorted(result.steps, result.cycle_steps, "right")]]
@@ -89,41 +92,45 @@ def static_loss(
     `Interpolation`, H B H^T is the correlation function between the stations themselves, which is
     quick, and smooth in the length. Otherwise it takes one product with B for each slot.
     """
-    observations, mean = system.observations, system.prior.mean
+    observations, mean, layout = system.observations, system.prior.mean, system.prior.layout
     if observations.values.shape[1] > _MAX_SLOTS:
         raise ValueError(
             f"static_loss forms a matrix over {observations.values.shape[1]:,} slots: keep a "
             f"subset of at most {_MAX_SLOTS:,}"
         )
     if observations.steps[-1] == 0 and not burn_in:
-        rows, backgrounds = np.arange(1), flatten(mean)[None]
+        rows, backgrounds = np.arange(1), jax.tree.map(lambda x: x[None], layout.split(mean))
     else:
         result = system.assimilate(key=key, save="forecast", **options)
         rows = np.flatnonzero(_after(result, burn_in))
-        backgrounds = jax.vmap(flatten)(result.forecast)[rows]
+        backgrounds = jax.tree.map(lambda x: x[rows], layout.split(result.forecast))
     return _static(system, jnp.asarray(rows), backgrounds)
 
 
 @eqx.filter_jit
-def _static(system: System, rows: Array, backgrounds: Array) -> Array:
-    B, mean = system.prior.covariance, system.prior.mean
-    change, unflatten = getattr(system.method, "change_of_variable", None), Layout(mean).unflatten
+def _static(system: System, rows: Array, backgrounds: Parts) -> Array:
+    B, mean, layout = system.prior.covariance, system.prior.mean, system.prior.layout
+    change = getattr(system.method, "change_of_variable", None)
+    # B is the covariance of the analysis variable.
+    analyzed = analysis_variable(change, mean, layout) if change else (mean, layout)
 
-    def one(time: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, background = time
-        batch = _batch(system, row).screened(background)
+    def one(time: tuple[Array, Parts]) -> tuple[Array, Array]:
+        row, parts = time
+        background = layout.flat(parts)
+        batch = _batch(system, row).given(parts.passive).screened(background)
+        if change:
+            background, own = to_analysis(change, background, parts.passive, layout)
 
         def departure(z: Array) -> Array:
-            x = flatten(change.to_state(unflatten(z))) if change else z
+            x = to_state(change, z, own, layout) if change else z
             return batch.whiten(batch.predict(x) - batch.values)
 
-        if change:  # B is the covariance of the analysis variable
-            background = flatten(change.to_analysis(unflatten(background)))
         misfit, H = jax.linearize(departure, background)
         identity = jnp.eye(len(misfit), dtype=misfit.dtype)
         stencil = None if change else _stencil(B, batch)
         if stencil is None:
-            transpose, apply = jax.linear_transpose(H, background), B.prepare(mean).apply
+            transpose = jax.linear_transpose(H, background)
+            apply = sized("The prior's covariance", B, *analyzed).apply
             column = jax.checkpoint(lambda unit: H(apply(transpose(unit)[0])))
             S = jax.lax.map(column, identity, batch_size=min(16, len(identity)))
         else:
@@ -181,7 +188,9 @@ def _between_stations(B: Any, stencil: Stencil, dtype: Any) -> Array:
     return std[:, None] * B.correlation(distance) * std
 
 
-def _forecasts(system: System, result: Result, lead: int, burn_in: int) -> tuple[np.ndarray, Array]:
+def _forecasts(
+    system: System, result: Result, lead: int, burn_in: int, key: Array | None
+) -> tuple[np.ndarray, Array]:
     """For each analysis: the rows that its forecast passes, or -1, and H(forecast) there."""
     steps, ends = result.steps, result.cycle_steps[burn_in:]
     ends = ends[ends < steps[-1]]
@@ -193,20 +202,31 @@ def _forecasts(system: System, result: Result, lead: int, burn_in: int) -> tuple
             f"no observation lies within {lead} steps after an analysis: lengthen the lead, or "
             "the run, which needs at least two cycles after the burn-in"
         )
-    model: Any = system.dynamics
+    model = _Until(system.dynamics, int(steps[-1]))
 
     def forecast(state: PyTree, start: Array, rows: Array) -> Array:
-        states = rollout(model, state, stride * len(rows), start=start, every=stride)
-        predict = jax.vmap(lambda row, x: _batch(system, row).predict(x))
-        return predict(jnp.maximum(rows, 0), jax.vmap(flatten)(states)[1:])
+        own = None if key is None else jax.random.fold_in(jax.random.split(key)[1], start)
+        states = rollout(model, state, stride * len(rows), start=start, every=stride, key=own)
+        later = jax.tree.map(lambda x: x[1:], system.prior.layout.split(states))
+        return jax.vmap(lambda row, x: _batch(system, row).predict(x))(jnp.maximum(rows, 0), later)
 
     analyses = jax.tree.map(lambda x: x[burn_in:][: len(ends)], result.saved["end_analysis"])
     return rows, jax.vmap(forecast)(analyses, jnp.asarray(ends), jnp.asarray(rows))
 
 
+class _Until(Wrapper):
+    """Forecasts past the last observation count for nothing, but must not run out of forcing."""
+
+    model: Any
+    last: int = eqx.field(static=True)
+
+    def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
+        return call(self.model, state, jnp.minimum(k, self.last - 1), *extra, member=member)
+
+
 def _batch(system: System, row: Array) -> Batch:
     types = tuple(kind.at(row) for kind in system.observations.types)
-    return Batch(system.observations.values[row], types, Layout(system.prior.mean))
+    return Batch(system.observations.values[row], types, system.prior.layout)
 
 
 def _after(result: Result, burn_in: int) -> np.ndarray:

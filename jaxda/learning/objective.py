@@ -15,7 +15,7 @@ from jaxda.cycling.sharding import AXIS
 from jaxda.learning.parameters import Constraint, with_values
 from jaxda.learning.system import System, spacing
 from jaxda.linalg.settings import Constant, count
-from jaxda.linalg.trees import PyTree, replace, strongly_typed
+from jaxda.linalg.trees import PyTree, is_key, replace, strongly_typed
 
 Loss = Callable[[Any, Array], Array]
 Free = dict[str, Array]
@@ -60,7 +60,13 @@ class Split(eqx.Module):
 
     def after(self, system: System, states: PyTree, cycle: Array | int, length: int) -> System:
         start = jnp.asarray(self.ends.array)[cycle]
-        return system.window(start, length, jax.tree.map(lambda x: x[cycle], states))
+
+        def state(x: Array, like: Array) -> Array:
+            if not is_key(like):
+                return x[cycle]
+            return jax.random.wrap_key_data(x[cycle], impl=jax.random.key_impl(like))
+
+        return system.window(start, length, jax.tree.map(state, states, system.prior.mean))
 
 
 class Objective(eqx.Module):
@@ -80,7 +86,7 @@ class Objective(eqx.Module):
     @eqx.filter_jit
     def states(self, free: Free) -> PyTree:
         result = self.system_at(free).assimilate(key=self.key, save="end_analysis")
-        return result.saved["end_analysis"]
+        return without_keys(result.saved["end_analysis"])
 
     @eqx.filter_jit
     def validation_loss(self, free: Free, states: PyTree) -> Array:
@@ -122,6 +128,7 @@ class Objective(eqx.Module):
             return self.training_loss(free, states, jax.random.fold_in(self.key, number))
 
         value, gradient = jax.value_and_grad(loss)(free)
+        gradient = jax.tree.map(jnp.conj, gradient)  # JAX's points downhill only so, if complex
         changes, memory = optax.with_extra_args_support(optimizer).update(
             gradient, memory, free, value=value, grad=gradient, value_fn=loss
         )
@@ -129,6 +136,11 @@ class Objective(eqx.Module):
         checked = jax.tree.leaves((value, gradient, _values(self.constraints, moved)))
         is_finite = jnp.stack([jnp.isfinite(x).all() for x in checked]).all()
         return moved, strongly_typed(memory), value, is_finite
+
+
+def without_keys(states: PyTree) -> PyTree:
+    """With random keys as their data, which a file can hold."""
+    return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, states)
 
 
 @eqx.filter_jit

@@ -13,6 +13,7 @@ from jax import Array
 from jaxda import covariances, models
 from jaxda.covariances.base import Prepared
 from jaxda.cycling.method import Method
+from jaxda.cycling.prior import Gaussian
 from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.filters.inflation import Inflation
 from jaxda.grids.localization import Localization
@@ -77,8 +78,10 @@ def _covariance(first: Array, free: Array) -> Array:
 
 def constraints(tree: PyTree, parts: list[str], positive: list[str]) -> dict[str, Constraint]:
     """One for each floating array within the named parts, by name."""
-    found = {}
+    found, passive = {}, _passive(tree)
     for name, leaf, owner, field in _leaves(tree):
+        if name in passive and name not in parts:
+            continue
         # In equinox's layers a plain float is a setting, such as a rate of dropout.
         is_number = isinstance(leaf, float) and type(owner) not in _LAYERS
         if not (within(name, parts) and (eqx.is_inexact_array(leaf) or is_number)):
@@ -109,6 +112,17 @@ def constraints(tree: PyTree, parts: list[str], positive: list[str]) -> dict[str
                 "its parameters: train it as it was before prepare()"
             )
     return found
+
+
+def _passive(tree: PyTree) -> set[str]:
+    """The names of the passive leaves of any prior, which are trained only if picked by name."""
+    return {
+        f"{name_of(path)}.{field}.{name}".lstrip(".")
+        for path, node in jax.tree.leaves_with_path(tree, lambda x: isinstance(x, Gaussian))
+        if isinstance(node, Gaussian)
+        for field in ("mean", "members")
+        for name in node._passive
+    }
 
 
 def _limit(owner: Any, field: str) -> float:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxda.learning import storage
-from jaxda.learning.objective import Free, Objective
+from jaxda.learning.objective import Free, Objective, without_keys
 from jaxda.learning.parameters import with_values
 from jaxda.learning.software import continued, software
 from jaxda.learning.system import System
@@ -92,7 +92,7 @@ def _filled(
     file: storage.PathLike, arrays: dict[str, np.ndarray], objective: Objective, state: State
 ) -> tuple[Objective, State]:
     if objective.split is not None:
-        state = state._replace(states=objective.system.prior.mean)
+        state = state._replace(states=without_keys(objective.system.prior.mean))
     saved, wanted = storage.group(arrays, "state"), storage.named(state)
     if saved.keys() != wanted.keys():
         raise _refusal(file, "it was written with another optimizer, or another optax")

@@ -46,6 +46,10 @@ def load(path: PathLike, like: PyTree, *, part: str = "") -> PyTree:
     require_architecture(path, header, like, part)
     own = named(like, part)
     for name, value in values.items():
+        if np.iscomplexobj(value) and not np.iscomplexobj(own[name]):
+            raise ValueError(
+                f"{name} is complex in {path}, but real here: build it as it was saved"
+            )
         # NaN has its place in some arrays, such as observed values.
         if not np.isfinite(value).all() and np.isfinite(_storable(own[name])).all():
             raise ValueError(f"{name} in {path} is not finite")

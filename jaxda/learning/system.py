@@ -3,18 +3,20 @@
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxda.covariances import Covariance
+from jaxda.covariances.varying import taken
 from jaxda.cycling.driver import assimilate, make_problem
 from jaxda.cycling.method import Method
 from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.result import Result
-from jaxda.linalg.settings import count, unmasked, whole_steps
+from jaxda.linalg.layout import Parts
+from jaxda.linalg.settings import count, is_concrete, unmasked, whole_steps
 from jaxda.linalg.trees import PyTree, as_module, replace
+from jaxda.models.forced import Member, Wrapper, call, require_steps
 from jaxda.models.rollout import Model
 from jaxda.observations.container import Observations
 
@@ -61,7 +63,8 @@ class System(eqx.Module):
     def window(self, start: Array | int, length: int, state: PyTree) -> Self:
         """The system of the steps (start, start + length], with `state` as the prior's mean.
 
-        The prior keeps its covariance, and any members are moved along with the mean. `start` may
+        The prior keeps its covariance, and any members are moved along with the mean. Passive
+        leaves are those of `state`; forcing and a varying Q keep their true steps. `start` may
         be traced. So that all windows have one shape, each has a row every `spacing(steps)` steps,
         with NaN where the record has none, and `start` must be a multiple of that spacing.
         """
@@ -76,13 +79,13 @@ class System(eqx.Module):
         rows = jnp.minimum(jnp.searchsorted(known, wanted), len(steps) - 1)
         part = self.observations.take(rows, offsets)
         values = jnp.where((known[rows] == wanted)[:, None], part.values, jnp.nan)
-        members = self.prior.members
-        if members is not None:
-            members = jax.tree.map(lambda x, new: x - x.mean(axis=0) + new, members, state)
+        covered = int(self.method.plan(offsets, 0).end[-1])  # 4D-Var runs its last window out
+        Q: Any = self.model_error
         return replace(
             self,
             observations=replace(part, values=values),
-            prior=replace(self.prior, mean=state, members=members),
+            prior=replace(self.prior, mean=state, members=_moved(self.prior, state)),
+            model_error=taken(Q, start + jnp.arange(covered)),
             origin=jnp.asarray(start + (0 if self.origin is None else self.origin), jnp.int32),
         )
 
@@ -92,9 +95,23 @@ def spacing(steps: np.ndarray) -> int:
     return max(int(np.gcd.reduce(steps)), 1)
 
 
-class _Shifted(eqx.Module):
+def _moved(prior: Gaussian, state: PyTree) -> PyTree:
+    """The prior's members, centered on the state, and with its passive leaves."""
+    if prior.members is None:
+        return None
+    layout = prior.layout
+    members, center = layout.split(prior.members).active, layout.split(state)
+    active = tuple(x - x.mean(axis=0) + new for x, new in zip(members, center.active, strict=True))
+    return layout.join(Parts(active, layout.given(center.passive).for_members(len(members[0]))))
+
+
+class _Shifted(Wrapper):
     model: Model
     origin: Array
 
-    def __call__(self, state: PyTree, k: Array) -> PyTree:
-        return self.model(state, k + self.origin)
+    def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
+        return call(self.model, state, k + self.origin, *extra, member=member)
+
+    def require_steps(self, state: PyTree, first: int, last: int) -> None:
+        if is_concrete(self.origin):
+            require_steps(self.model, state, first + int(self.origin), last + int(self.origin))

@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxda.cycling.driver import make_problem, require_run
 from jaxda.cycling.result import AssimilationWarning
 from jaxda.cycling.sharding import make_mesh
 from jaxda.learning import storage
@@ -19,6 +20,7 @@ from jaxda.learning.losses import likelihood_loss
 from jaxda.learning.objective import Free, Loss, Objective, Split
 from jaxda.learning.parameters import Selector, constraints, selected, with_values
 from jaxda.learning.resume import State, describe, restore
+from jaxda.learning.system import System
 from jaxda.linalg.settings import count, unmasked
 from jaxda.linalg.trees import PyTree
 
@@ -114,7 +116,7 @@ def train(
         history = [Progress(*entry) for entry in header["history"]]
     elif objective.split is not None:
         state = state._replace(states=objective.states(free))
-        if not _is_finite(state.states):
+        if not _is_finite(system, state.states):
             raise FloatingPointError(
                 "the run over the whole record is not finite with the first parameters: start "
                 "from ones that work, such as a larger model error; system.assimilate() says more"
@@ -126,7 +128,7 @@ def train(
 
     def report(state: State, free: Free) -> tuple[State, Progress]:
         score = None
-        if objective.split is not None and _is_finite(states := objective.states(free)):
+        if objective.split is not None and _is_finite(system, states := objective.states(free)):
             state = state._replace(states=states)
         if callable(validation):
             score = float(validation(objective.system_at(free)))
@@ -205,6 +207,11 @@ def _objective(
             f"a batch of {batch_size} does not divide among {mesh.size} devices: use "
             f"{batch_size + -batch_size % mesh.size}"
         )
+    if isinstance(system, System):  # once traced, forcing that is too short would only give NaN
+        problem = make_problem(
+            system.dynamics, system.observations, system.prior, system.model_error
+        )
+        require_run(problem, system.method.plan(system.observations.steps, 0))
     split = Split(system, window, held_out) if held_out or window is not None else None
     key = jax.random.key(0) if key is None else key
     # As arrays of one type, so that a training from other first values needs no new compilation.
@@ -212,8 +219,9 @@ def _objective(
     return Objective(system, bounds, loss, key, split, batch_size, mesh)
 
 
-def _is_finite(tree: PyTree) -> bool:
-    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+def _is_finite(system: System, states: PyTree) -> bool:
+    """A passive leaf may hold NaN, as a depth does over land."""
+    return all(np.isfinite(leaf).all() for leaf in system.prior.layout.split(states).active)
 
 
 def _warn(stopped: str | None, skipped: int, updates: int) -> None:
