@@ -16,21 +16,28 @@ from jaxda.covariances.gaps import require_complete, variances
 from jaxda.linalg.layout import Layout
 from jaxda.linalg.quotient import quotient
 from jaxda.linalg.settings import count, is_concrete, number, on_host, positive, whole_steps
-from jaxda.linalg.states import as_state
-from jaxda.linalg.trees import PyTree, flatten
+from jaxda.linalg.states import as_state, integer_arrays, picked
+from jaxda.linalg.trees import PyTree, flatten, is_key
 
 
 def nmc_differences(
-    model: Callable[[PyTree, Any], PyTree], analyses: PyTree, steps: ArrayLike, *, lead: int
+    model: Callable[[PyTree, Any], PyTree],
+    analyses: PyTree,
+    steps: ArrayLike,
+    *,
+    lead: int,
+    passive: Callable[[PyTree], Any] | None = None,
 ) -> PyTree:
     """Forecasts of 2 * `lead` steps minus those of `lead` steps that are valid at the same time.
 
     `analyses` has a leading axis and is valid at `steps`, as in the result of a cycled run. Each
     pair of analyses `lead` steps apart gives one difference. They have the structure of
-    background errors but not their size, for which there is `rescale`.
+    background errors but not their size, for which there is `rescale`. Booleans, keys,
+    integers and the leaves that `passive` picks follow the model, and are None in the result.
     """
     lead, steps = count("lead", lead), whole_steps("steps", steps)
-    analyses = as_state("the analyses", analyses)
+    held = picked(analyses, passive) + integer_arrays(analyses)
+    analyses = as_state("the analyses", analyses, held)
     if {np.shape(leaf)[:1] for leaf in jax.tree.leaves(analyses)} != {steps.shape}:
         raise ValueError(f"the analyses need a leading axis of the shape of steps, {steps.shape}")
     _, earlier, later = np.intersect1d(steps + lead, steps, return_indices=True)
@@ -40,23 +47,31 @@ def nmc_differences(
             "shorter than the run"
         )
     first, second = (jax.tree.map(lambda x, i=i: x[i], analyses) for i in (earlier, later))
-    return _differences(model, first, second, jnp.asarray(steps[earlier], int), lead)
+    return _differences(model, first, second, jnp.asarray(steps[earlier], int), lead, held)
 
 
 @eqx.filter_jit
-def _differences(model: Any, first: PyTree, second: PyTree, starts: Array, lead: int) -> PyTree:
+def _differences(
+    model: Any, first: PyTree, second: PyTree, starts: Array, lead: int, held: tuple[str, ...]
+) -> PyTree:
     def forecast(state: PyTree, start: Array, length: int) -> PyTree:
         def step(k: Array, x: PyTree) -> PyTree:
-            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), model(x, k), x)
+            return jax.tree.map(_as_before, model(x, k), x)
 
         return jax.lax.fori_loop(start, start + length, step, state)
 
     def difference(pair: tuple[PyTree, PyTree, Array]) -> PyTree:
         old, new, start = pair
         forecasts = forecast(old, start, 2 * lead), forecast(new, start + lead, lead)
-        return jax.tree.map(jnp.subtract, *forecasts)
+        layout = Layout(old, held)
+        long, short = (layout.split(each).active for each in forecasts)
+        return layout.without_passive(tuple(map(jnp.subtract, long, short)))
 
     return jax.lax.map(difference, (first, second, starts))
+
+
+def _as_before(new: Any, old: Array) -> Array:
+    return new if is_key(old) else jnp.asarray(new, old.dtype)
 
 
 def rescale(
@@ -106,13 +121,24 @@ def rescale(
 
 @eqx.filter_jit
 def _variances(covariance: Covariance, state: PyTree, operator: Any, slots: Any) -> Array:
-    B, (values, adjoint) = covariance.prepare(state), jax.vjp(operator, state)
+    B, (values, adjoint) = _prepared(covariance, state), _flat_vjp(operator, state)
 
     def variance(slot: Array) -> Array:
-        row = flatten(adjoint(jnp.zeros_like(values).at[slot].set(1)))
+        (row,) = adjoint(jnp.zeros_like(values).at[slot].set(1))
         return jnp.sum(B.sqrt_transpose(row) ** 2)
 
     return jax.lax.map(variance, slots)
+
+
+def _flat_vjp(operator: Callable[[PyTree], Array], state: PyTree) -> Any:
+    """Over the flat state, in which complex leaves are real and passive ones are absent."""
+    layout = Layout(state)
+    return jax.vjp(lambda x: operator(layout.unflatten(x)), layout.flatten(state))
+
+
+def _prepared(covariance: Covariance, state: PyTree) -> Covariance:
+    layout = Layout(state)
+    return covariance.prepare(layout.without_passive(layout.split(state).active))
 
 
 def single_observation(
@@ -129,16 +155,19 @@ def single_observation(
     """
     require_complete("the covariance", covariance)
     std, innovation = positive("std", std, or_zero=True), number("innovation", innovation)
-    value, adjoint = jax.vjp(operator, as_state("the state", state))
+    state = as_state("the state", state)
+    value, adjoint = _flat_vjp(operator, state)
     if value.size != 1:
         raise ValueError(f"the operator must give one value, not shape {value.shape}")
     if is_concrete(value) and not np.isfinite(np.asarray(value)).all():
         raise ValueError("the operator gives NaN: is the observation outside the grid?")
-    return _increment(covariance, adjoint(jnp.ones_like(value))[0], innovation, std)
+    return _increment(covariance, state, adjoint(jnp.ones_like(value))[0], innovation, std)
 
 
 @eqx.filter_jit
-def _increment(covariance: Covariance, row: PyTree, innovation: Array, std: Array) -> PyTree:
-    column = covariance.prepare(row).apply(flatten(row))
-    gain = quotient(column, jnp.sum(flatten(row) * column) + std**2)
-    return Layout(row).unflatten(gain * innovation)
+def _increment(
+    covariance: Covariance, state: PyTree, row: Array, innovation: Array, std: Array
+) -> PyTree:
+    column = _prepared(covariance, state).apply(row)
+    gain = quotient(column, jnp.sum(row * column) + std**2)
+    return Layout(state).unflatten_spread(gain * innovation)

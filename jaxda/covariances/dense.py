@@ -1,5 +1,8 @@
 """Covariances given as a matrix."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +14,7 @@ from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm, safe_sqrt, sqrtm
 from jaxda.linalg.quotient import quotient
 from jaxda.linalg.settings import is_concrete, number, positive, real
-from jaxda.linalg.states import as_state
+from jaxda.linalg.states import estimated
 from jaxda.linalg.trees import PyTree, flatten, matmul, replace
 
 
@@ -118,9 +121,14 @@ class _PreparedDense(Dense, Prepared):
         return self.root
 
 
-def climatological(states: PyTree, *, scale: ArrayLike = 1.0) -> Dense:
-    """`scale` times the sample covariance of states on a leading axis, such as a long `rollout`."""
-    samples = jax.vmap(flatten)(as_state("the states", states))
+def climatological(
+    states: PyTree, *, scale: ArrayLike = 1.0, passive: Callable[[PyTree], Any] | None = None
+) -> Dense:
+    """`scale` times the sample covariance of states on a leading axis, such as a long `rollout`.
+
+    It covers the leaves that a `Gaussian` with the same `passive` estimates.
+    """
+    samples = jax.vmap(flatten)(estimated("the states", states, passive))
     if len(samples) < 2:
         raise ValueError("a climatological covariance needs at least 2 states on the leading axis")
     anomalies = samples - samples.mean(axis=0)

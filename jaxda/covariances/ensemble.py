@@ -1,6 +1,8 @@
 """The covariance of an ensemble, with or without localization."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +16,7 @@ from jaxda.covariances.gaps import require_complete
 from jaxda.covariances.homogeneous import Homogeneous
 from jaxda.covariances.parts import check_layout, dtype_of, vector_like
 from jaxda.linalg.settings import is_concrete
-from jaxda.linalg.states import as_state
+from jaxda.linalg.states import estimated
 from jaxda.linalg.trees import PyTree, flatten, matmul, size_of
 
 
@@ -24,13 +26,20 @@ class Ensemble(Covariance):
     The product is elementwise, and is applied as L v = sum over k of anomaly[k] * (L_loc v[k]).
     The localization is a covariance with a unit diagonal, over the whole state or over one field.
     In the second case the state is any number of such fields, which are all localized alike.
+    It covers the leaves that a `Gaussian` with the same `passive` estimates.
     """
 
     anomalies: Array
     localization: Covariance | None
 
-    def __init__(self, members: PyTree, localization: Covariance | None = None) -> None:
-        members = as_state("members", members)
+    def __init__(
+        self,
+        members: PyTree,
+        localization: Covariance | None = None,
+        *,
+        passive: Callable[[PyTree], Any] | None = None,
+    ) -> None:
+        members = estimated("members", members, passive)
         counts = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(members)}
         if len(counts) != 1 or min(counts) < (2,):
             raise ValueError(

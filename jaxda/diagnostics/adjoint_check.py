@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxda.diagnostics.checks import Check, host_state
+from jaxda.diagnostics.real_form import RealForm, settled
 from jaxda.diagnostics.reference import Differences, Function, Pair, Verdict
 from jaxda.diagnostics.vectors import (
     by_field,
@@ -20,18 +21,20 @@ from jaxda.diagnostics.vectors import (
     perturbation,
     round_off,
     shaped,
+    shapes_of,
     vector,
 )
 from jaxda.linalg.settings import count
-from jaxda.linalg.states import as_state
-from jaxda.linalg.trees import PyTree
+from jaxda.linalg.trees import PyTree, is_key
 from jaxda.models.derivatives import has_hand_written_derivative, has_reverse_mode, is_traceable
 from jaxda.models.external import External
+from jaxda.models.forced import require_steps
 from jaxda.models.rollout import Model, checked_step
 
 Adjoint = Callable[[PyTree, int, PyTree], PyTree]
 
 _NAME = "adjoint comparison"
+_NOT_CONJUGATED = "it is the plain transpose, as jax.vjp gives, and not the conjugate transpose"
 
 
 def compare_adjoint(
@@ -43,6 +46,7 @@ def compare_adjoint(
     start: int = 0,
     whole_window: bool = False,
     tolerance: float | None = None,
+    passive: Function | None = None,
     seed: int = 0,
 ) -> Check:
     """Sweep back over `steps` steps from `state`, and report where the adjoint first goes wrong.
@@ -57,11 +61,14 @@ def compare_adjoint(
 
     `tolerance` is relative, and by default a multiple of round-off. It is measured against each
     field's largest value, or added to the estimated error of the finite differences.
+
+    For a complex state, M^T is the conjugate transpose. Booleans, keys, integers and what
+    `passive` picks follow the model; they are 0 in the sensitivity, and ignored in the result.
     """
-    run = _Run(model, state, count("steps", steps), int(start))
+    run = _Run(model, state, count("steps", steps), int(start), passive)
     note = ""
     if run.has_automatic_adjoint:
-        own = _against_differences(run, functools.partial(pull_back, model), False, tolerance, seed)
+        own = _against_differences(run, run.automatic_adjoint, False, tolerance, seed)
         if own.step is None:
             check = _against_jax(run, adjoint, whole_window, tolerance, seed)
             confirmed = "confirm" if own else "can neither confirm nor refute"
@@ -75,58 +82,88 @@ def compare_adjoint(
     return dataclasses.replace(check, detail=check.detail + note)
 
 
-@eqx.filter_jit
-def _step(model: Model, state: PyTree, k: Any) -> PyTree:
-    return checked_step(model, state, k)
+_step = eqx.filter_jit(checked_step)
+
+
+def _real_step(model: Model, form: RealForm, k: Any, x: PyTree) -> PyTree:
+    return form.of(checked_step(model, form.state(x), k))
 
 
 @eqx.filter_jit
-def _pull_back(model: Model, state: PyTree, k: Any, sensitivity: PyTree) -> PyTree:
-    return jax.vjp(lambda x: checked_step(model, x, k), state)[1](sensitivity)[0]
+def _pull_back(model: Model, form: RealForm, k: Any, sensitivity: PyTree) -> PyTree:
+    step = functools.partial(_real_step, model, form, k)
+    return jax.vjp(step, form.of(form.like))[1](sensitivity)[0]
 
 
 def pull_back(model: Model, state: PyTree, k: int, sensitivity: PyTree) -> PyTree:
     """The adjoint that 4D-Var would use: JAX's, with any hand-written rules inside it."""
-    return _pull_back(model, state, np.int32(k), sensitivity)
+    return _pull_back(model, RealForm(state), np.int32(k), sensitivity)
 
 
 class _Run:
-    """A model, in JAX or NumPy, and its `states` at steps start, ..., start + steps."""
+    """A model, in JAX or NumPy, and its `states` at steps start, ..., start + steps.
 
-    def __init__(self, model: Model, given: PyTree, steps: int, start: int) -> None:
+    Those are the user's own. Sensitivities, and what is differenced, are in real form.
+    """
+
+    def __init__(
+        self, model: Model, given: PyTree, steps: int, start: int, passive: Function | None
+    ) -> None:
         self.model, self.steps, self.start = model, steps, start
-        state = as_state("the state", given)
+        state, self._held = settled("the state", given, lambda x: model(x, start), passive)
+        require_steps(model, state, start, start + steps)
         self._on_host: Any = model.step if isinstance(model, External) else None
         if callable(model) and not is_traceable(lambda at: model(*at), (state, start)):
             self._on_host = model
+        self.form = RealForm(state, self._held)
+        step = functools.partial(_real_step, model, self.form)
         self.has_automatic_adjoint = (
             not self._on_host
-            and not has_hand_written_derivative(model, state)
-            and has_reverse_mode(lambda x: checked_step(model, x, jnp.int32(start)), state)
+            and not has_hand_written_derivative(lambda x, k: step(k, x), self.form.of(state))
+            and has_reverse_mode(lambda x: step(jnp.int32(start), x), self.form.of(state))
         )
         self.states = [host_state(given, state) if self._on_host else on_host(state)]
         for k in range(start, start + steps):
-            self.states.append(self.step(self.states[-1], k))
-        if not np.isfinite(vector(self.states)).all():
+            self.states.append(self._step(self.states[-1], k))
+        if not np.isfinite(vector(list(map(self.form.of, self.states)))).all():
             raise ValueError(
                 "the model's trajectory is not finite: check from a state that it can run"
             )
 
-    def step(self, state: PyTree, k: int) -> PyTree:
+    def _step(self, state: PyTree, k: int) -> PyTree:
         if not self._on_host:
             return on_host(_step(self.model, state, np.int32(k)))
         advanced = jax.tree.map(
-            lambda old, new: np.array(new, old.dtype), state, self._on_host(on_host(state), k)
+            lambda old, new: new if is_key(old) else np.array(new, old.dtype),
+            state,
+            self._on_host(on_host(state), k),
         )
-        before, after = (jax.tree.map(np.shape, tree) for tree in (state, advanced))
+        before, after = shapes_of(state), shapes_of(advanced)
         if before != after:
             raise ValueError(
-                f"the model must keep the state's shape, but turns {before} into {after}"
+                f"the model must keep the state's shape, but turns {before.get('', before)} into "
+                f"{after.get('', after)}"
             )
         return advanced
 
-    def from_step(self, i: int) -> PyTree:
-        return jax.tree.map(lambda *xs: np.stack(xs), *self.states[i:])
+    def near(self, state: PyTree, k: int) -> tuple[Function, PyTree]:
+        """Step k, with the state's passive leaves, and the point to difference it at."""
+        form = RealForm(state, self._held)
+        return lambda x: form.of(self._step(form.state(x), k)), form.of(state)
+
+    def pull_back(self, state: PyTree, k: int, sensitivity: PyTree) -> PyTree:
+        return _pull_back(self.model, RealForm(state, self._held), np.int32(k), sensitivity)
+
+    def automatic_adjoint(self, state: PyTree, k: int, sensitivity: PyTree) -> PyTree:
+        """JAX's, in the form of a user's."""
+        return self.form.vector(self.pull_back(state, k, self.form.of(sensitivity)))
+
+    def ask(self, adjoint: Adjoint, i: int, whole_window: bool, sensitivity: PyTree) -> PyTree:
+        """The user's adjoint of step i, or of all steps from there on."""
+        x = on_host(self.states[i])
+        if whole_window:
+            x = jax.tree.map(lambda *xs: (jnp if is_key(xs[0]) else np).stack(xs), *self.states[i:])
+        return self.form.of(adjoint(x, self.start + i, self.form.vector(sensitivity)))
 
     def slips(self, i: int) -> Iterator[tuple[str, PyTree, int]]:
         """The usual off-by-one errors in step i, each with the state and the time that it uses."""
@@ -144,19 +181,17 @@ class _Run:
 def _against_jax(
     run: _Run, adjoint: Adjoint, whole_window: bool, tolerance: float | None, seed: int
 ) -> Check:
-    tolerance = round_off(run.states[0]) if tolerance is None else tolerance
+    states = list(map(run.form.of, run.states))
+    tolerance = round_off(states[0]) if tolerance is None else tolerance
     rng = np.random.default_rng(seed)
-    last = sensitivity = perturbation(run.states[-1], rng, inverse=True)
+    last = sensitivity = perturbation(states[-1], rng, inverse=True)
     worst = 0.0
     for i in reversed(range(run.steps)):
         # Carried back, a sensitivity keeps only its growing directions, and may overflow.
         k, x = run.start + i, run.states[i]
-        incoming = (
-            sensitivity if whole_window else perturbation(run.states[i + 1], rng, inverse=True)
-        )
-        sensitivity = pull_back(run.model, x, k, incoming)
-        x, given = (run.from_step(i), last) if whole_window else (x, incoming)
-        theirs = adjoint(on_host(x), k, on_host(given))
+        incoming = sensitivity if whole_window else perturbation(states[i + 1], rng, inverse=True)
+        sensitivity = run.pull_back(x, k, incoming)
+        theirs = run.ask(adjoint, i, whole_window, last if whole_window else incoming)
         errors = _errors(theirs, sensitivity)
         worst = max(worst, errors.max())
         if errors.max() <= tolerance:
@@ -164,9 +199,12 @@ def _against_jax(
 
         suspects = {
             "its sign is reversed": jax.tree.map(jnp.negative, sensitivity),
-            **{why: pull_back(run.model, at, t, incoming) for why, at, t in run.slips(i)},
+            **{why: run.pull_back(at, t, incoming) for why, at, t in run.slips(i)},
             "it leaves this step out": incoming,
         }
+        if run.form.is_complex:
+            bar = run.form.conjugate
+            suspects[_NOT_CONJUGATED] = bar(run.pull_back(x, k, bar(incoming)))
         causes = [
             why for why, guess in suspects.items() if _errors(theirs, guess).max() <= tolerance
         ]
@@ -174,7 +212,8 @@ def _against_jax(
         where = component(sensitivity, wrong[0])
         detail = (
             f"going backward, they first differ at step {k}, component {where}: "
-            f"{vector(theirs)[wrong[0]]:.9g} by hand, {vector(sensitivity)[wrong[0]]:.9g} by JAX; "
+            f"{vector(theirs, like=sensitivity)[wrong[0]]:.9g} by hand, "
+            f"{vector(sensitivity)[wrong[0]]:.9g} by JAX; "
             f"{len(wrong)} of {len(errors)} components differ, by up to {errors.max():.1e}"
         )
         detail += "".join(f"; {why}" for why in causes[:1])
@@ -205,13 +244,8 @@ def _against_differences(
         return differences.judge_pairs(pairs) if whole_window else differences.judge_adjoint(theirs)
 
     for i in reversed(range(run.steps)):
-        k, x = run.start + i, run.states[i]
-        step = functools.partial(run.step, k=k)
-
-        def theirs(sensitivity: PyTree, i: int = i, k: int = k) -> PyTree:
-            x = run.from_step(i) if whole_window else on_host(run.states[i])
-            return adjoint(x, k, sensitivity)
-
+        k, theirs = run.start + i, functools.partial(run.ask, adjoint, i, whole_window)
+        step, x = run.near(run.states[i], k)
         if whole_window:
             last = last or Differences(step, x, rng).sensitivities()
             answers = [vector(theirs(shaped(dy, x)), like=x) for dy in last]
@@ -222,7 +256,7 @@ def _against_differences(
 
         suspects: list[tuple[str, Function, PyTree]] = [
             ("its sign is reversed", lambda x, f=step: jax.tree.map(np.negative, f(x)), x),  # type: ignore[misc]
-            *((why, functools.partial(run.step, k=time), at) for why, at, time in run.slips(i)),
+            *((why, *run.near(at, time)) for why, at, time in run.slips(i)),
             ("it leaves this step out", lambda x: x, x),
         ]
         detail = f"going backward, at step {k} the adjoint first {verdict}"

@@ -2,18 +2,22 @@
 
 What JAX gives as a derivative may be the user's own rule, so none is trusted: every check also
 takes finite differences of the function itself.
+
+Booleans, keys, integers and the leaves that `passive` picks are held fixed: they are 0 in what a
+hand-written derivative gets, and ignored in what it returns. Complex numbers are pairs of reals,
+so an adjoint is the conjugate transpose, and a gradient is dJ/dRe + i dJ/dIm.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxda.diagnostics.real_form import RealForm, result_of, settled
 from jaxda.diagnostics.reference import Differences, Function, Verdict
 from jaxda.diagnostics.vectors import epsilon, on_host, perturbation, round_off, vector
-from jaxda.linalg.states import as_state
-from jaxda.linalg.trees import PyTree, same_structure
+from jaxda.linalg.trees import PyTree, is_key, same_structure
 from jaxda.models.derivatives import (
     has_forward_mode,
     has_reverse_mode,
@@ -52,6 +56,7 @@ def dot_product_test(
     *,
     tangent: Function | None = None,
     adjoint: Function | None = None,
+    passive: Function | None = None,
     seed: int = 0,
 ) -> Check:
     """<F dx, dy> = <dx, F^T dy> to round-off, with F the function's Jacobian at the point.
@@ -61,7 +66,7 @@ def dot_product_test(
     in for one that is missing.
     """
     name, rng = "dot-product test", np.random.default_rng(seed)
-    run, point = prepared(function, point)
+    function, run, point, tangent, adjoint, _ = _real(function, point, passive, tangent, adjoint)
     tangent, adjoint = tangent or _tangent(function, point), adjoint or _adjoint(function, point)
     if not (tangent and adjoint):
         verdict, detail = _judge(run, point, rng, tangent, adjoint)
@@ -91,15 +96,23 @@ def dot_product_test(
 
 
 def tangent_linear_test(
-    function: Function, point: PyTree, *, tangent: Function | None = None, seed: int = 0
+    function: Function,
+    point: PyTree,
+    *,
+    tangent: Function | None = None,
+    passive: Function | None = None,
+    seed: int = 0,
 ) -> Check:
     """|f(x + h dx) - f(x) - h F dx| falls like h^2. With a wrong tangent it falls like h.
 
     Each value of F dx must also agree with finite differences. Of a function that has an adjoint
     but no tangent, the adjoint is checked.
     """
-    name, rng = "tangent-linear test", np.random.default_rng(seed)
-    run, point = prepared(function, point)
+    return _test_tangent("tangent-linear test", _real(function, point, passive, tangent), seed)
+
+
+def _test_tangent(name: str, subject: "_Subject", seed: int) -> Check:
+    (function, run, point, tangent, *_), rng = subject, np.random.default_rng(seed)
     tangent = tangent or _tangent(function, point)
     if tangent is None:
         verdict, detail = _judge(run, point, rng, adjoint=_adjoint(function, point))
@@ -111,7 +124,12 @@ def tangent_linear_test(
 
 
 def taylor_test(
-    function: Function, point: PyTree, *, gradient: Function | None = None, seed: int = 0
+    function: Function,
+    point: PyTree,
+    *,
+    gradient: Function | None = None,
+    passive: Function | None = None,
+    seed: int = 0,
 ) -> Check:
     """|J(x + h dx) - J(x) - h grad J . dx| falls like h^2, for a scalar J and `gradient(x)`.
 
@@ -119,9 +137,10 @@ def taylor_test(
     adjoint, the tangent is checked.
     """
     name, rng = "Taylor test", np.random.default_rng(seed)
-    run, point = prepared(function, point)
+    subject = _real(function, point, passive, gradient=gradient)
+    function, run, point, _, _, gradient = subject
     if gradient is None and not _adjoint(function, point):
-        return dataclasses.replace(tangent_linear_test(function, point, seed=seed), name=name)
+        return _test_tangent(name, subject, seed)
     slope = on_host(jax.grad(function)(point) if gradient is None else gradient(on_host(point)))
     dx = perturbation(point, rng)
     check = _test_order(name, run, point, dx, vector(slope, like=dx) @ vector(dx))
@@ -132,21 +151,56 @@ def taylor_test(
     return _with_verdict(check, *_judge(run, point, rng, adjoint=adjoint, called="gradient"))
 
 
-def prepared(function: Function, point: PyTree) -> tuple[Function, PyTree]:
-    """The function, quick to run many times, and the point as it is to be given."""
-    state = as_state("the point", point)
-    if is_traceable(function, state):
-        return jax.jit(lambda x: function(x)), state
-    return lambda x: function(on_host(x)), host_state(point, state)
+class _Subject(NamedTuple):
+    """What is checked, in real form. `run` is the function, made quick to run many times."""
+
+    function: Function
+    run: Function
+    point: PyTree
+    tangent: Function | None
+    adjoint: Function | None
+    gradient: Function | None
+
+
+def _real(
+    function: Function,
+    given: PyTree,
+    passive: Function | None,
+    tangent: Any = None,
+    adjoint: Any = None,
+    gradient: Any = None,
+) -> _Subject:
+    point, held = settled("the point", given, function, passive)
+    is_traced = is_traceable(function, point)
+    point = point if is_traced else host_state(given, point)
+    x = RealForm(point, held)
+    result = result_of(function, point)
+    if result is None and tangent is not None:
+        result = tangent(x.vector(x.of(point)))
+    y = RealForm(result, held if same_structure(result, point) else ())
+
+    def real(at: PyTree) -> PyTree:
+        return y.of(function(x.state(at) if is_traced else on_host(x.state(at))))
+
+    return _Subject(
+        function if (x.is_plain and y.is_plain) or not callable(function) else real,
+        jax.jit(real) if is_traced else real,
+        x.of(point),
+        tangent and (lambda dx: y.of(tangent(x.vector(dx)))),
+        adjoint and (lambda dy: x.of(adjoint(y.vector(dy)))),
+        gradient and (lambda at: x.of(gradient(on_host(x.state(at))))),
+    )
 
 
 def host_state(given: PyTree, state: PyTree) -> PyTree:
     """NumPy code keeps the precision that it was given, even where JAX runs in float32."""
     if not same_structure(given, state):
         return on_host(state)
-    return jax.tree.map(
-        lambda x, y: np.array(x if np.result_type(x) == np.float64 else y), given, state
-    )
+
+    def precise(x: Any, y: Any) -> Any:
+        return y if is_key(y) else np.array(x if np.result_type(x) in (float, complex) else y)
+
+    return jax.tree.map(precise, given, state)
 
 
 def _tangent(function: Function, point: PyTree) -> Function | None:

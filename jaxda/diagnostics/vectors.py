@@ -6,16 +6,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxda.linalg.trees import PyTree
+from jaxda.linalg.trees import PyTree, is_key, named
 
 
 def vector(tree: PyTree, like: PyTree = None) -> np.ndarray:
-    if like is not None and jax.tree.map(np.shape, tree) != jax.tree.map(np.shape, like):
-        raise ValueError(
-            f"the hand-written derivative has shape {jax.tree.map(np.shape, tree)}, but the state "
-            f"has {jax.tree.map(np.shape, like)}"
-        )
+    if like is not None:
+        require_shapes(shapes_of(tree), shapes_of(like))
+        tree = list(map(named(tree).get, named(like)))
+    if any(map(np.iscomplexobj, jax.tree.leaves(tree))):
+        raise ValueError("the hand-written derivative is complex, where the function is real")
     return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
+
+
+def shapes_of(tree: PyTree) -> dict[str, tuple[int, ...]]:
+    return {name: np.shape(leaf) for name, leaf in named(tree).items()}
+
+
+def require_shapes(given: dict[str, Any], wanted: dict[str, Any]) -> None:
+    if given != wanted:
+        raise ValueError(
+            f"the hand-written derivative has shape {given.get('', given)}, but the state has "
+            f"{wanted.get('', wanted)}"
+        )
 
 
 def shaped(values: np.ndarray, like: PyTree) -> PyTree:
@@ -28,7 +40,7 @@ def shaped(values: np.ndarray, like: PyTree) -> PyTree:
 
 def on_host(tree: PyTree) -> PyTree:
     """Writable copies, since hand-written code often works in place."""
-    return jax.tree.map(np.array, tree)
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.array(leaf), tree)
 
 
 def by_field(statistic: Any, tree: PyTree) -> np.ndarray:

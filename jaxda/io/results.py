@@ -11,6 +11,7 @@ from jaxda.cycling.result import Result
 from jaxda.io.dates import parse_time
 from jaxda.io.field import Field
 from jaxda.io.units import parse_duration
+from jaxda.linalg.trees import is_key
 
 _BY_SLOT = ("used", "forecast_equivalent", "analysis_equivalent", "gross_error_probability")
 _STATES = ("analysis", "forecast", "end_analysis", "end_forecast")
@@ -32,7 +33,8 @@ def to_xarray(
     dt:    the time step, a number or a duration such as "30min". Without it, time counts steps.
     start: the time of step 0: by default that of `like`, or 0.
 
-    The leaf "u" of a dict state gives the variables analysis_u, forecast_u and so on.
+    The leaf "u" of a dict state gives the variables analysis_u, forecast_u and so on. Leaves keep
+    their dtypes, and a random key stands as its data.
     """
     if np.ndim(result.status) != 1:
         raise ValueError("this result has a leading axis from vmap: pick one run with jax.tree.map")
@@ -73,7 +75,11 @@ def to_xarray(
 
 def _leaves(tree: Any) -> Iterator[tuple[str, np.ndarray]]:
     for path, leaf in jax.tree.leaves_with_path(tree):
-        yield jax.tree_util.keystr(path, simple=True, separator="_"), np.asarray(leaf)
+        yield jax.tree_util.keystr(path, simple=True, separator="_"), _array(leaf)
+
+
+def _array(leaf: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
 def _times(steps: np.ndarray, fields: Mapping[str, Field], dt: Any, start: Any) -> np.ndarray:
@@ -93,12 +99,28 @@ def _times(steps: np.ndarray, fields: Mapping[str, Field], dt: Any, start: Any) 
     return (start or 0) + steps * float(dt)
 
 
-def _on_grid(field: Field, values: np.ndarray, leading: tuple[str, ...], is_variance: bool) -> Any:
+def _on_grid(
+    field: Field,
+    values: np.ndarray,
+    leading: tuple[str, ...],
+    is_variance: bool,
+    is_difference: bool = False,
+) -> Any:
+    if values.dtype.kind == "c":
+        real = _on_grid(field, values.real, leading, is_variance)
+        imaginary = _on_grid(field, values.imag, leading, is_variance, is_difference=True)
+        return real.copy(data=real.values + 1j * imaginary.values)
     flat = values.reshape(-1, *values.shape[len(leading) :])
     flat = np.sqrt(np.maximum(flat, 0)) if is_variance else flat
-    array = field.to_xarray(flat, np.arange(len(flat)), difference=is_variance)
+    array = field.to_xarray(flat, np.arange(len(flat)), difference=is_variance or is_difference)
     array = array.transpose("time", ...).drop_vars("time")
     data, attrs = array.values.reshape(*values.shape[: len(leading)], *array.shape[1:]), array.attrs
+    if (
+        values.dtype.kind in "biu"
+        and not is_variance
+        and np.array_equal(data, data.astype(values.dtype))
+    ):
+        data = data.astype(values.dtype)  # a mask stays one, unless its units were converted
     if is_variance:
         data, attrs = data**2, {"units": f"({attrs['units']})^2"} if "units" in attrs else {}
     return xr.DataArray(data, array.coords, (*leading, *array.dims[1:]), attrs=attrs)

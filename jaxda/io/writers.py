@@ -45,11 +45,12 @@ def netcdf_writer(path: PathLike) -> Iterator[Callable[[xr.Dataset | xr.DataArra
     """A function that appends a chunk along `time` to a CF netCDF file, holding none in memory.
 
     The first chunk fixes the variables, grid and attributes. The file appears when the block ends.
+    CF has no complex numbers, so such a variable becomes NAME_real and NAME_imag.
     """
     with atomic(path) as temporary:
 
         def append(chunk: xr.Dataset | xr.DataArray) -> None:
-            dataset = chunk.to_dataset() if isinstance(chunk, xr.DataArray) else chunk
+            dataset = _real(chunk.to_dataset() if isinstance(chunk, xr.DataArray) else chunk)
             try:
                 (_extend if temporary.exists() else _create)(temporary, dataset)
             except RuntimeError as error:  # how the netCDF library reports a full disk
@@ -64,6 +65,18 @@ def write_netcdf(path: PathLike, data: xr.Dataset | xr.DataArray) -> None:
     """Write CF netCDF, atomically and with no packing."""
     with netcdf_writer(path) as append:
         append(data)
+
+
+def _real(dataset: xr.Dataset) -> xr.Dataset:
+    for name, x in dataset.data_vars.items():
+        if x.dtype.kind == "c":
+            parts = {f"{name}_real": x.real, f"{name}_imag": x.imag}
+            if taken := parts.keys() & dataset.variables.keys():
+                raise ValueError(
+                    f"a part of the complex {name} would replace {min(taken)}: rename it"
+                )
+            dataset = dataset.drop_vars(name).assign(parts)
+    return dataset
 
 
 def _create(path: Path, dataset: xr.Dataset) -> None:

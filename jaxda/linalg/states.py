@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.linalg.layout import Layout
 from jaxda.linalg.settings import is_list_of_numbers, number, unmasked
 from jaxda.linalg.trees import PyTree, dtype_of_leaf, is_key, named
 
@@ -66,6 +67,14 @@ def picked(state: PyTree, where: Callable[[PyTree], Any] | None) -> tuple[str, .
     if any(id(mark) not in paths for mark in chosen):
         raise ValueError(f"{advice}, not values computed from them")
     return tuple(sorted({paths[id(mark)] for mark in chosen}))
+
+
+def estimated(name: str, states: PyTree, passive: Callable[[PyTree], Any] | None) -> PyTree:
+    """`as_state`, with None for the leaves that a prior with this `passive` would not estimate."""
+    chosen = picked(states, passive)
+    states = as_state(name, states, chosen)
+    layout = Layout(states, chosen)
+    return layout.without_passive(layout.split(states).active) if layout.passive else states
 
 
 def integer_arrays(state: PyTree) -> tuple[str, ...]:
