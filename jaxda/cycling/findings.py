@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxda.linalg.layout import Layout, Leaves
+from jaxda.models.tangents import WithTangent
 
 Function = Callable[[Array, Any], Array]  # of a flat state, and of what is held fixed beside it
 
@@ -73,7 +74,8 @@ def first_entry(vector: np.ndarray, layout: Layout) -> str:
 
 
 def tangent(function: Function) -> Function:
-    return lambda x, held: jax.jvp(lambda x: function(x, held), (x,), (jnp.ones_like(x),))[1]
+    supplied = WithTangent(function)
+    return lambda x, held: jax.jvp(lambda x: supplied(x, held), (x,), (jnp.ones_like(x),))[1]
 
 
 def adjoint(function: Function) -> Function:

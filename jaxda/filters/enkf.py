@@ -1,6 +1,7 @@
 """The stochastic ensemble Kalman filter."""
 
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,8 @@ class EnKF(EnsembleFilter):
     the state. Beyond 2,000 slots it forms none over the observations either; the likelihood and
     chi-square are then those of the untapered covariance.
     """
+
+    _accepts_padding: ClassVar[bool] = False  # its draws depend on the number of slots
 
     def neighbor_lists(self) -> tuple[str, ...]:
         return ("of_points", "of_reports")

@@ -65,6 +65,7 @@ class EnsembleFilter(Method):
     _near: Neighborhoods | None
     _watches_spread: ClassVar[bool] = True
     _carries_passive: ClassVar[bool] = True
+    _accepts_padding: ClassVar[bool] = True
 
     def __init__(
         self,

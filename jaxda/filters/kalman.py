@@ -20,7 +20,7 @@ from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import choice, scalar
 from jaxda.linalg.states import as_state
 from jaxda.linalg.trees import PyTree, einsum, flatten, matmul, replace
-from jaxda.models.rollout import require_forward_mode
+from jaxda.models.tangents import WithTangent
 from jaxda.observations.container import Observations
 
 
@@ -50,6 +50,7 @@ class Kalman(Method):
     trajectory: PyTree
     _watches_spread: ClassVar[bool] = True
     _carries_passive: ClassVar[bool] = True
+    _accepts_padding: ClassVar[bool] = True
 
     def __init__(
         self, *, inflation: ArrayLike = 1.0, order: int = 1, trajectory: PyTree = None
@@ -100,7 +101,7 @@ class Kalman(Method):
 
     def _expand(self, function: Callable[[Array], Array], state: Moments) -> _Expansion:
         x, P, reference, _ = state
-        require_forward_mode(function, x, "use an ensemble filter")
+        function = WithTangent(function)
 
         def linearize(at: Array) -> tuple[Array, Array]:
             basis = jnp.eye(len(at), dtype=at.dtype)
@@ -115,7 +116,8 @@ class Kalman(Method):
         if self.order == 1:
             return _Expansion(value, J, None, None)
         # With A_i = (Hessian of f_i) P: the mean gains tr(A_i) / 2, the covariance tr(A_i A_j) / 2.
-        A = jax.vmap(lambda v: jax.jvp(lambda x: linearize(x)[1], (x,), (v,))[1], out_axes=2)(P)
+        jacobian = WithTangent(lambda x: linearize(x)[1])
+        A = jax.vmap(lambda v: jax.jvp(jacobian, (x,), (v,))[1], out_axes=2)(P)
         shift = jnp.trace(A, axis1=1, axis2=2) / 2
         return _Expansion(value + shift, J, einsum("iab,jba->ij", A, A) / 2, None)
 

@@ -26,7 +26,7 @@ from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import count, is_concrete, scalar
 from jaxda.linalg.transform import Fit, potter, transform
 from jaxda.linalg.trees import PyTree, matmul, replace
-from jaxda.models.rollout import require_forward_mode
+from jaxda.models.tangents import WithTangent
 from jaxda.observations.container import Observations
 
 _DENSE_ENTRIES = 4_000_000  # up to here a covariance's modes come from its whole root
@@ -45,6 +45,7 @@ class _Factored(Method):
     _noise: Array | None  # the factor of Q, unless it varies in time
     _watches_spread: ClassVar[bool] = True
     _carries_passive: ClassVar[bool] = True
+    _accepts_padding: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _reduce(self, factor: Array, rows: int) -> Array: ...
@@ -271,5 +272,4 @@ def _padded(X: Array, rows: int) -> Array:
 
 def _push_forward(function: Callable[[Array], Array], x: Array, X: Array) -> tuple[Array, Array]:
     """f(x), and the tangent-linear of each row of X."""
-    require_forward_mode(function, x, "use an ensemble filter")
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(X)
+    return jax.vmap(lambda v: jax.jvp(WithTangent(function), (x,), (v,)), out_axes=(None, 0))(X)

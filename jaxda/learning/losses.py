@@ -27,6 +27,7 @@ from jaxda.linalg.settings import count, positive
 from jaxda.linalg.trees import PyTree, matmul
 from jaxda.models.forced import Member, Wrapper, call
 from jaxda.models.rollout import rollout
+from jaxda.models.tangents import WithTangent
 from jaxda.observations.batch import Batch
 from jaxda.observations.distributions import LOG_ROOT_TWO_PI
 from jaxda.observations.operators import Interpolation
@@ -125,7 +126,7 @@ def _static(system: System, rows: Array, backgrounds: Parts) -> Array:
             x = to_state(change, z, own, layout) if change else z
             return batch.whiten(batch.predict(x) - batch.values)
 
-        misfit, H = jax.linearize(departure, background)
+        misfit, H = jax.linearize(WithTangent(departure), background)
         identity = jnp.eye(len(misfit), dtype=misfit.dtype)
         stencil = None if change else _stencil(B, batch)
         if stencil is None:

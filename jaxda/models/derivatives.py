@@ -1,7 +1,9 @@
 """Which derivatives a function has, found by tracing and lowering it. Nothing is run."""
 
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -51,22 +53,28 @@ def has_hand_written_derivative(model: Callable[[PyTree, Array], PyTree], state:
     return not is_differentiable_by_jax(lambda x: model(x, jnp.asarray(0, int)), state)
 
 
-def require_forward_mode(function: Function, like: PyTree, remedy: str) -> None:
-    """Refuse a function that has only a reverse derivative, with a better message than JAX's."""
-    # Batching finds a `custom_vjp` out at less cost than lowering, but may fail for other reasons.
-    batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), like)
-    if is_traceable(jax.vmap(_pushed_forward(function)), batch):
-        return
-    error = _lowering_error(_pushed_forward(function), like)
-    if error is None:
-        return
-    if not has_reverse_mode(function, like):
-        raise error
-    raise TypeError(
-        "the model or operator has only a reverse-mode derivative, but this method needs the "
-        f"tangent-linear too: {remedy}, or give it with External(..., tangent=...), or with "
-        "jax.custom_jvp in place of jax.custom_vjp"
-    ) from error
+def is_reverse_only(function: Function, like: PyTree) -> bool:
+    """Whether a `jax.custom_vjp` inside keeps forward mode from the function.
+
+    Most functions have none, which one plain trace shows.
+    """
+    moving, fixed = eqx.partition(like, eqx.is_inexact_array)
+
+    def of_floats(moving: PyTree) -> PyTree:
+        return eqx.filter(function(eqx.combine(moving, fixed)), eqx.is_inexact_array)
+
+    if not _has_reverse_rule(jax.make_jaxpr(of_floats)(moving).jaxpr):
+        return False
+    # It may lie within a `custom_jvp`. Batching a tangent tells, at less cost than lowering one.
+    batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), moving)
+    return not is_traceable(jax.vmap(_pushed_forward(of_floats)), batch)
+
+
+def _has_reverse_rule(program: Any) -> bool:
+    settings = jax.tree.leaves([[*equation.params.values()] for equation in program.eqns])
+    inner = (each for each in settings if hasattr(each, "eqns"))
+    is_here = any(equation.primitive.name == "custom_vjp_call" for equation in program.eqns)
+    return is_here or any(map(_has_reverse_rule, inner))
 
 
 def _pushed_forward(function: Function) -> Function:

@@ -12,16 +12,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.linalg.transposed import HAS_PRIMITIVE, sharded_like, with_transpose
-from jaxda.linalg.trees import PyTree
+from jaxda.linalg.trees import PyTree, is_key
+from jaxda.models.integrators import with_floats
 
 
 class External(eqx.Module):
     """A model in NumPy or compiled code, called on the host from the compiled cycle.
 
     `step(x, k)` alone serves the ensemble and particle filters. `tangent(x, k, dx)` = M dx adds
-    the Kalman filters, `adjoint(x, k, sensitivity)` = M^T sensitivity adds 4D-Var under L-BFGS,
-    and both add Gauss-Newton. M is the Jacobian of `step` at x, the state at step k. All three get
-    writable NumPy copies, one member at a time, and must be pure.
+    the Kalman filters, and `adjoint(x, k, sensitivity)` = M^T sensitivity adds 4D-Var. Without a
+    tangent, the Kalman filters and Gauss-Newton build M from a call of the adjoint for each row.
+    M is the Jacobian of `step` at x, the state at step k; if that is complex, M^T is conjugated.
+    All three get writable NumPy copies, one member at a time, and must be pure.
+
+    A random key comes as its integers. Boolean and integer leaves are zero in `dx` and in
+    `sensitivity`, and what is returned for them there is ignored.
 
     There are no second derivatives, and each call leaves the accelerator.
     """
@@ -31,43 +36,57 @@ class External(eqx.Module):
     adjoint: Callable[..., PyTree] | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __call__(self, state: PyTree, k: ArrayLike) -> PyTree:
-        state, k = jax.tree.map(jnp.asarray, state), jnp.asarray(k, jnp.int32)
-        if not HAS_PRIMITIVE and self.adjoint and not self.tangent:
-            return self._reverse_only(state, k)
+        def as_data(x: Array) -> Array:
+            return jax.random.key_data(x) if is_key(x) else jnp.asarray(x)
 
+        def as_given(x: Array, new: Array) -> Array:
+            return jax.random.wrap_key_data(new, impl=jax.random.key_impl(x)) if is_key(x) else new
+
+        advance = self._reverse_only if self.adjoint and not self.tangent else self._both_modes
+        advanced = advance(jax.tree.map(as_data, with_floats(state)), jnp.asarray(k, jnp.int32))
+        return jax.tree.map(as_given, state, advanced)
+
+    def _both_modes(self, state: PyTree, k: Array) -> PyTree:
         @jax.custom_jvp
         def step(x: PyTree, k: Array) -> PyTree:
             return self._call("step", x, k)
 
         @step.defjvp
         def step_jvp(primals: tuple[PyTree, Array], tangents: PyTree) -> tuple[PyTree, PyTree]:
+            dx, zeros = eqx.partition(tangents[0], jax.tree.map(eqx.is_inexact_array, primals[0]))
             if not HAS_PRIMITIVE and not self.adjoint:
-                return step(*primals), self._call("tangent", *primals, tangents[0])
-            return step(*primals), with_transpose(
-                lambda at, dx: self._call("tangent", *at, dx),
-                lambda at, sensitivity: self._call("adjoint", *at, sensitivity),
-                primals,
-                tangents[0],
-            )
+                slope = self._call("tangent", *primals, dx)
+            else:
+                slope = with_transpose(
+                    lambda at, dx: self._call("tangent", *at, dx), self._pull_back, primals, dx
+                )
+            return step(*primals), eqx.combine(slope, zeros)
 
         return step(state, k)
 
     def _reverse_only(self, state: PyTree, k: Array) -> PyTree:
         step = jax.custom_vjp(lambda x, k: self._call("step", x, k))
+        is_float = jax.tree.map(eqx.is_inexact_array, state)
         step.defvjp(
             lambda *at: (step(*at), at),
-            lambda at, sensitivity: (self._call("adjoint", *at, sensitivity), None),
+            lambda at, sensitivity: (self._pull_back(at, eqx.filter(sensitivity, is_float)), None),
         )
         return step(state, k)
 
+    def _pull_back(self, at: tuple[PyTree, Array], sensitivity: PyTree) -> PyTree:
+        """JAX's sensitivities are the conjugates of those in the real and imaginary parts."""
+        pulled = self._call("adjoint", *at, jax.tree.map(jnp.conj, sensitivity))
+        return jax.tree.map(jnp.conj, pulled)
+
     def _call(self, name: str, state: PyTree, k: Array, *vector: PyTree) -> PyTree:
+        """A vector, and then the result too, has None for the leaves that are not floating."""
         function = getattr(self, name)
         if function is None:
             raise TypeError(
                 f"this method needs the model's {name}: pass External(..., {name}=...), or use an "
                 "ensemble filter, which needs no derivatives. L-BFGS needs only the adjoint"
             )
-        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), state)
+        like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (*vector, state)[0])
 
         @jax.custom_jvp
         def call(*arguments: PyTree) -> PyTree:
@@ -75,7 +94,7 @@ class External(eqx.Module):
             on_host = functools.partial(_each_member, function, like)
             output = jax.pure_callback(on_host, like, *arguments, vmap_method="expand_dims")
             for given in (arguments[0], *arguments[2:]):
-                output = jax.tree.map(sharded_like, output, given)
+                output = jax.tree.map(_sharded_like, output, given, is_leaf=_is_none)
             return output
 
         @call.defjvp
@@ -97,14 +116,34 @@ def _each_member(function: Callable[..., PyTree], like: PyTree, *arguments: PyTr
     outputs = jax.tree.map(lambda x: np.empty(members + x.shape, x.dtype), like)
     for member in np.ndindex(members):
         x, k, *rest = jax.tree.map(lambda x, member=member: np.array(x[member]), arguments)
-        jax.tree.map(functools.partial(_store, member), outputs, function(x, int(k), *rest))
+        rest = [eqx.combine(vector, jax.tree.map(np.zeros_like, x)) for vector in rest]
+        store = functools.partial(_store, member)
+        jax.tree.map(store, outputs, function(x, int(k), *rest), is_leaf=_is_none)
     return outputs
 
 
-def _store(member: tuple[int, ...], outputs: np.ndarray, value: ArrayLike) -> None:
+def _store(member: tuple[int, ...], outputs: np.ndarray | None, value: ArrayLike) -> None:
+    if outputs is None:
+        return
     if np.shape(value) != outputs.shape[len(member) :]:
         raise ValueError(
             f"an External model's functions must return the state's shape "
             f"{outputs.shape[len(member) :]}, not {np.shape(value)}"
         )
+    kind, given = outputs.dtype.kind, np.asarray(value)
+    if (kind != "c" and np.iscomplexobj(given)) or (kind in "biu" and np.any(given % 1)):
+        raise TypeError(
+            f"an External model returned {given.dtype} values for a leaf of {outputs.dtype}: give "
+            "the state that dtype, or convert them"
+        )
     outputs[member] = value
+
+
+def _sharded_like(x: Array | None, like: Array) -> Array | None:
+    if x is not None and x.dtype == bool:
+        return sharded_like(x.astype(jnp.int8), like).astype(bool)
+    return None if x is None else sharded_like(x, like)
+
+
+def _is_none(node: Any) -> bool:
+    return node is None

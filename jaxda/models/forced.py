@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxda.linalg.settings import choice, is_concrete, is_list_of_numbers, unmasked, whole_steps
 from jaxda.linalg.trees import PyTree, as_module, named
+from jaxda.models.networks import exposed
 
 
 class Member(NamedTuple):
@@ -78,7 +79,10 @@ class Forced(Wrapper):
             raise TypeError(
                 "Forced takes a function (state, k, forcing) -> state, then the forcing"
             )
-        self.step, self.by_member = as_module(step), choice("by_member", by_member, (False, True))
+        self.step, self.by_member = (
+            as_module(exposed(step)),
+            choice("by_member", by_member, (False, True)),
+        )
         start = whole_steps("start", start)
         self.start = np.asarray(start, np.int32) if is_concrete(start) else start
         with jax.ensure_compile_time_eval():
@@ -146,7 +150,7 @@ class Stochastic(Wrapper):
     def __init__(self, step: Callable[..., PyTree]) -> None:
         if not callable(step):
             raise TypeError("Stochastic takes a function (state, k, key) -> state")
-        self.step = as_module(step)
+        self.step = as_module(exposed(step))
 
     @property
     def dt(self) -> Array:

@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxda.linalg.layout import Layout
 from jaxda.linalg.settings import choice, count, number, positive
-from jaxda.linalg.trees import PyTree, add_scaled, as_module, cast, matmul
+from jaxda.linalg.trees import PyTree, as_module, cast, matmul, named
 from jaxda.models.forced import Member, Wrapper, call
-from jaxda.models.integrators import ODE, Continuous
+from jaxda.models.integrators import ODE, Continuous, displaced, is_continuous, with_floats
+from jaxda.models.networks import as_pytree, exposed
 from jaxda.models.rollout import Model
 
 
@@ -24,7 +25,9 @@ class Hybrid(Wrapper):
               model. "step" is x -> physics(x, k) + network(x), for any model.
 
     The network runs in the state's dtype, whatever its own. Its activation functions are kept out
-    of the leaves, so that the model passes through plain `jax.jit` and `jax.grad`.
+    of the leaves, so that the model passes through plain `jax.jit` and `jax.grad`. It may be a Flax
+    NNX module, whose updates in place are seen, or a bound linen one. Booleans, integers and random
+    keys in the state are not corrected: the network may give anything for them, or None.
     """
 
     physics: Model
@@ -42,8 +45,8 @@ class Hybrid(Wrapper):
                 f"a {type(physics).__name__} has no tendency to correct: build it with "
                 'jaxda.models.ODE, or give corrects="step"'
             )
-        self.physics = as_module(physics)
-        self.network = jax.tree.map(lambda x: as_module(x) if callable(x) else x, network)
+        self.physics = as_module(exposed(physics))
+        self.network = as_pytree(network)
 
     @property
     def dt(self) -> Array:
@@ -52,29 +55,37 @@ class Hybrid(Wrapper):
 
     def correction(self, state: PyTree) -> PyTree:
         """The network's output, shaped like the state."""
+        state = with_floats(state)
         layout = Layout(state)
         output = cast(self.network, layout.dtype)(state)
-        given, wanted = (jax.tree.map(jnp.shape, tree) for tree in (output, state))
+        wanted = {name: leaf.shape for name, leaf in zip(layout.names, layout.active, strict=True)}
+        given = {name: jnp.shape(leaf) for name, leaf in named(output).items()}
+        given = {name: shape for name, shape in given.items() if name not in layout.passive_names}
         if given == wanted:
             return output
-        if given != (layout.size,):
+        if given != {"": (layout.size,)} or jnp.iscomplexobj(output):
             raise ValueError(
-                f"the network must return the state's shape {wanted}, or {layout.size} values in a "
-                f"flat array, not {given}"
+                f"the network must return the state's shape {wanted.get('', wanted)}, or "
+                f"{layout.size} values in a flat array, not {given.get('', given)}"
             )
-        return layout.unflatten(output)
+        return layout.without_passive(layout.unpack(output))
 
     def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
         if self.corrects == "step":
-            return add_scaled(
-                call(self.physics, state, k, *extra, member=member), 1, self.correction(state)
-            )
+            advanced = call(self.physics, with_floats(state), k, *extra, member=member)
+            return displaced(advanced, 1, self.correction(state))
         assert isinstance(self.physics, Continuous)
         return ODE(self._tendency, dt=self.dt, integrator=self.physics.integrator)(state, k)
 
     def _tendency(self, state: PyTree, time: Array) -> PyTree:
+        def total(leaf: Array, *parts: Array | None) -> Array | None:
+            given = [part for part in parts if part is not None]
+            return sum(given[1:], given[0]) if given and is_continuous(leaf) else None
+
         assert isinstance(self.physics, Continuous)
-        return add_scaled(self.physics.tendency(state, time), 1, self.correction(state))
+        return jax.tree.map(
+            total, state, self.physics.tendency(state, time), self.correction(state)
+        )
 
 
 class LocalMLP(eqx.Module):

@@ -11,11 +11,45 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.linalg.settings import positive
-from jaxda.linalg.trees import PyTree, add_scaled, as_module, cast, size_of
+from jaxda.linalg.trees import PyTree, as_module, cast, dtype_of_leaf, size_of
 from jaxda.models.fusion import SMALL_STATE, unfused
 from jaxda.models.loops import remat
+from jaxda.models.networks import exposed, private_copy
 
 Tendency = Callable[[PyTree, Array], PyTree]
+
+
+def is_continuous(leaf: ArrayLike) -> bool:
+    """Real and complex leaves are. Booleans, integers and random keys have no tendency."""
+    return jnp.issubdtype(dtype_of_leaf(leaf), jnp.inexact)
+
+
+def displaced(state: PyTree, factor: ArrayLike, change: PyTree) -> PyTree:
+    """state + factor * change, in the state's dtypes. Only its continuous leaves move."""
+
+    def move(x: Array, dx: Array | None) -> Array:
+        if dx is None or not is_continuous(x):
+            return x
+        if jnp.iscomplexobj(dx) and not jnp.iscomplexobj(x):
+            raise TypeError(
+                "the tendency or the network gives complex values for a real leaf of the state: "
+                "return their real part, or make that leaf complex"
+            )
+        return (x + factor * dx).astype(jnp.result_type(x))
+
+    return jax.tree.map(move, state, change)
+
+
+def with_floats(state: PyTree) -> PyTree:
+    """Python integers, and a state of integers alone, as floats."""
+    has_floats = any(map(is_continuous, jax.tree.leaves(state)))
+
+    def convert(leaf: Array) -> Array:
+        is_integer = jnp.issubdtype(dtype_of_leaf(leaf), jnp.integer)
+        is_number = type(leaf) is int or (is_integer and not has_floats)
+        return jnp.asarray(leaf, float) if is_number else leaf
+
+    return jax.tree.map(convert, state)
 
 
 @dataclass(frozen=True)
@@ -33,7 +67,7 @@ class RungeKutta:
         def moved(weights: tuple[float, ...]) -> PyTree:
             x = state
             for weight, slope in zip(weights, slopes, strict=True):
-                x = add_scaled(x, weight * dt, slope) if weight else x
+                x = displaced(x, weight * dt, slope) if weight else x
             return x
 
         slopes: list[PyTree] = []
@@ -58,7 +92,8 @@ class Continuous(eqx.Module):
     def tendency(self, state: PyTree, time: Array) -> PyTree: ...
 
     def __call__(self, state: PyTree, k: ArrayLike) -> PyTree:
-        model = cast(self, jnp.result_type(*jax.tree.leaves(state), float))
+        state = with_floats(state)
+        model = cast(self, jnp.result_type(*filter(is_continuous, jax.tree.leaves(state)), float))
 
         def step(state: PyTree, time: Array) -> PyTree:
             return self.integrator.step(model.tendency, state, time, model.dt)
@@ -68,13 +103,17 @@ class Continuous(eqx.Module):
 
 
 class ODE(Continuous):
-    """The model for a tendency function (state, time) -> d state / dt."""
+    """The model for a tendency function (state, time) -> d state / dt.
+
+    Booleans, integers and random keys in the state stay as they are, whatever the tendency gives
+    for them, and so does any leaf for which it gives None.
+    """
 
     function: Tendency
 
     def __init__(self, tendency: Tendency, *, dt: ArrayLike, integrator: RungeKutta = RK4) -> None:
-        self.function, self.dt = as_module(tendency), positive("dt", dt)
+        self.function, self.dt = as_module(exposed(tendency)), positive("dt", dt)
         self.integrator = integrator
 
     def tendency(self, state: PyTree, time: Array) -> PyTree:
-        return self.function(state, time)
+        return private_copy(self.function)(state, time)

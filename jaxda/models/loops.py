@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.linalg.trees import PyTree
+from jaxda.linalg.trees import PyTree, strongly_typed
 
 Checkpoint = Literal["none", "step", "sqrt"]
 CHECKPOINTS = ("none", "step", "sqrt")
@@ -17,10 +18,18 @@ CHECKPOINTS = ("none", "step", "sqrt")
 COSTLY = "costly"
 
 
+_is_costly = jax.checkpoint_policies.save_only_these_names(COSTLY)
+
+
+def _policy(primitive: Any, /, *arguments: Any, **settings: Any) -> Any:
+    # Equinox's loops, and so diffrax, have a setting with the name of the policy's first parameter.
+    settings.pop("prim", None)
+    return _is_costly(primitive, *arguments, **settings)
+
+
 def remat(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`jax.checkpoint` for the body of a scan."""
-    policy = jax.checkpoint_policies.save_only_these_names(COSTLY)
-    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+    return jax.checkpoint(function, prevent_cse=False, policy=_policy)
 
 
 def scan(
@@ -85,3 +94,22 @@ def repeat_at_most(
         return jax.lax.cond(first < count, run, lambda carry: carry, carry)
 
     return span(carry, jnp.int32(0), limit)
+
+
+def repeat_while(
+    step: Callable[[PyTree, Array], PyTree], carry: PyTree, count: Array, limit: int
+) -> PyTree:
+    """`repeat_at_most` as a while loop, for which a generous limit costs only in derivatives."""
+    carry = strongly_typed(carry)
+    return _while((eqx.filter_closure_convert(step, carry, count), carry, count), limit=limit)
+
+
+@eqx.filter_custom_jvp
+def _while(loop: PyTree, *, limit: int) -> PyTree:
+    step, carry, count = loop
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, lambda i, x: step(x, i), carry)
+
+
+@_while.def_jvp
+def _while_jvp(primals: PyTree, tangents: PyTree, *, limit: int) -> tuple[PyTree, PyTree]:
+    return eqx.filter_jvp(lambda loop: repeat_at_most(*loop, limit), primals, tangents)

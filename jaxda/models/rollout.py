@@ -14,9 +14,10 @@ from jaxda.linalg.settings import choice, count, is_concrete, whole_steps
 from jaxda.linalg.states import as_state, integer_arrays
 from jaxda.linalg.trees import PyTree, dtype_of_leaf, is_key, named, same_structure
 from jaxda.models.derivatives import is_traceable
-from jaxda.models.derivatives import require_forward_mode as require_forward_mode
 from jaxda.models.forced import Member, call, require_steps
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, repeat, scan
+from jaxda.models.networks import exposed, private_copy
+from jaxda.models.tangents import WithTangent
 
 Model = Callable[[PyTree, Array], PyTree]
 
@@ -74,10 +75,12 @@ def _step(model: Model, state: PyTree, k: Array, member: Member | None) -> PyTre
         raise TypeError(f"the model must be a function (state, k) -> state, not {model!r:.80}")
     try:
         # The widest integer, since jnp.sin of an int32 would be computed in float32.
-        return call(model, state, jnp.asarray(k, int), member=member)
+        return call(private_copy(model), state, jnp.asarray(k, int), member=member)
     except _UNTRACEABLE as error:
         raise TypeError(
-            "JAX cannot trace the model: write it with jax.numpy and without Python branches on "
+            "JAX cannot trace the model: if it indexes a NumPy array or a list by k, or by a "
+            "counter in the state, write jnp.asarray(array)[k], or give the series to "
+            "jaxda.models.Forced. Otherwise write it with jax.numpy and without Python branches on "
             "the state or on k, or wrap it in jaxda.models.External"
         ) from error
 
@@ -102,6 +105,7 @@ def rollout(
     if steps % every:
         raise ValueError(f"steps ({steps}) must be a multiple of every ({every})")
     choice("checkpoint", checkpoint, CHECKPOINTS)
+    model = exposed(model)
     start, state = whole_steps("start", start), _settled(model, state, key)
     if is_concrete(start):
         require_steps(model, state, int(start), int(start) + steps)
@@ -182,6 +186,7 @@ def tangent_linear(
 
     Booleans, keys and integers have no derivative: they are ignored in dx, and 0 in the result.
     """
+    model = WithTangent(exposed(model))
     layout, point, window = _over_active(model, state, steps, start=start, checkpoint=checkpoint)
     M = jax.linearize(window, point)[1]
     return lambda dx: _with_zeros(layout, M(_active(layout, dx)))

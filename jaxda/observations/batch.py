@@ -13,6 +13,7 @@ from jax import Array
 from jaxda.covariances import Covariance
 from jaxda.linalg.layout import Layout, Leaves, Parts
 from jaxda.linalg.trees import PyTree, cast, flatten, replace
+from jaxda.models.tangents import WithTangent
 from jaxda.observations import prediction
 from jaxda.observations.angles import nearest_branch, on_one_branch
 from jaxda.observations.container import ObservationType
@@ -164,6 +165,13 @@ class Batch(eqx.Module):
         values = self.split(jnp.where(self.observed, self.values, jnp.nan))
         periods = (kind.period for kind in self.types)
         return jnp.concatenate(list(map(move, self.split(predicted), values, periods)), axis=-1)
+
+    def _with_tangents(self) -> Self:
+        def supplied(kind: ObservationType) -> ObservationType:
+            is_ours = _is_safe(kind.operator)
+            return kind if is_ours else replace(kind, operator=WithTangent(kind.operator))
+
+        return replace(self, types=tuple(map(supplied, self.types)))
 
     def _by_type(self, function: Callable[..., Array], *vectors: Array) -> list[Array]:
         parts = zip(self.errors, *map(self.split, vectors), strict=True)

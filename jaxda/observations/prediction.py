@@ -11,6 +11,7 @@ from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, as_module, flatten, replace
 from jaxda.models.accumulated import OverPeriod
 from jaxda.models.external import External
+from jaxda.models.networks import exposed
 from jaxda.observations.complex_values import real_prediction
 from jaxda.observations.external import ExternalOperator
 
@@ -30,7 +31,7 @@ def checked_operator(operator: Operator | None, context: PyTree) -> Operator:
         raise TypeError("operator must be a function; for a matrix H, give lambda x: H @ x")
     if isinstance(operator, External):
         raise TypeError("External is for models: use jaxda.observations.ExternalOperator")
-    return as_module(flatten if operator is None else operator)
+    return as_module(flatten if operator is None else exposed(operator))
 
 
 def fitted(operator: Operator, values: Array, steps: np.ndarray) -> Operator:

@@ -28,6 +28,7 @@ from jaxda.linalg.settings import choice, count, is_concrete, share
 from jaxda.linalg.states import as_state
 from jaxda.linalg.transform import transform
 from jaxda.linalg.trees import PyTree, matmul, replace, size_of
+from jaxda.models.tangents import WithTangent
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
 
@@ -155,7 +156,7 @@ def _update(
     x: Array, X: Array, misfit: Callable[[Array], Array], space: str | None = None
 ) -> tuple[Array, Array, Array]:
     """The analysis, the factor of its covariance, from X^T X, and how far the spread narrowed."""
-    Y, d = matmul(X, jax.jacfwd(misfit)(x).T), -misfit(x)
+    Y, d = matmul(X, jax.jacfwd(WithTangent(misfit))(x).T), -misfit(x)
     # Rows or columns of zeros make the wanted space the smaller, and change nothing else.
     extra = max(0, (len(X) - len(d)) if space == "state" else 0)
     rows = max(0, (len(d) + 1 - len(X)) if space == "observation" else 0)
@@ -184,13 +185,13 @@ def _least_squares(observations: Observations, guess: PyTree, iterations: int) -
 
     def iterate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         x = carry[0]
-        Q, T = lapack.qr(jax.jacfwd(misfit)(x))
+        Q, T = lapack.qr(jax.jacfwd(WithTangent(misfit))(x))
         step = matmul(Q.T, misfit(x))  # in standard errors
         return (x - lapack.solve_triangular(T, step), T), jnp.max(jnp.abs(step))
 
     x = layout.flatten(guess)
     identity = jnp.eye(len(x), dtype=x.dtype)
-    H = jax.lax.stop_gradient(jax.jacfwd(misfit)(x))
+    H = jax.lax.stop_gradient(jax.jacfwd(WithTangent(misfit))(x))
     scale = jnp.linalg.norm(H, axis=0)
     rank = lapack.matrix_rank(H / jnp.where(scale == 0, 1, scale))
     (x, T), steps = jax.lax.scan(iterate, (x, identity), length=iterations + 1)

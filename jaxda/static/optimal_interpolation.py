@@ -20,6 +20,7 @@ from jaxda.linalg.functions import cancellation
 from jaxda.linalg.memory import require_memory
 from jaxda.linalg.settings import count, search_radius
 from jaxda.linalg.trees import PyTree, matmul, replace
+from jaxda.models.tangents import WithTangent
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
 from jaxda.observations.networks import Lists, at_time, is_placed
@@ -52,6 +53,7 @@ class OptimalInterpolation(Method):
     _boxes: _Boxes | None
     _owner: np.ndarray | None  # (n,) each point's place among all boxes' points
     _carries_passive: ClassVar[bool] = True
+    _accepts_padding: ClassVar[bool] = True
 
     def __init__(
         self, *, radius: float | None = None, box: int = 4, max_observations: int = 80
@@ -98,7 +100,8 @@ class OptimalInterpolation(Method):
 
 def _all_data(batch: Batch, background: Array, B: Callable[[Array], Array]) -> tuple[Array, Array]:
     """The increment, and the factor by which its round-off may have grown."""
-    misfit, H = jax.linearize(lambda x: batch.whiten(batch.predict(x) - batch.values), background)
+    predict = WithTangent(batch.predict)
+    misfit, H = jax.linearize(lambda x: batch.whiten(predict(x) - batch.values), background)
     transpose = jax.linear_transpose(H, background)
     identity = jnp.eye(len(misfit), dtype=misfit.dtype)
     S = identity + jax.lax.map(lambda unit: H(B(transpose(unit)[0])), identity, batch_size=16)
@@ -116,7 +119,8 @@ def _by_boxes(
     batch.whiten(batch.values)  # refuses errors that are not Gaussian
     dtype, std = background.dtype, jnp.broadcast_to(B.std, B.grid.shape).ravel()
     # Each observation's response to the field around it, times the background error there.
-    predicted, response = jax.jvp(batch.predict, (background,), (jnp.ones_like(background),))
+    predict = WithTangent(batch.predict)
+    predicted, response = jax.jvp(predict, (background,), (jnp.ones_like(background),))
     response, local_std = (
         jnp.where(batch.observed, x, 0) for x in (response, boxes.stencil.apply(std))
     )

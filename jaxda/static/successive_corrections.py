@@ -38,6 +38,7 @@ class SuccessiveCorrections(Method):
     background_weight: Array
     _near: tuple[Lists, np.ndarray] | None  # the slots near each point; which slots have a place
     _carries_passive: ClassVar[bool] = True
+    _accepts_padding: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,7 +18,8 @@ from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.problem import Problem
 from jaxda.linalg.layout import Parts, is_finite
 from jaxda.linalg.trees import PyTree, as_module, replace
-from jaxda.models.rollout import Model, require_forward_mode
+from jaxda.models.rollout import Model
+from jaxda.models.tangents import WithTangent, minimizing
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
 from jaxda.variational.cost import Cost, Outputs, compiled
@@ -74,6 +75,11 @@ class AnalysisCost(Cost):
             )
         return jnp.asarray(value, self.problem.layout.dtype)
 
+    def _parts_with_tangents(self) -> Self:
+        cycle = replace(self.cycle, observations=self.cycle.observations._with_tangents())
+        problem = replace(self.problem, model=WithTangent(self.problem.model))
+        return replace(self, cycle=cycle, problem=problem)
+
     def named(self, own: Outputs, residuals: list[PyTree], states: Callable[[], Array]) -> Outputs:
         """The form's own outputs, Jo by type, and the flat states for the user's terms."""
         batch: Batch = self.cycle.observations
@@ -93,6 +99,7 @@ class Variational(Method):
     background_term: bool = eqx.field(static=True)
     posterior: Posterior
     _carries_passive: ClassVar[bool] = True
+    _accepts_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checked_change(self.change_of_variable)
@@ -120,11 +127,10 @@ class Variational(Method):
 
     def cycle(self, state: PyTree, cycle: Any, problem: Problem) -> tuple[PyTree, Info]:
         cost, background = self._screened_cost(state, cycle, problem)
-        if self.minimizer.needs_tangent and not any(getattr(self.minimizer, "levels", ())):
-            require_forward_mode(cost.outputs, cost.zero, "minimize with jaxda.LBFGS()")
-        control, record = differentiable_minimum(
-            cost, lambda: self._search(cost), self.minimizer.rtol
-        )
+        with minimizing(cost, cost.zero):
+            control, record = differentiable_minimum(
+                cost, lambda: self._search(cost), self.minimizer.rtol
+            )
         run, layout = cost.run(control), problem.layout
         norms = record.history["gradient_norm"]
         diagnostics = {
@@ -135,7 +141,7 @@ class Variational(Method):
             "gradient_reduction": norms[record.iterations] / jnp.where(norms[0] > 0, norms[0], 1),
         }
 
-        def end(control: Array) -> Array:
+        def end(cost: AnalysisCost, control: Array) -> Array:
             return layout.flat(cost.run(control).end)
 
         pairs = functools.cache(lambda: self.posterior.pairs(cost, control))
@@ -144,10 +150,14 @@ class Variational(Method):
             "end_forecast": lambda: layout.join(background.end),
             "history": lambda: record.history,
             "variance": lambda: layout.unflatten_spread(
-                self.posterior.variance(pairs(), end, control, cost.background_variance())
+                self.posterior.variance(
+                    pairs(), cost.with_tangent(end), control, cost.background_variance()
+                )
             ),
             "samples": lambda: layout.given(run.end.passive).unflatten(
-                self.posterior.draw(pairs(), end, control, problem.cycle_key(cycle.end))
+                self.posterior.draw(
+                    pairs(), functools.partial(end, cost), control, problem.cycle_key(cycle.end)
+                )
             ),
             **run.optional,
         }

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ from jax import Array
 from jaxda.linalg.krylov import lanczos
 from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, dot
+from jaxda.models.derivatives import is_reverse_only
+from jaxda.models.tangents import WithTangent
 
 Outputs = dict[str, PyTree]
 
@@ -112,10 +114,23 @@ class Cost(eqx.Module):
     def penalties(self, outputs: Outputs) -> dict[str, Array]:
         return {name: self.penalty(name, output) for name, output in outputs.items()}
 
+    def with_tangent(self, function: Callable[[Self, Array], PyTree]) -> Callable[[Array], PyTree]:
+        """control -> function(self, control), with forward mode even if its parts have none."""
+        if not is_reverse_only(functools.partial(function, self), self.zero):
+            return functools.partial(function, self)
+        return WithTangent(functools.partial(function, self._parts_with_tangents()))
+
+    def _parts_with_tangents(self) -> Self:
+        """One model step or one operator has a far smaller Jacobian than the whole cost."""
+        return self
+
     def linearize(self, control: Array, coarse: Any = None) -> Linearization:
         """Run the model once, and keep what the tangent-linear and adjoint runs need."""
-        function = self.outputs if coarse is None else lambda v: self.coarse_outputs(v, coarse)
-        outputs, G = jax.linearize(function, control)
+
+        def function(cost: Self, v: Array) -> Outputs:
+            return cost.outputs(v) if coarse is None else cost.coarse_outputs(v, coarse)
+
+        outputs, G = jax.linearize(self.with_tangent(function), control)
         transpose = jax.linear_transpose(G, control)
         slope, W = jax.linearize(jax.grad(lambda g: total(self.penalties(g))), outputs)
         return Linearization(self.penalties(outputs), slope, G, lambda g: transpose(g)[0], W)

@@ -13,6 +13,7 @@ from jaxda.linalg import lapack
 from jaxda.linalg.quasi_newton import InverseHessian
 from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, cast, matmul, norm, replace, select
+from jaxda.models.tangents import differentiating_twice
 from jaxda.variational.cost import Cost, total
 from jaxda.variational.line_search import Point, line_search
 from jaxda.variational.minimizer import (
@@ -170,7 +171,8 @@ class Newton(_Descent):
     def _propose(
         self, cost: Cost, point: Point, memory: None, iteration: Array
     ) -> tuple[Array, float, None]:
-        values, U = lapack.eigh(jax.jacrev(jax.grad(cost))(point.control))
+        with differentiating_twice("Newton's method", cost, point.control):
+            values, U = lapack.eigh(jax.jacrev(jax.grad(cost))(point.control))
         values = jnp.abs(values)
         values = jnp.maximum(values, jnp.finfo(values.dtype).eps * values.max())
         return -matmul(U / values, U.T, point.gradient), 1.0, None

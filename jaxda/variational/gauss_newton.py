@@ -90,10 +90,6 @@ class GaussNewton(Minimizer):
         self.schedule = tuple(list(distinct).index(id(level)) for level in loops)
 
     @property
-    def needs_tangent(self) -> bool:
-        return True
-
-    @property
     def _lifts(self) -> bool:
         return any(level is not None and level.full_adjoint for level in self.levels)
 

@@ -10,7 +10,9 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxda.linalg.krylov import solve_symmetric
 from jaxda.linalg.trees import PyTree, stop_gradient
+from jaxda.models.derivatives import is_reverse_only
 from jaxda.models.loops import COSTLY
+from jaxda.models.tangents import differentiating_twice
 from jaxda.variational.minimizer import attainable
 
 _MAX_ITERATIONS = 2000
@@ -42,8 +44,18 @@ def _at_minimum(control: Array, cost: Callable[[Array], Array], *, rtol: float) 
 @_at_minimum.def_jvp
 def _at_minimum_jvp(primals: PyTree, tangents: PyTree, *, rtol: float) -> tuple[Array, Array]:
     control, cost = _at_minimum(*primals, rtol=rtol), primals[1]
-    _, pull = eqx.filter_jvp(lambda cost: jax.grad(cost)(control), (cost,), (tangents[1],))
-    if pull is None:
-        return control, jnp.zeros_like(control)
-    _, hessian = jax.linearize(jax.grad(cost), control)
+    with differentiating_twice("a gradient through 3D-Var or 4D-Var", cost, control):
+        _, pull = eqx.filter_jvp(lambda cost: jax.grad(cost)(control), (cost,), (tangents[1],))
+        if pull is None:
+            return control, jnp.zeros_like(control)
+        hessian = _hessian(cost, control)
     return control, solve_symmetric(hessian, -pull, rtol, _MAX_ITERATIONS)
+
+
+def _hessian(cost: Callable[[Array], Array], control: Array) -> Callable[[Array], Array]:
+    if not is_reverse_only(cost, control):
+        return jax.linearize(jax.grad(cost), control)[1]
+    # It is symmetric, so reverse mode gives it too.
+    _, pull_back = jax.vjp(jax.grad(cost), control)
+    jax.eval_shape(pull_back, control)  # if that cannot be, fail here, where it is explained
+    return lambda direction: pull_back(direction)[0]

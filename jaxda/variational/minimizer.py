@@ -106,10 +106,6 @@ class Minimizer(eqx.Module):
     def search(self, cost: Cost, start: Array, reference: Array) -> tuple[Array, Record]:
         """`minimize`, with rtol relative to the first gradient norm, or a greater `reference`."""
 
-    @property
-    def needs_tangent(self) -> bool:
-        return False
-
 
 def attainable(rtol: float, dtype: jnp.dtype) -> float:
     """rtol, but at least 2e-14 in float64 and 1e-5 in float32."""

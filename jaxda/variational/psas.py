@@ -13,6 +13,7 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.linalg.krylov import conjugate_gradient
 from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, dot, norm
+from jaxda.models.tangents import WithTangent
 from jaxda.observations.container import Observations
 from jaxda.variational.implicit import differentiable_minimum
 from jaxda.variational.minimizer import attainable, capped, check_rtol
@@ -34,6 +35,7 @@ class PSAS(Method):
         static=True, default=1, kw_only=True, converter=lambda n: count("outer", n)
     )
     _carries_passive: ClassVar[bool] = True
+    _accepts_padding: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_rtol(self.rtol)
@@ -48,9 +50,10 @@ class PSAS(Method):
     def cycle(self, state: PyTree, cycle: Cycle, problem: Problem) -> tuple[PyTree, Info]:
         (background, cycle), B = problem.forecast(state, cycle), problem.covariance
         batch = cycle.observations.screened(background)
+        predict = WithTangent(batch.predict)
 
         def relinearize(x: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            misfit, H = jax.linearize(lambda x: batch.whiten(batch.predict(x) - batch.values), x)
+            misfit, H = jax.linearize(lambda x: batch.whiten(predict(x) - batch.values), x)
             transpose = jax.linear_transpose(H, x)
             innovation = H(x - background) - misfit
             tolerance = attainable(self.rtol, x.dtype) * capped(norm(innovation), innovation.size)

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -8,7 +7,7 @@ from jaxda.models.derivatives import (
     has_forward_mode,
     has_hand_written_derivative,
     has_reverse_mode,
-    require_forward_mode,
+    is_reverse_only,
 )
 
 X = np.linspace(1, 2, 5)
@@ -44,14 +43,6 @@ def test_modes_are_found_inside_a_loop_and_a_closure(model, forward, reverse, by
 
     assert has_forward_mode(window, X) == forward
     assert has_reverse_mode(window, X) == reverse
+    if forward or reverse:
+        assert is_reverse_only(window, X) == (not forward)
     assert has_hand_written_derivative(window, X) == by_hand
-
-
-def test_only_a_missing_forward_mode_is_called_one():
-    def broken(x):
-        raise TypeError("my own jvp is at fault")
-
-    with pytest.raises(TypeError, match="only a reverse-mode.*do otherwise"):
-        require_forward_mode(reverse_only, jnp.asarray(X), "do otherwise")
-    with pytest.raises(TypeError, match="^my own jvp"):
-        require_forward_mode(broken, jnp.asarray(X), "do otherwise")

@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -193,23 +192,9 @@ def test_a_wrong_adjoint_is_not_taken_for_convergence(twin):
 
 def test_missing_derivatives_are_refused_with_the_remedy(twin):
     _, *rest = first_window(twin)
-    by_hand, incremental = numpy_lorenz.Lorenz96(0.05), jaxda.GaussNewton()
+    by_hand = numpy_lorenz.Lorenz96(0.05)
     with pytest.raises(TypeError, match=r"External\(..., adjoint="):
         jaxda.assimilate(jaxda.FourDVar(window=8), External(by_hand.step), *rest)
-    with pytest.raises(TypeError, match=r"External\(..., tangent="):
-        model = External(by_hand.step, adjoint=by_hand.adjoint)
-        jaxda.assimilate(jaxda.FourDVar(window=8, minimizer=incremental), model, *rest)
-
-    halve = jax.custom_vjp(lambda x: x / 2)
-    halve.defvjp(lambda x: (x / 2, None), lambda _, a: (a / 2,))
-    with pytest.raises(TypeError, match="reverse-mode.*LBFGS"):
-        jaxda.assimilate(
-            jaxda.FourDVar(window=8, minimizer=incremental), lambda x, k: halve(x), *rest
-        )
-    assert_allclose(
-        jaxda.assimilate(jaxda.FourDVar(window=8), lambda x, k: halve(x), *rest).analysis,
-        jaxda.assimilate(jaxda.FourDVar(window=8), lambda x, k: x / 2, *rest).analysis,
-    )
     with pytest.raises(ValueError, match="needs Q"):
         jaxda.assimilate(jaxda.WeakFourDVar(window=8), twin[0], *rest)
 
