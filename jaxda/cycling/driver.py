@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxda.covariances import Covariance
 from jaxda.covariances.varying import length_of
+from jaxda.cycling import recompiles
 from jaxda.cycling.method import Info, Method, Status, status_of
 from jaxda.cycling.prior import Gaussian, require_covariance
 from jaxda.cycling.problem import Problem
@@ -20,6 +21,7 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.shadow import Shadowed
 from jaxda.cycling.sharding import make_mesh
 from jaxda.cycling.spread import Scales
+from jaxda.cycling.streaming import Stream
 from jaxda.cycling.window import Window
 from jaxda.linalg.settings import Constant, choice, count, is_concrete
 from jaxda.linalg.trees import PyTree, cast, replace, strongly_typed
@@ -27,7 +29,9 @@ from jaxda.models.accumulated import require_exact_totals
 from jaxda.models.derivatives import has_hand_written_derivative
 from jaxda.models.forced import require_steps
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
+from jaxda.models.networks import exposed
 from jaxda.models.rollout import Model
+from jaxda.models.tangents import explaining_solvers
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations, ObservationType
 
@@ -85,9 +89,12 @@ def assimilate(
     problem = replace(problem, change=method._change())
     if problem.layout.passive and not method._carries_passive:
         method = Shadowed(method)
+    stream = Stream(method, problem, observations, start)
+    observations = stream.pad(observations)
     method = method.prepare(problem, observations)
     cycles = method.plan(observations.steps, _origin(start, observations))
     require_run(problem, cycles)
+    cycles, observations = stream.open(cycles, observations, problem)
     overlap = cycles.length - cycles.shift if isinstance(cycles, Window) else 0
     if start is None:
         state = _initialize(method, problem)
@@ -96,7 +103,9 @@ def assimilate(
     inputs = (method, problem, observations.values, observations.types, cycles)
     run = _run_donating if donate else _run
     began = None if start is None else _spare(state) if donate else state
-    state, saved, diagnostics, status = run(inputs, state, save, checkpoint, truncate)
+    with recompiles.watching(inputs, save, start, stream), explaining_solvers():
+        state, saved, diagnostics, status = run(inputs, state, save, checkpoint, truncate)
+    saved = stream.trim(saved, _STATES, (*_BY_SLOT, "forecast_equivalent_variance"))
 
     likelihoods = diagnostics.get("log_likelihood")
     result = Result(
@@ -110,6 +119,7 @@ def assimilate(
         _steps=Constant(observations.steps),
         _cycle_steps=Constant(np.asarray(cycles.end, np.int64)),
     )
+    stream.continue_from(result.final_state)
     if is_concrete(result):
         report(result, lambda flag: _advice(flag, inputs, began, is_fresh=start is None))
     return result
@@ -141,7 +151,7 @@ def make_problem(
             AssimilationWarning,
             stacklevel=3,
         )
-    return Problem(model, prior, model_error, key, prior.layout, make_mesh(devices))
+    return Problem(exposed(model), prior, model_error, key, prior.layout, make_mesh(devices))
 
 
 def require_run(problem: Problem, cycles: Cycle | Window) -> None:
@@ -224,6 +234,7 @@ def _scan_cycles(
     checkpoint: Checkpoint,
     truncate: int | None,
 ) -> tuple[PyTree, dict[str, PyTree], dict[str, PyTree], Array]:
+    recompiles.note_trace()
     method, problem, values, types, cycles = inputs
     method, problem = cast(method, problem.layout.dtype), problem.prepared()
     if method._watches_spread:

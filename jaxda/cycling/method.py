@@ -103,6 +103,7 @@ class Method(eqx.Module):
 
     _watches_spread: ClassVar[bool] = False  # if so, the driver fills in `problem.scales`
     _carries_passive: ClassVar[bool] = False  # if not, the driver does that for it
+    _accepts_padding: ClassVar[bool] = False  # whether more missing values change nothing
 
     @abc.abstractmethod
     def initialize(self, problem: Problem) -> PyTree:

@@ -14,11 +14,13 @@ from jax import Array
 
 from jaxda.linalg.layout import Layout
 from jaxda.linalg.trees import PyTree, replace
-from jaxda.models.loops import repeat, repeat_at_most
+from jaxda.models.loops import repeat, repeat_at_most, repeat_while
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import ObservationType
 
 Step = Callable[[PyTree, Array], PyTree]
+
+_ANY_GAP = 16**4
 
 
 class Cycle(eqx.Module):
@@ -44,6 +46,11 @@ class Cycle(eqx.Module):
         shape = int(np.gcd.reduce(gaps)), int(gaps.max()), bool(gaps.min() == gaps.max())
         return cls(*arrays, None, *shape)  # type: ignore[arg-type, call-arg]
 
+    def opened(self) -> Self:
+        """The same cycles, planned for any gap."""
+        longest = max(_ANY_GAP, 16 ** -(-self.longest.bit_length() // 4))
+        return replace(self, stride=1, longest=longest, is_regular=False)
+
     def load(self, values: Array, types: tuple[ObservationType, ...], layout: Layout) -> Self:
         now = tuple(kind.at(self.index) for kind in types)
         batch = Batch(values[self.index], now, layout)
@@ -53,7 +60,8 @@ class Cycle(eqx.Module):
         """carry = step(carry, k) for each model step k of the cycle."""
         if self.is_regular:
             return repeat(step, carry, self.start, self.longest)
-        return repeat_at_most(
+        loop = repeat_at_most if self.longest < _ANY_GAP else repeat_while
+        return loop(
             lambda carry, i: repeat(step, carry, self.start + i * self.stride, self.stride),
             carry,
             (self.end - self.start) // self.stride,

@@ -53,6 +53,13 @@ class Window(eqx.Module):
         arrays = (np.asarray(x, np.int32) for x in (ends - length, ends, rows, offsets))
         return cls(*arrays, None, length, shift, stride, is_regular)  # type: ignore[arg-type, call-arg]
 
+    def opened(self, places: int) -> Self:
+        """The same windows, planned for so many times each, at any steps."""
+        more = ((0, 0), (0, places - self.rows.shape[1]))
+        rows = np.pad(self.rows, more, constant_values=-1)
+        offsets = np.pad(self.offsets, more, constant_values=self.length)
+        return replace(self, rows=rows, offsets=offsets, stride=1, is_regular=False)
+
     def load(self, values: Array, types: tuple[ObservationType, ...], layout: Layout) -> Self:
         def batch(row: Array) -> Batch:
             now = tuple(kind.at(jnp.maximum(row, 0)) for kind in types)

@@ -58,6 +58,17 @@ def on_host(array: Any) -> np.ndarray:
     return np.asarray(unmasked(array), float)
 
 
+def as_inexact(value: Any) -> Array:
+    """As a real or complex array. Host data is converted there, or each shape would compile."""
+    if isinstance(value, list) and all(type(x) in (int, float) for x in jax.tree.leaves(value)):
+        value = np.array(value)
+    if type(value) is np.ndarray and value.dtype.kind in "biuf":
+        # A copy, since JAX may share the memory, and the caller may write to it again.
+        return jax.device_put(value.astype(value.dtype if value.dtype.kind == "f" else float))
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
 def real(name: str, value: Any) -> Array:
     """A floating leaf, NaN where masked. Python numbers stay weakly typed."""
     value = unmasked(value)
@@ -66,11 +77,9 @@ def real(name: str, value: Any) -> Array:
     try:
         # Inside a trace, a constant would otherwise become a tracer and escape the checks.
         with jax.ensure_compile_time_eval():
-            array = jnp.asarray(value)
+            array = as_inexact(value)
             if jnp.iscomplexobj(array):
                 raise TypeError
-            if not jnp.issubdtype(array.dtype, jnp.floating):
-                array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers, not {value!r:.80}") from error
     return array

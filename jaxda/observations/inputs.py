@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.settings import Constant, is_concrete, on_host, unmasked, whole_steps
+from jaxda.linalg.settings import Constant, as_inexact, is_concrete, on_host, unmasked, whole_steps
 from jaxda.linalg.trees import PyTree
 
 
@@ -30,8 +29,7 @@ def checked_steps(steps: Any) -> np.ndarray:
 
 def checked_values(values: Any, times: int) -> Array:
     with jax.ensure_compile_time_eval():
-        values = jnp.asarray(unmasked(values))
-        values = values.astype(jnp.result_type(values, float))
+        values = as_inexact(unmasked(values))
         if values.shape == (times,):
             values = values[:, None]
     if values.ndim != 2 or len(values) != times or not values.size:

@@ -44,9 +44,11 @@ def select(
     reach = radius if centers is None else radius * (1 + 1e-12)
     warn_if_unreached([grid], where, reach, f"the radius of {who}", points)
 
+    moves = np.ndim(observations.locations) == 3  # type: ignore[arg-type]
+
     def search(locations: np.ndarray, least_width: int) -> Selection:
         places = Constant(locations[..., : grid.dimensions])
-        return _nearest(grid, points, places, radius, limit, least_width)
+        return _nearest(grid, points, places, radius, limit, least_width, moves)
 
     found = search(where.locations, 0)
     if found.near.indices.shape[-1] < limit or (used := where.without_idle()) is None:
@@ -63,10 +65,11 @@ def _nearest(
     radius: float,
     limit: int,
     least_width: int,
+    moves: bool,
 ) -> Selection:
     points, times = grid.points if centers is None else centers.array, locations.array
     found = [grid.neighbors(points, places, radius, limit) for places in times]
     width = max(least_width, *(each.indices.shape[1] for each in found))
-    if len(times) > 1:
+    if moves:
         width = rounded(width, min(limit, times.shape[1]))
     return Selection(times, stacked(found, len(points), width, float))
