@@ -105,8 +105,9 @@ class Layered(Covariance):
         if self.heights.ndim > 1:
             return self.heights.shape
         grid = getattr(self.horizontal, "grid", None)
-        is_on_grid = grid is not None and grid.size == self.horizontal.size
-        return (len(self.heights), *(grid.shape if is_on_grid else (self.horizontal.size,)))
+        if grid is None or grid.size != self.horizontal.size:
+            return len(self.heights), self.horizontal.size
+        return len(self.heights), *grid.shape
 
     def _factorize(self) -> tuple[Array, Array, Array]:
         """The root between the surfaces; the one below each point; and two weights for each."""

@@ -159,8 +159,8 @@ def _find(
             of_points = Lists(*(x.reshape(shape) for x in of_points))
             if mesh is not None:
                 needed = _renumber(of_points.indices, slots)
-        by_device = jax.tree.map(lambda x: put(x, True), (of_points, needed))
-        return OnGrid(*by_device, jax.tree.map(put, search(grid, "reach")))
+        of_points, needed = jax.tree.map(lambda x: put(x, True), (of_points, needed))
+        return OnGrid(of_points, needed, jax.tree.map(put, search(grid, "reach")))
 
     on_grids, of_reports = tuple(map(on_grid, grids)), search(grids[0], "of_reports")
     heights = where[..., -1] if where.shape[-1] > places.shape[-1] else np.nan * placed
