@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.layout import Layout, Leaves
+from jaxda.linalg.layout import Layout
 from jaxda.models.tangents import WithTangent
 
 Function = Callable[[Array, Any], Array]  # of a flat state, and of what is held fixed beside it
@@ -27,7 +27,7 @@ class Point(NamedTuple):
     """
 
     states: np.ndarray
-    passive: Leaves
+    passive: Any
     step: int
     member: str | None = None
     name: str = "forecast"

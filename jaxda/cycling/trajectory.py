@@ -22,7 +22,7 @@ _UNSTABLE = (
 
 
 @eqx.filter_jit
-def _step(problem: Problem, states: Carried, k: Array, are_members: bool) -> Carried:
+def _step(problem: Problem, states: Any, k: Array, are_members: bool) -> Carried:
     """Members get the keys and the forcing that they had in the run."""
     if are_members:
         return problem.move_members(states, k)

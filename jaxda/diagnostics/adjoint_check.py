@@ -82,7 +82,9 @@ def compare_adjoint(
     return dataclasses.replace(check, detail=check.detail + note)
 
 
-_step = eqx.filter_jit(checked_step)
+@eqx.filter_jit
+def _step(model: Model, state: PyTree, k: Any) -> PyTree:
+    return checked_step(model, state, k)
 
 
 def _real_step(model: Model, form: RealForm, k: Any, x: PyTree) -> PyTree:
@@ -110,7 +112,8 @@ class _Run:
         self, model: Model, given: PyTree, steps: int, start: int, passive: Function | None
     ) -> None:
         self.model, self.steps, self.start = model, steps, start
-        state, self._held = settled("the state", given, lambda x: model(x, start), passive)
+        first: Any = start  # NumPy code gets a Python integer
+        state, self._held = settled("the state", given, lambda x: model(x, first), passive)
         require_steps(model, state, start, start + steps)
         self._on_host: Any = model.step if isinstance(model, External) else None
         if callable(model) and not is_traceable(lambda at: model(*at), (state, start)):

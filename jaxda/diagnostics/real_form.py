@@ -62,7 +62,7 @@ class RealForm(eqx.Module):
         """The real form of a tree like the state, whatever stands at its passive leaves."""
         if self.is_plain:
             return tree
-        leaves, own, arrays = named(tree), named(self.like), {}
+        leaves, own, arrays = named(tree), named(self.like), dict[str, Any]()
         wanted = {name: np.shape(own[name]) for name, *_ in self.labels}
         require_shapes({k: np.shape(x) for k, x in leaves.items() if k in wanted}, wanted)
         for name, path, is_complex in self.labels:

@@ -13,8 +13,6 @@ def vector(tree: PyTree, like: PyTree = None) -> np.ndarray:
     if like is not None:
         require_shapes(shapes_of(tree), shapes_of(like))
         tree = list(map(named(tree).get, named(like)))
-    if any(map(np.iscomplexobj, jax.tree.leaves(tree))):
-        raise ValueError("the hand-written derivative is complex, where the function is real")
     return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
 
 

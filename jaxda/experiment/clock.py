@@ -70,7 +70,7 @@ class Clock:
             return self.origin + np.rint(elapsed * 1e6).astype("timedelta64[us]")
         return np.round(self.origin + elapsed, 12)
 
-    def label(self, step: int) -> Any:
+    def label(self, step: float) -> Any:
         time = self.times(step)
         return np.datetime_as_string(time, "s", "UTC").item() if self.is_dated else float(time)
 

@@ -148,7 +148,7 @@ class Space:
         if not isinstance(grid := self.grid, Box):
             return grid
         order = np.s_[::-1] if self.axes == ("x", "y") else np.s_[:]
-        periodic, origin = grid.periodic[order], self.corner[order]
+        periodic, origin = grid.periodic[order], self.corner[order].tolist()
         return Box(grid.shape[order], grid.spacing[order], periodic=periodic, origin=origin)
 
     def drawn(self, flat: np.ndarray) -> np.ndarray:

@@ -126,8 +126,10 @@ def _system(experiment: Experiment) -> learning.System:
             if network.operator is None and not network.moves:
                 types[i] = replace(types[i], operator=Interpolation(space.grid, network.sites))
     last = int(experiment.schedule.ends[-1])
+    method, model = context.forced((experiment.method, context.model), 0, last, last)
     return learning.System(
-        *context.forced((experiment.method, context.model), 0, last, last),
+        method,
+        model,
         replace(observations, types=tuple(types)),
         experiment.prior,
         model_error=experiment.model_error,

@@ -154,8 +154,7 @@ def read_observations(
         units=units,
         model_time_units=time_columns[0].units if "model_time" in arrays else None,
         extra={name: table.numbers(table.find(name, "extra")) for name in as_list(extra)},
-        **arrays,
-        **stated,
+        **(stated | arrays),
     )
 
 

@@ -75,7 +75,7 @@ def _real(dataset: xr.Dataset) -> xr.Dataset:
                 raise ValueError(
                     f"a part of the complex {name} would replace {min(taken)}: rename it"
                 )
-            dataset = dataset.drop_vars(name).assign(parts)
+            dataset = dataset.drop_vars([name]).assign(parts)
     return dataset
 
 
