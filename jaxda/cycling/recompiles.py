@@ -73,7 +73,7 @@ def watching(inputs: Any, save: tuple[str, ...], start: Restart | None, stream: 
     before, now = history.arguments, dict(_described(arguments, "")) if has_compiled else None
     continues = start is not None and start.step == history.end
     history.end, history.arguments = int(cycles.end[-1]), now
-    changes = {}
+    changes: dict[str, tuple[Any, Any]] = {}
     if before is not None and now is not None:
         pairs = {name: (before.get(name), now.get(name)) for name in now | before}
         changes = {name: pair for name, pair in pairs.items() if not _equal(*pair)}
@@ -134,7 +134,8 @@ def _described(node: Any, name: str) -> Iterator[tuple[str, Any]]:
 def _callable(function: Any) -> _Callable:
     inner, held = inspect.unwrap(function), []
     if isinstance(inner, functools.partial):
-        inner, held = inner.func, [*inner.args, *inner.keywords.values()]
+        held = [*inner.args, *inner.keywords.values()]
+        inner = inner.func
     if not inspect.isfunction(inner):
         return _Callable(function, type(inner), (*held, *getattr(inner, "__dict__", {}).values()))
     for cell in inner.__closure__ or ():

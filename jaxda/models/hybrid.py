@@ -13,7 +13,7 @@ from jaxda.linalg.layout import Layout
 from jaxda.linalg.settings import choice, count, number, positive
 from jaxda.linalg.trees import PyTree, as_module, cast, matmul, named
 from jaxda.models.forced import Member, Wrapper, call
-from jaxda.models.integrators import ODE, Continuous, displaced, is_continuous, with_floats
+from jaxda.models.integrators import ODE, Continuous, displaced, moves, with_floats
 from jaxda.models.networks import as_pytree, exposed
 from jaxda.models.rollout import Model
 
@@ -26,8 +26,8 @@ class Hybrid(Wrapper):
 
     The network runs in the state's dtype, whatever its own. Its activation functions are kept out
     of the leaves, so that the model passes through plain `jax.jit` and `jax.grad`. It may be a Flax
-    NNX module, whose updates in place are seen, or a bound linen one. Booleans, integers and random
-    keys in the state are not corrected: the network may give anything for them, or None.
+    NNX module, whose updates in place are seen, or a bound linen one. Leaves that are not floating are
+    treated as in `ODE`.
     """
 
     physics: Model
@@ -79,8 +79,8 @@ class Hybrid(Wrapper):
 
     def _tendency(self, state: PyTree, time: Array) -> PyTree:
         def total(leaf: Array, *parts: Array | None) -> Array | None:
-            given = [part for part in parts if part is not None]
-            return sum(given[1:], given[0]) if given and is_continuous(leaf) else None
+            given = [part for part in parts if moves(leaf, part)]
+            return sum(given[1:], given[0]) if given else None
 
         assert isinstance(self.physics, Continuous)
         return jax.tree.map(

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import positive
+from jaxda.linalg.settings import is_concrete, positive
 from jaxda.linalg.trees import PyTree, as_module, cast, dtype_of_leaf, size_of
 from jaxda.models.fusion import SMALL_STATE, unfused
 from jaxda.models.loops import remat
@@ -20,16 +21,26 @@ Tendency = Callable[[PyTree, Array], PyTree]
 
 
 def is_continuous(leaf: ArrayLike) -> bool:
-    """Real and complex leaves are. Booleans, integers and random keys have no tendency."""
+    """Whether it is real or complex."""
     return jnp.issubdtype(dtype_of_leaf(leaf), jnp.inexact)
 
 
-def displaced(state: PyTree, factor: ArrayLike, change: PyTree) -> PyTree:
-    """state + factor * change, in the state's dtypes. Only its continuous leaves move."""
+def moves(leaf: Array, change: ArrayLike | None) -> bool:
+    """An integer leaf does if its change is floating: it is then a quantity, and no counter."""
+    if change is None or is_continuous(leaf):
+        return change is not None
+    if not (jnp.issubdtype(dtype_of_leaf(leaf), jnp.integer) and is_continuous(change)):
+        return False
+    return not is_concrete(change) or bool(np.any(np.asarray(change)))
 
-    def move(x: Array, dx: Array | None) -> Array:
-        if dx is None or not is_continuous(x):
+
+def displaced(state: PyTree, factor: ArrayLike, change: PyTree) -> PyTree:
+    """state + factor * change, in the state's dtypes, but for integers that move."""
+
+    def move(x: Array, dx: Array) -> Array:
+        if not moves(x, dx):
             return x
+        x = x if is_continuous(x) else jnp.asarray(x, float)
         if jnp.iscomplexobj(dx) and not jnp.iscomplexobj(x):
             raise TypeError(
                 "the tendency or the network gives complex values for a real leaf of the state: "
@@ -105,8 +116,8 @@ class Continuous(eqx.Module):
 class ODE(Continuous):
     """The model for a tendency function (state, time) -> d state / dt.
 
-    Booleans, integers and random keys in the state stay as they are, whatever the tendency gives
-    for them, and so does any leaf for which it gives None.
+    A leaf whose tendency is None stays as it is. So do booleans and random keys, and integers whose
+    tendency is 0 or of an integer dtype.
     """
 
     function: Tendency

@@ -112,4 +112,4 @@ def _while(loop: PyTree, *, limit: int) -> PyTree:
 
 @_while.def_jvp
 def _while_jvp(primals: PyTree, tangents: PyTree, *, limit: int) -> tuple[PyTree, PyTree]:
-    return eqx.filter_jvp(lambda loop: repeat_at_most(*loop, limit), primals, tangents)
+    return eqx.filter_jvp(lambda loop: repeat_at_most(*loop, limit=limit), primals, tangents)

@@ -97,7 +97,7 @@ LOCAL = jaxda.Localization(GRID, half_width=8.0)
     ("method", "by_context", "traces"),
     [
         (jaxda.KalmanFilter(), False, 2),
-        (jaxda.LETKF(members=5, localization=LOCAL), True, 3),
+        long(jaxda.LETKF(members=5, localization=LOCAL), True, 3),
         (jaxda.OptimalInterpolation(radius=9.0), False, 3),
         long(jaxda.SuccessiveCorrections(GRID, radii=(9.0, 3.0)), False, 3),
         long(jaxda.EnSRF(members=5, localization=LOCAL), False, 3),

@@ -187,3 +187,10 @@ def test_training_finds_a_missing_drift_and_stores_it(library, tmp_path):
     jaxda.learning.save(tmp_path / "model.npz", found.system.model)
     loaded = jaxda.learning.load(tmp_path / "model.npz", model)
     chex.assert_trees_all_equal(weights(loaded.network), weights(found.system.model.network))
+
+
+def test_an_integer_array_with_a_floating_tendency_is_a_quantity():
+    model = ODE(lambda s, t: {"x": -s["rate"] * s["x"], "rate": 0.0, "n": 0.0}, dt=0.01)
+    end = advance(model, {"x": np.array([1, 2]), "rate": 0.5, "n": np.int32(7)}, 100)
+    assert_allclose(end["x"], np.exp(-0.5) * np.array([1, 2]))
+    assert end["n"] == 7 and end["n"].dtype == np.int32

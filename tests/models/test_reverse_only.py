@@ -83,7 +83,7 @@ def run(method, model, std=1.0, **options):
         ("square root", "custom_vjp"),
         ("rrsqrt", "external"),
         ("gauss-newton", "external"),
-        ("lbfgs", "custom_vjp"),
+        long("lbfgs", "custom_vjp"),
         ("second order", "custom_vjp"),
         long("gauss-newton", "diffrax"),
         long("lbfgs", "odeint"),
