@@ -68,6 +68,7 @@ def _leading_axes(shape: Shape, grid: Grid) -> Shape | None:
 
 def _require_parameter(name: str, shape: Shape, grid: Grid, is_shared: bool) -> None:
     leaf = f"the leaf {name!r} of shape {shape}" if name else f"the state, of shape {shape},"
+    is_declared = name.split(".")[0] == "parameters"
     if math.prod(shape) % grid.size == 0 and is_shared:
         raise ValueError(
             f"{leaf} has the size of a field, but cannot be localized on {grid}: reshape or "
@@ -78,19 +79,26 @@ def _require_parameter(name: str, shape: Shape, grid: Grid, is_shared: bool) -> 
             f"{leaf} is no field on the grid given for it, {grid}: it needs {grid.shape} as its "
             "last axes. Give it its own grid, or None if it is a parameter"
         )
-    if name and _resembles(shape, grid):
+    # Where the state calls them parameters, as `Augmented` does, many of them are no surprise.
+    if name and (_is_staggered(shape, grid) or (_is_large(shape, grid) and not is_declared)):
         raise ValueError(
             f"{leaf} looks like a field, but is not on {grid}, and would not be localized: "
             f"{_OWN_GRIDS}"
         )
 
 
-def _resembles(shape: Shape, grid: Grid) -> bool:
-    """Whether it is staggered, in any order of axes; or coarser, finer or flattened, and large."""
-    size, d = math.prod(shape), len(grid.shape)
-    if size > 4 and len(shape) >= d:
-        if np.abs(np.sort(shape)[-d:] - np.sort(grid.shape)).max() <= 1:
-            return True
-        if size > 16 and (2 * np.array(shape[-d:]) >= grid.shape).all():
-            return True
-    return size > 16 and 2 * shape[-1] >= grid.size
+def _is_staggered(shape: Shape, grid: Grid) -> bool:
+    """Within one point of the grid along each axis, in any order of axes."""
+    d = len(grid.shape)
+    if math.prod(shape) <= 4 or len(shape) < d:
+        return False
+    return np.abs(np.sort(shape)[-d:] - np.sort(grid.shape)).max() <= 1
+
+
+def _is_large(shape: Shape, grid: Grid) -> bool:
+    """As large as a coarser, finer or flattened field."""
+    d = len(grid.shape)
+    if math.prod(shape) <= 16:
+        return False
+    is_coarse = len(shape) >= d and (2 * np.array(shape[-d:]) >= grid.shape).all()
+    return bool(is_coarse) or 2 * shape[-1] >= grid.size

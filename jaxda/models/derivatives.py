@@ -25,11 +25,13 @@ def is_traceable(function: Function, like: PyTree) -> bool:
 
 def has_forward_mode(function: Function, like: PyTree) -> bool:
     """Whether `jax.jvp` works on the function, at a point shaped like `like`."""
+    function, like = _of_floats(function, like)
     return _lowering_error(_pushed_forward(function), like) is None
 
 
 def has_reverse_mode(function: Function, like: PyTree) -> bool:
     """Whether `jax.vjp` works on the function, at a point shaped like `like`."""
+    function, like = _of_floats(function, like)
 
     def pull_back(x: PyTree) -> PyTree:
         value, adjoint = jax.vjp(function, x)
@@ -44,6 +46,7 @@ def is_differentiable_by_jax(function: Function, like: PyTree) -> bool:
     It cannot with NumPy code, an `External` model or a `jax.custom_vjp` anywhere inside. A
     `jax.custom_jvp` whose rule is JAX code goes unnoticed; JAX's own functions have those too.
     """
+    function, like = _of_floats(function, like)
     return has_forward_mode(_pushed_forward(function), like)
 
 
@@ -58,11 +61,7 @@ def is_reverse_only(function: Function, like: PyTree) -> bool:
 
     Most functions have none, which one plain trace shows.
     """
-    moving, fixed = eqx.partition(like, eqx.is_inexact_array)
-
-    def of_floats(moving: PyTree) -> PyTree:
-        return eqx.filter(function(eqx.combine(moving, fixed)), eqx.is_inexact_array)
-
+    of_floats, moving = _of_floats(function, like)
     if not _has_reverse_rule(jax.make_jaxpr(of_floats)(moving).jaxpr):
         return False
     # It may lie within a `custom_jvp`. Batching a tangent tells, at less cost than lowering one.
@@ -75,6 +74,16 @@ def _has_reverse_rule(program: Any) -> bool:
     inner = (each for each in settings if hasattr(each, "eqns"))
     is_here = any(equation.primitive.name == "custom_vjp_call" for equation in program.eqns)
     return is_here or any(map(_has_reverse_rule, inner))
+
+
+def _of_floats(function: Function, like: PyTree) -> tuple[Function, PyTree]:
+    """The function between the leaves that have derivatives, and those leaves of `like`."""
+
+    def is_float(leaf: Any) -> bool:
+        return jnp.issubdtype(leaf.dtype if hasattr(leaf, "dtype") else type(leaf), jnp.inexact)
+
+    moving, fixed = eqx.partition(like, is_float)
+    return lambda x: eqx.filter(function(eqx.combine(x, fixed)), is_float), moving
 
 
 def _pushed_forward(function: Function) -> Function:

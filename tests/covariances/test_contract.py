@@ -19,6 +19,7 @@ from jaxda.covariances import (
     Ensemble,
     GaussianCorrelation,
     Homogeneous,
+    Layered,
     Matern,
     Separable,
     Spectral,
@@ -26,10 +27,12 @@ from jaxda.covariances import (
     Transformed,
     climatological,
 )
-from jaxda.grids import Box, Curvilinear, GaussianGrid, LatLon, Ring
+from jaxda.grids import Box, Curvilinear, GaussianGrid, LatLon, Points, Ring
 
 random = np.random.default_rng(0)
 ring, box, globe = Ring(12), Box((6, 5), (1, 1.5)), GaussianGrid(4)
+basin = Box((6, 5), (1, 1.5), periodic=(False, True), origin=0.5)
+wells = Points([[0, 0], [1, 0.2], [0.3, 2], [3, 3]])
 poles = LatLon([90, 45, 0, -45, -90], np.arange(-180, 181, 60))
 region = LatLon([40, 45, 50, 55], [170, 175, 180, -175, -170])
 skewed = Curvilinear(
@@ -66,6 +69,12 @@ CASES = {
     "box": (
         lambda a: Homogeneous(box, GaussianCorrelation(0.8 * a), std=std),
         np.outer(std, std) * np.exp(-((distances(box) / 0.8) ** 2) / 2),
+    ),
+    "closed box": (lambda a: Homogeneous(basin, SOAR(1.5 * a)), soar(basin, 1.5)),
+    "points": (lambda a: Homogeneous(wells, SOAR(0.7 * a)), soar(wells, 0.7)),
+    "layered": (
+        lambda a: Layered(Homogeneous(ring, SOAR(0.7)), SOAR(a), [0.0, 1.0, 2.0], nodes=3),
+        np.kron(soar(Points([0.0, 1.0, 2.0]), 1), soar(ring, 0.7)),
     ),
     "gaussian grid": (lambda a: Homogeneous(globe, SOAR(1500 * a)), soar(globe, 1500)),
     "poles": (
@@ -123,6 +132,8 @@ INVERTIBLE = (
     "badly scaled",
     "ring",
     "box",
+    "closed box",
+    "points",
     "block diagonal",
     "separable",
     "multiple",

@@ -221,3 +221,9 @@ def test_with_one_grid_only_what_is_unlike_a_field_is_a_parameter(grid, fields, 
     for shape in fields:
         with pytest.raises(ValueError, match="'p'.*looks like a field"):
             local.fields(Layout({"h": np.zeros(grid.shape), "p": np.zeros(shape)}))
+
+
+def test_an_augmented_state_may_have_many_parameters():
+    state = {"parameters": {"weights": np.zeros(25)}, "state": np.zeros(40)}
+    weights, field = jaxda.Localization(Ring(40), half_width=1.0).fields(Layout(state))
+    assert weights is None and field.grid.size == 40

@@ -46,3 +46,12 @@ def test_modes_are_found_inside_a_loop_and_a_closure(model, forward, reverse, by
     if forward or reverse:
         assert is_reverse_only(window, X) == (not forward)
     assert has_hand_written_derivative(window, X) == by_hand
+
+
+def test_a_mask_and_a_counter_hide_no_derivative():
+    def step(state, k=0):
+        return state | {"x": state["x"] ** 2 * state["sea"], "count": state["count"] + 1}
+
+    state = {"x": X, "sea": X > 1.5, "count": np.int32(0)}
+    assert has_forward_mode(step, state) and has_reverse_mode(step, state)
+    assert not has_hand_written_derivative(step, state)
