@@ -26,8 +26,8 @@ class Hybrid(Wrapper):
 
     The network runs in the state's dtype, whatever its own. Its activation functions are kept out
     of the leaves, so that the model passes through plain `jax.jit` and `jax.grad`. It may be a Flax
-    NNX module, whose updates in place are seen, or a bound linen one. Leaves that are not floating are
-    treated as in `ODE`.
+    NNX module, whose updates in place are seen, or a bound linen one. Leaves that are not floating
+    are treated as in `ODE`.
     """
 
     physics: Model

@@ -57,7 +57,7 @@ def with_slots(observations: Observations, room: Sequence[int]) -> Observations:
     locations = observations.locations
     return replace(
         observations,
-        values=missing(observations.values, 1),
+        values=jax.device_put(missing(observations.values, 1)),
         types=tuple(map(grown, types, room)),
         _locations=None if locations is None else Constant(missing(locations.astype(float), -2)),
     )
@@ -72,7 +72,7 @@ def with_times(observations: Observations, times: int) -> Observations:
             error = jax.tree.map(lambda x: _grown(x, times, 0) if np.ndim(x) == 2 else x, error)
         return replace(kind, error=error, context=_repeated(kind.context, times, 0))
 
-    values = _grown(observations.values, times, 0, np.nan)
+    values = jax.device_put(_grown(observations.values, times, 0, np.nan))
     return replace(observations, values=values, types=tuple(map(grown, observations.types)))
 
 
