@@ -201,6 +201,8 @@ def _spare(state: PyTree) -> PyTree:
     leaves = jax.tree.leaves(state)
     if not is_concrete(leaves) or sum(leaf.nbytes for leaf in leaves) > _SPARE_BYTES:
         return None
+    if not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves):
+        return None  # it is spread over several hosts
     return jax.tree.map(lambda leaf: jax.device_put(leaf, may_alias=False), state)
 
 

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -54,7 +55,8 @@ def config(twin, write):
 
 def environment(**more):
     cache = {"JAX_COMPILATION_CACHE_DIR": str(Path("cache").absolute()), "JAX_PLATFORMS": "cpu"}
-    return os.environ | {"PYTHONPATH": str(ROOT), **cache, **more}
+    devices = {"JAX_NUM_CPU_DEVICES": str(jax.device_count())}
+    return os.environ | {"PYTHONPATH": str(ROOT), **cache, **devices, **more}
 
 
 def contents(path):
