@@ -78,9 +78,10 @@ class Hybrid(Wrapper):
         return ODE(self._tendency, dt=self.dt, integrator=self.physics.integrator)(state, k)
 
     def _tendency(self, state: PyTree, time: Array) -> PyTree:
-        def total(leaf: Array, *parts: Array | None) -> Array | None:
-            given = [part for part in parts if moves(leaf, part)]
-            return sum(given[1:], given[0]) if given else None
+        def total(leaf: Array, known: Array | None, learned: Array) -> Array | None:
+            if not moves(leaf, learned):
+                return known
+            return learned if known is None else known + learned
 
         assert isinstance(self.physics, Continuous)
         return jax.tree.map(

@@ -31,7 +31,11 @@ def moves(leaf: Array, change: ArrayLike | None) -> bool:
         return change is not None
     if not (jnp.issubdtype(dtype_of_leaf(leaf), jnp.integer) and is_continuous(change)):
         return False
-    return not is_concrete(change) or bool(np.any(np.asarray(change)))
+    return not _is_zero(change)
+
+
+def _is_zero(change: ArrayLike) -> bool:
+    return is_concrete(change) and not np.asarray(change).any()
 
 
 def displaced(state: PyTree, factor: ArrayLike, change: PyTree) -> PyTree:
@@ -93,6 +97,28 @@ RK3 = RungeKutta(a=((), (1.0,), (1 / 4, 1 / 4)), b=(1 / 6, 1 / 6, 2 / 3))
 RK4 = RungeKutta(a=((), (1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0)), b=(1 / 6, 1 / 3, 1 / 3, 1 / 6))
 
 
+def _with_quantities_floating(tendency: Tendency, state: PyTree, time: Array) -> PyTree:
+    """Integers become floats unless their tendency is a plain 0: -x of an integer is one too."""
+    leaves, structure = jax.tree.flatten(state)
+    is_whole = [jnp.issubdtype(dtype_of_leaf(x), jnp.integer) for x in leaves]
+    if not any(is_whole):
+        return state
+    is_quantity: list[bool] = []
+
+    def probe(state: PyTree, time: Array) -> None:
+        with jax.ensure_compile_time_eval():  # so that zeros_like gives numbers
+            changes = structure.flatten_up_to(tendency(state, time))
+        for whole, x, dx in zip(is_whole, jax.tree.leaves(state), changes, strict=True):
+            is_passed_on = dx is None or dx is x  # as by {**state, "u": ...}
+            is_quantity.append(whole and not is_passed_on and not _is_zero(dx))
+
+    jax.eval_shape(probe, state, time)
+    return structure.unflatten(
+        jnp.asarray(x, float) if wanted else x
+        for x, wanted in zip(leaves, is_quantity, strict=True)
+    )
+
+
 class Continuous(eqx.Module):
     """A model that integrates dx/dt = tendency(x, t) from t = k dt over one step of dt."""
 
@@ -106,6 +132,8 @@ class Continuous(eqx.Module):
         state = with_floats(state)
         model = cast(self, jnp.result_type(*filter(is_continuous, jax.tree.leaves(state)), float))
 
+        state = _with_quantities_floating(model.tendency, state, k * model.dt)
+
         def step(state: PyTree, time: Array) -> PyTree:
             return self.integrator.step(model.tendency, state, time, model.dt)
 
@@ -117,7 +145,7 @@ class ODE(Continuous):
     """The model for a tendency function (state, time) -> d state / dt.
 
     A leaf whose tendency is None stays as it is. So do booleans and random keys, and integers whose
-    tendency is 0 or of an integer dtype.
+    tendency is a plain 0 or the very leaf, passed on. Other integers become floats.
     """
 
     function: Tendency

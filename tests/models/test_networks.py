@@ -194,3 +194,13 @@ def test_an_integer_array_with_a_floating_tendency_is_a_quantity():
     end = advance(model, {"x": np.array([1, 2]), "rate": 0.5, "n": np.int32(7)}, 100)
     assert_allclose(end["x"], np.exp(-0.5) * np.array([1, 2]))
     assert end["n"] == 7 and end["n"].dtype == np.int32
+
+
+@pytest.mark.parametrize("is_hybrid", [False, True])
+def test_so_is_one_whose_tendency_is_whole_but_not_zero(is_hybrid):
+    model = ODE(lambda s, t: {"x": -s["x"], "y": -s["y"], "n": jnp.zeros_like(s["n"])}, dt=0.01)
+    if is_hybrid:
+        model = Hybrid(model, lambda s: jax.tree.map(jnp.zeros_like, s))
+    end = advance(model, {"x": np.array([1, 2]), "y": 0.5, "n": np.arange(3)}, 100)
+    assert_allclose(end["x"], np.exp(-1) * np.array([1, 2]))
+    assert end["n"].tolist() == [0, 1, 2] and end["n"].dtype.kind == "i"
