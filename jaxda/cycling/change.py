@@ -51,3 +51,17 @@ def to_state(change: ChangeOfVariable, z: Array, own: Layout, layout: Layout) ->
     if not wanted.items() <= shapes.items():
         raise ValueError(f"to_state must return a state of shapes {wanted}, not {shapes}")
     return layout.pack(tuple(layout.select(state))).astype(z.dtype)
+
+
+@eqx.filter_jit
+def fails_to_invert(change: ChangeOfVariable, state: PyTree, layout: Layout) -> Array:
+    """A pair that clips or projects also misses the state, but then returns to the same z."""
+
+    def differ(a: Array, b: Array, layout: Layout) -> Array:
+        pairs = zip(layout.unpack(a), layout.unpack(b), strict=True)
+        return jnp.stack([abs(x - y).max() > 1e-3 * abs(x).max() for x, y in pairs if x.size]).any()
+
+    x, passive = layout.flatten(state), layout.split(state).passive
+    z, own = to_analysis(change, x, passive, layout)
+    back = to_state(change, z, own, layout)
+    return differ(x, back, layout) & differ(z, to_analysis(change, back, passive, layout)[0], own)

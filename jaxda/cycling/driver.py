@@ -13,6 +13,7 @@ from jax import Array
 from jaxda.covariances import Covariance
 from jaxda.covariances.varying import length_of
 from jaxda.cycling import recompiles
+from jaxda.cycling.change import fails_to_invert
 from jaxda.cycling.method import Info, Method, Status, status_of
 from jaxda.cycling.prior import Gaussian, require_covariance
 from jaxda.cycling.problem import Problem
@@ -98,6 +99,7 @@ def assimilate(
     overlap = cycles.length - cycles.shift if isinstance(cycles, Window) else 0
     if start is None:
         state = _initialize(method, problem)
+        _check_change(problem)
     else:
         state = _restored(start, overlap, method, problem)
     inputs = (method, problem, observations.values, observations.types, cycles)
@@ -123,6 +125,19 @@ def assimilate(
     if is_concrete(result):
         report(result, lambda flag: _advice(flag, inputs, began, is_fresh=start is None))
     return result
+
+
+def _check_change(problem: Problem) -> None:
+    if problem.change is None:
+        return
+    fails = fails_to_invert(problem.change, problem.prior.mean, problem.layout)
+    if is_concrete(fails) and fails:
+        warnings.warn(
+            "to_state of the change_of_variable does not undo to_analysis at the prior mean, so "
+            "the state moves even where nothing is observed: make them each other's inverse",
+            AssimilationWarning,
+            stacklevel=3,
+        )
 
 
 def make_problem(

@@ -174,8 +174,9 @@ def _findings(
         yield (
             "the forecast, the operators and the covariances are finite, so the analysis itself "
             "failed: it may have stepped to where the model or an operator is undefined, or lost "
-            "all its digits to errors that differ too much in size; try the LBFGS minimizer, "
-            "which shortens such steps, a change_of_variable, a square-root filter, or float64"
+            "all its digits to errors that differ too much in size; try float64, or a "
+            "change_of_variable; for a Kalman filter, a square-root filter; and for Gauss-Newton "
+            "or Newton, the LBFGS minimizer, which shortens such steps"
         )
 
 

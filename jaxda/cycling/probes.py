@@ -40,10 +40,12 @@ _WITHOUT_INVERSE = {
 def starting_point(point: Point, problem: Problem) -> str | None:
     if not (bad := failed(point.states)).any():
         return None
+    is_changed = problem.change is not None
     return covariances(problem, point.step) or (
         f"{point._replace(name='state').who(bad)} was not finite when the cycle began, first at "
         f"{first_entry(point.states[bad][0], problem.layout)}; check the prior, or the state that "
         "was passed as start"
+        + ("; to_state of the change_of_variable may overflow on a draw from B" * is_changed)
     )
 
 

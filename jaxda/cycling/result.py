@@ -15,7 +15,8 @@ from jaxda.linalg.trees import PyTree
 WARNINGS = {
     Status.STOPPED_SHORT: (
         "the minimization stopped short of its tolerance",
-        "allow more iterations, or loosen rtol; the diagnostics say why it stopped",
+        "the diagnostics say why. At MAX_ITERATIONS, allow more iterations, or loosen rtol; at "
+        "NO_PROGRESS, use float64, give B each variable's own scale, or smooth the cost",
     ),
     Status.COST_ROSE: (
         "an outer loop raised the nonlinear cost",

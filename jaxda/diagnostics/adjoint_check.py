@@ -24,7 +24,7 @@ from jaxda.diagnostics.vectors import (
     shapes_of,
     vector,
 )
-from jaxda.linalg.settings import count
+from jaxda.linalg.settings import count, unmasked
 from jaxda.linalg.trees import PyTree, is_key
 from jaxda.models.derivatives import has_hand_written_derivative, has_reverse_mode, is_traceable
 from jaxda.models.external import External
@@ -57,7 +57,8 @@ def compare_adjoint(
 
     The reference is JAX's adjoint, if JAX can differentiate the model by itself and finite
     differences do not refute the result. Otherwise it is finite differences, at about 100 runs of
-    each step, and the model may be a plain NumPy function. The detail says which was used.
+    each step, and the model may be a plain NumPy function. The detail says which was used. An
+    adjoint that the differences refute fails in either case.
 
     `tolerance` is relative, and by default a multiple of round-off. It is measured against each
     field's largest value, or added to the estimated error of the finite differences.
@@ -71,6 +72,10 @@ def compare_adjoint(
         own = _against_differences(run, run.automatic_adjoint, False, tolerance, seed)
         if own.step is None:
             check = _against_jax(run, adjoint, whole_window, tolerance, seed)
+            if check:  # a value far smaller than the rest of its field may have escaped
+                finer = _against_differences(run, adjoint, whole_window, tolerance, seed)
+                if finer.step is not None:
+                    return finer
             confirmed = "confirm" if own else "can neither confirm nor refute"
             note = f" (the reference is JAX's derivative, which finite differences {confirmed})"
             return dataclasses.replace(check, detail=check.detail + note)
@@ -139,7 +144,7 @@ class _Run:
         advanced = jax.tree.map(
             lambda old, new: new if is_key(old) else np.array(new, old.dtype),
             state,
-            self._on_host(on_host(state), k),
+            jax.tree.map(unmasked, self._on_host(on_host(state), k)),
         )
         before, after = shapes_of(state), shapes_of(advanced)
         if before != after:

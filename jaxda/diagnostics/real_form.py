@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxda.diagnostics.vectors import on_host, require_shapes
+from jaxda.linalg.settings import unmasked
 from jaxda.linalg.states import as_state, integer_arrays, picked
 from jaxda.linalg.trees import PyTree, dtype_of_leaf, is_key, named
 from jaxda.models.derivatives import is_traceable
@@ -60,6 +61,7 @@ class RealForm(eqx.Module):
 
     def of(self, tree: PyTree) -> PyTree:
         """The real form of a tree like the state, whatever stands at its passive leaves."""
+        tree = jax.tree.map(unmasked, tree)
         if self.is_plain:
             return tree
         leaves, own, arrays = named(tree), named(self.like), dict[str, Any]()

@@ -24,7 +24,7 @@ from jax.scipy.stats import norm
 from jaxda.covariances.parts import per_component
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.quotient import quotient
-from jaxda.linalg.settings import is_list_of_numbers, unmasked
+from jaxda.linalg.settings import is_concrete, is_list_of_numbers, unmasked
 from jaxda.linalg.states import picked
 from jaxda.linalg.trees import PyTree, flatten, is_key, matmul, named
 
@@ -163,13 +163,13 @@ class _Scored:
             given = self._counted(weights)
             like = self.like.get("", self.like)
             weights = per_component("a weighting", given.get("", given), like).astype(shares.dtype)
-            shares = jnp.where(gaps | jnp.isnan(weights), 0, weights)
+            shares = _not_negative("weights", jnp.where(gaps | jnp.isnan(weights), 0, weights))
         each = np.s_[:, None] if self.member_axes else np.s_[:]
         return jnp.where(shares[each] == 0, 0, states - truth[each]), shares / self.parts
 
     def variances(self, variance: PyTree) -> Array:
         self._require_fit(leaves := self._counted(variance), 0)
-        return self._flat(leaves, each_part=0.5)
+        return _not_negative("variances", self._flat(leaves, each_part=0.5))
 
     def _counted(self, tree: PyTree) -> dict[str, Array]:
         """Floating or complex, by name."""
@@ -211,6 +211,17 @@ def _leaves(tree: PyTree) -> dict[str, Array]:
         return jnp.asarray(leaf, float if is_number else None)
 
     return {name: convert(x) for name, x in named(unmasked(tree), is_list_of_numbers).items()}
+
+
+def _not_negative(name: str, values: Array) -> Array:
+    """Beyond round-off."""
+    if is_concrete(values):
+        known = np.nan_to_num(np.asarray(values), posinf=0)
+        if (least := known.min(initial=0)) < -1e-6 * known.max(initial=0):
+            raise ValueError(
+                f"{name} cannot be negative, but one is {least:g}: mark a fill value by NaN"
+            )
+    return values
 
 
 def _mean(values: Array, shares: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.linalg.settings import unmasked
 from jaxda.linalg.transposed import HAS_PRIMITIVE, sharded_like, with_transpose
 from jaxda.linalg.trees import PyTree, is_key
 from jaxda.models.integrators import with_floats
@@ -130,13 +131,13 @@ def _store(member: tuple[int, ...], outputs: np.ndarray | None, value: ArrayLike
             f"an External model's functions must return the state's shape "
             f"{outputs.shape[len(member) :]}, not {np.shape(value)}"
         )
-    kind, given = outputs.dtype.kind, np.asarray(value)
+    kind, given = outputs.dtype.kind, np.asarray(unmasked(value))
     if (kind != "c" and np.iscomplexobj(given)) or (kind in "biu" and np.any(given % 1)):
         raise TypeError(
             f"an External model returned {given.dtype} values for a leaf of {outputs.dtype}: give "
             "the state that dtype, or convert them"
         )
-    outputs[member] = value
+    outputs[member] = given
 
 
 def _sharded_like(x: Array | None, like: Array) -> Array | None:

@@ -31,6 +31,7 @@ from jaxda.observations.inputs import (
     checked_values,
     joined_locations,
 )
+from jaxda.observations.operators import Interpolation
 from jaxda.observations.prediction import checked_operator, fitted, full_context
 from jaxda.observations.quality import BackgroundCheck, check_background
 
@@ -93,6 +94,8 @@ class Observations(eqx.Module):
             raise ValueError("complex values, angles and ambiguous winds exclude one another")
         locations, context = checked_locations(locations, values), checked_context(context, values)
         check_background(background_check, values)
+        if isinstance(operator, Interpolation) and locations is not None:
+            operator._warn_if_elsewhere(locations.array, values)
         operator = fitted(checked_operator(operator, context), values, self.steps)
         self.values = real_values(values) if is_complex else values
         if is_complex:

@@ -48,6 +48,7 @@ def checked_locations(locations: Any, values: Array) -> Constant | None:
     if not is_concrete(locations):
         raise TypeError("locations must be concrete: inside jax.jit, make them with NumPy")
     array, (times, slots) = on_host(locations), values.shape
+    array = np.where(np.isinf(array), np.nan, array)
     if array.shape == (slots,):
         array = array[:, None]
     if array.shape[:-1] not in ((slots,), (times, slots)):

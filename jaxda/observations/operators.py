@@ -1,5 +1,6 @@
 """Observation operators for fields on grids."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ from jax import Array
 from jaxda.grids import Grid, Stencil, Vertical
 from jaxda.grids.base import namespace
 from jaxda.grids.vertical import bracket
-from jaxda.linalg.settings import unmasked
+from jaxda.linalg.settings import is_concrete, unmasked
 from jaxda.linalg.trees import PyTree
 
 
@@ -76,6 +77,27 @@ class Interpolation(eqx.Module):
         inside &= ~jnp.isnan(stencil.weights[:, 0])
         start, end = (jnp.where(inside, values[..., k, slots], 0) for k in (level, level + 1))
         return jnp.ravel(jnp.where(inside, start + fraction * (end - start), jnp.nan))
+
+    def _warn_if_elsewhere(self, locations: np.ndarray, values: Array) -> None:
+        """Local methods would put a report's increment where it was not made."""
+        d, own = self.grid.dimensions, self.stencil
+        if own is None or not is_concrete((own, values)) or locations.ndim != 2:
+            return
+        if len(locations) != len(own.indices) or locations.shape[1] < d:
+            return
+        is_used = np.isfinite(np.asarray(values)).any(axis=0) & np.isfinite(locations).all(axis=1)
+        slots = np.flatnonzero(is_used & np.isfinite(np.asarray(own.weights)[:, 0]))
+        slots = slots[:: 1 + len(slots) // 100]
+        corners = self.grid.points[np.asarray(own.indices)[slots]]
+        gaps = self.grid.distance(locations[slots, None, :d], corners).min(axis=1)
+        cells = self.grid.distance(corners[:, :1], corners).max(axis=1)
+        if (is_far := gaps > 2 * np.maximum(cells, self.grid.resolution)).any():
+            slot = slots[is_far][0]
+            warnings.warn(
+                f"the location of slot {slot}, {locations[slot].tolist()}, is not where its "
+                "Interpolation looks: give both the same locations, in the same order of axes",
+                stacklevel=4,
+            )
 
     def _place(self, locations: Any) -> tuple[Stencil, Any]:
         if self.vertical is None:

@@ -96,7 +96,7 @@ def screen(
             kept[(values[kept] < bounds[0]) | (values[kept] > bounds[1])], "out of bounds"
         )
     if duplicate_check:
-        rows = np.column_stack([time_index, locations, values])[kept]
+        rows = np.column_stack([time_index[kept], _places(grid, locations[kept]), values[kept]])
         kept = reject(np.delete(kept, np.unique(rows, axis=0, return_index=True)[1]), "duplicate")
     if thinning is not None:
         if grid is None:
@@ -107,6 +107,14 @@ def screen(
             crowded = _crowded(grid, locations[group, : grid.dimensions], thinning)
             reject(group[crowded], "thinned")
     return reasons.astype(str)
+
+
+def _places(grid: Grid | None, locations: np.ndarray) -> np.ndarray:
+    """Equal for two names of one place, such as the longitudes -10 and 350."""
+    if grid is None or not len(locations):
+        return locations
+    flat, rest = np.split(locations, [grid.dimensions], axis=1)
+    return np.column_stack([np.round(grid.embed(flat) / grid.resolution, 8), rest])
 
 
 def _times(times: Any) -> tuple[np.ndarray, np.ndarray]:

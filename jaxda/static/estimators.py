@@ -124,7 +124,8 @@ def _require_finite(mean: PyTree, layout: Layout) -> None:
     if is_concrete(mean) and not all(np.isfinite(x).all() for x in layout.split(mean).active):
         raise FloatingPointError(
             "the estimate is not finite: the operator or its derivative may be undefined in an "
-            "observed slot; mark that value as missing, or start from another state"
+            "observed slot, or the iterations may have diverged; mark that value as missing, or "
+            "start from a state nearer the answer"
         )
 
 

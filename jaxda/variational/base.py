@@ -127,10 +127,14 @@ class Variational(Method):
 
     def cycle(self, state: PyTree, cycle: Any, problem: Problem) -> tuple[PyTree, Info]:
         cost, background = self._screened_cost(state, cycle, problem)
+
+        def search() -> tuple[Array, Record]:
+            control, record = self._search(cost)
+            is_bare = not (self.background_term or self.terms)
+            return control, record.confirmed(cost, control) if is_bare else record
+
         with minimizing(cost, cost.zero):
-            control, record = differentiable_minimum(
-                cost, lambda: self._search(cost), self.minimizer.rtol
-            )
+            control, record = differentiable_minimum(cost, search, self.minimizer.rtol)
         run, layout = cost.run(control), problem.layout
         norms = record.history["gradient_norm"]
         diagnostics = {

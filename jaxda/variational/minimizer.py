@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.cycling.method import Status
-from jaxda.linalg.trees import replace
+from jaxda.linalg.trees import flatten, replace
 from jaxda.variational.cost import Cost, total
 
 
@@ -21,7 +21,7 @@ class Stop(enum.IntEnum):
     CONVERGED = 1  # the gradient's norm fell by rtol
     ROUND_OFF = 2  # it fell as far as the dtype allows
     MAX_ITERATIONS = 3
-    NO_PROGRESS = 4  # no step lowers the cost: it is not smooth, or the adjoint is wrong
+    NO_PROGRESS = 4  # the cost is not smooth or is badly scaled, or the adjoint is wrong
     NON_FINITE = 5  # at the first guess
 
 
@@ -75,6 +75,21 @@ class Record(eqx.Module):
         for reason, applies in reversed(reasons.items()):
             stop = jnp.where(applies, int(reason), stop)
         return replace(self, stop=stop)
+
+    def confirmed(self, cost: Cost, control: Array) -> Self:
+        """NO_PROGRESS if a sum of squares has a variable over a standard error from its best.
+
+        Without Jb nothing sets the control's scale, so the gradient's norm may overlook a variable.
+        Its own gradient over the root of its curvature, which a few probes estimate, has no units.
+        """
+        residual, pull_back = jax.vjp(lambda v: flatten(cost.outputs(v)), control)
+        probes = jax.random.normal(jax.random.key(0), (4, residual.size), residual.dtype)
+        pulled = jnp.abs(jax.lax.map(pull_back, jnp.vstack([residual, probes]))[0])
+        is_off = jnp.any(pulled[0] > pulled[1:].max(axis=0))
+        has_ended_well = (self.stop == Stop.CONVERGED) | (self.stop == Stop.ROUND_OFF)
+        return replace(
+            self, stop=jnp.where(is_off & has_ended_well, int(Stop.NO_PROGRESS), self.stop)
+        )
 
     @property
     def status(self) -> Array:
