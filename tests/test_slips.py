@@ -5,6 +5,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -38,7 +39,7 @@ def test_an_adjoint_cannot_hide_behind_a_larger_value_of_its_field(own, coupling
 
 def test_a_variable_that_a_poor_preconditioner_hides_is_not_converged():
     method, reports = (
-        jaxda.ThreeDVar(background_term=False),
+        jaxda.ThreeDVar(background_term=False, minimizer=jaxda.GaussNewton()),
         jaxda.Observations([[2.0, 5.0]], [0], error=UNIT),
     )
 
@@ -92,3 +93,56 @@ def test_scores_refuse_negative_variances_and_weights():
 )
 def test_two_names_of_one_place_make_a_duplicate(grid, locations):
     assert screen([1, 1, 1], [0, 0, 0], locations, grid=grid).tolist() == ["", "duplicate", ""]
+
+
+def test_sums_are_checked_inside_a_function_and_against_the_model():
+    model = jaxda.models.Accumulated(lambda x, k: x, period=4)
+    other = jaxda.models.Accumulated(model.model, period=2)
+    prior, key = jaxda.Gaussian(model.state(0.0), model.covariance(UNIT)), jax.random.key(0)
+    noisy = jaxda.ETKF(members=3, inflation=jaxda.filters.AdditiveInflation(UNIT))
+
+    def doubled(state):
+        return 2 * model.sum()(state)
+
+    def run(method, step, operator):
+        reports = jaxda.Observations([8.0], [step], operator, error=Diagonal(std=1e-3))
+        return jaxda.assimilate(method, model, reports, prior, key=key).analysis["state"]
+
+    assert_allclose(run(jaxda.KalmanFilter(), 4, doubled), 1, rtol=1e-6)
+    for *arguments, message in [
+        (jaxda.KalmanFilter(), 3, doubled, "step 3, where no period ends"),
+        (jaxda.ThreeDVar(), 4, doubled, "cannot use sums or means"),
+        (jaxda.KalmanFilter(), 4, other.mean(), "other periods than the model"),
+        (noisy, 4, model.sum(), "additive inflation would add noise to the totals"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run(*arguments)
+
+
+def test_leaves_are_neither_swapped_by_a_restart_nor_lost_in_a_dataset():
+    state = {"a": {"b": 3.0}, "a_b": 4.0}
+    reports = jaxda.Observations([1.0, 2.0], [2, 4], error=UNIT)
+
+    def run(reports, passive, start=None):
+        prior = jaxda.Gaussian(state, UNIT, passive=lambda s: s[passive])
+        return jaxda.assimilate(jaxda.KalmanFilter(), lambda x, k: x, reports, prior, start=start)
+
+    first = run(reports[:1], "a")
+    with pytest.raises(ValueError, match=r"passive leaves \('a.b',\), but the prior's are"):
+        run(reports[1:], "a_b", first.final_state)
+    with pytest.raises(ValueError, match="both be named 'analysis_a_b'"):
+        jaxda.io.to_xarray(first)
+
+
+def test_a_complex_report_is_rejected_whole():
+    check = jaxda.observations.BackgroundCheck(threshold=5.0, background_std=1.0)
+    reports = jaxda.Observations([[100 + 3j, 1 + 2j]], [0], error=UNIT, background_check=check)
+    prior = jaxda.Gaussian(np.zeros(2, complex), UNIT)
+    result = jaxda.assimilate(jaxda.KalmanFilter(), None, reports, prior)
+    assert_allclose(result.analysis[0], [0, 0.5 + 1j], atol=1e-12)
+
+
+def test_a_table_of_forcing_keeps_its_columns():
+    table = pd.DataFrame({"wind": [9.0, 9.0], "rain": [1.0, 2.0]})
+    for forcing in table, table.to_xarray():
+        assert jaxda.models.Forced(lambda x, k, f: x + f["rain"], forcing)(1.0, 1) == 3

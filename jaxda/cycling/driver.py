@@ -90,6 +90,7 @@ def assimilate(
     problem = replace(problem, change=method._change())
     if problem.layout.passive and not method._carries_passive:
         method = Shadowed(method)
+    observations._require_periods(problem.model, prior.mean)
     stream = Stream(method, problem, observations, start)
     observations = stream.pad(observations)
     method = method.prepare(problem, observations)
@@ -117,7 +118,9 @@ def assimilate(
         status=status,
         diagnostics=diagnostics,
         saved=saved,
-        final_state=Restart(int(cycles.end[-1]), state, overlap=overlap),
+        final_state=Restart(
+            int(cycles.end[-1]), state, overlap=overlap, _passive=problem.layout.passive_names
+        ),
         _steps=Constant(observations.steps),
         _cycle_steps=Constant(np.asarray(cycles.end, np.int64)),
     )
@@ -199,6 +202,11 @@ def _restored(start: Restart, overlap: int, method: Method, problem: Problem) ->
         raise ValueError(
             f"start comes from windows that overlap by {start.overlap} steps, but this method's "
             f"overlap by {overlap}: continue a run with the method that began it"
+        )
+    if start._passive not in (None, now := problem.layout.passive_names):
+        raise ValueError(
+            f"start comes from a run with the passive leaves {start._passive}, but the prior's are "
+            f"{now}: continue a run with the prior that began it"
         )
     like, structure = jax.tree.flatten(eqx.filter_eval_shape(_initialize, method, problem))
     leaves = method.migrate(jax.tree.leaves(start.state), like)

@@ -73,9 +73,13 @@ def first_entry(vector: np.ndarray, layout: Layout) -> str:
     return f"state{jax.tree_util.keystr(path)}{place or ''}{part}"
 
 
+def own_tangent(function: Function) -> Function:
+    """Undefined for code that has only an adjoint."""
+    return lambda x, held: jax.jvp(lambda x: function(x, held), (x,), (jnp.ones_like(x),))[1]
+
+
 def tangent(function: Function) -> Function:
-    supplied = WithTangent(function)
-    return lambda x, held: jax.jvp(lambda x: supplied(x, held), (x,), (jnp.ones_like(x),))[1]
+    return own_tangent(WithTangent(function))
 
 
 def adjoint(function: Function) -> Function:

@@ -73,7 +73,7 @@ class Trajectory:
             return None
         layout = self.problem.layout
         modes: dict[str, Callable[[Function], Function]] = {
-            "derivative (tangent-linear)": findings.tangent,
+            "derivative (tangent-linear)": findings.own_tangent,
             "derivative (adjoint)": findings.adjoint,
             "second derivative": lambda f: findings.tangent(findings.tangent(f)),
         }

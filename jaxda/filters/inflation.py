@@ -14,6 +14,7 @@ from jaxda.cycling.problem import Problem
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.settings import is_concrete, scalar
 from jaxda.linalg.trees import PyTree, replace
+from jaxda.models.accumulated import require_exact_totals
 
 
 class Evidence(NamedTuple):
@@ -57,6 +58,7 @@ class AdditiveInflation(Inflation):
 
     def prepare(self, problem: Problem) -> Self:
         problem.cycle_key(jnp.int32(0))  # refuses a missing key
+        require_exact_totals(problem.model, self.covariance, "additive inflation")
         return replace(self, covariance=self.covariance.prepare(problem.like))
 
     def apply(

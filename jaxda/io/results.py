@@ -56,6 +56,11 @@ def to_xarray(
         is_state = output in (*_STATES, *_VARIANCES, *_ENSEMBLES)
         for leaf, values in _leaves(tree):
             name = f"{output}_{leaf}" if leaf else output
+            if name in dataset.variables:
+                raise ValueError(
+                    f"two outputs would both be named {name!r}: rename the state's leaf that gives "
+                    "this name"
+                )
             if is_state and leaf in fields:
                 dataset[name] = _on_grid(fields[leaf], values, leading, output in _VARIANCES)
                 continue

@@ -1,5 +1,7 @@
 """Running totals as part of the state, so that sums and means over a period can be observed."""
 
+import contextlib
+import contextvars
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +15,10 @@ from jaxda.covariances import BlockDiagonal, Covariance
 from jaxda.linalg.settings import Constant, count, is_concrete, is_list_of_numbers, whole_steps
 from jaxda.linalg.trees import PyTree, as_module, is_key, replace, size_of
 from jaxda.models.forced import Member, Wrapper, call, require_steps
+
+_CALLED: contextvars.ContextVar[list["OverPeriod"] | None] = contextvars.ContextVar(
+    "called", default=None
+)
 
 
 class Accumulated(Wrapper):
@@ -135,6 +141,8 @@ class OverPeriod(eqx.Module):
     is_mean: bool = eqx.field(static=True)
 
     def __call__(self, state: dict[str, PyTree], *context: PyTree) -> PyTree:
+        if (called := _CALLED.get()) is not None:
+            called.append(self)
         total, length = _total(self.quantity, state), self.periods.length
         if self._needs_lengths:
             if not (context and isinstance(context[0], _WithLength)):
@@ -204,13 +212,32 @@ class _NoError(Covariance):
         )
 
 
-def require_exact_totals(model: Any, model_error: Covariance) -> None:
-    """Refuse one number as Q: it would fit any state, and add noise to the totals unasked."""
+def sums_within(
+    operator: Callable[..., PyTree], state: PyTree, *context: PyTree
+) -> list[OverPeriod]:
+    """The sums and means that an operator takes, also from inside a function of the user's."""
+    if isinstance(operator, OverPeriod):
+        return [operator]
+    if not any(map(_has_totals, jax.tree.leaves(state, _has_totals))):
+        return []
+    token = _CALLED.set(called := [])
+    with contextlib.suppress(Exception):  # the run reports a broken operator in its own words
+        jax.eval_shape(lambda *inputs: operator(*inputs), state, *context)
+    _CALLED.reset(token)
+    return called
+
+
+def accumulators(model: Any) -> list[Accumulated]:
     nodes = jax.tree.leaves(model, lambda node: isinstance(node, Accumulated))
-    has_totals = any(isinstance(node, Accumulated) for node in nodes)
-    if has_totals and not isinstance(model_error, BlockDiagonal) and model_error.size == 1:
+    found = [node for node in nodes if isinstance(node, Accumulated)]
+    return found + [inner for node in found for inner in accumulators(node.model)]
+
+
+def require_exact_totals(model: Any, noise: Covariance, name: str = "model_error") -> None:
+    """Refuse one number as Q: it would fit any state, and add noise to the totals unasked."""
+    if accumulators(model) and not isinstance(noise, BlockDiagonal) and noise.size == 1:
         raise ValueError(
-            "this model_error would add noise to the totals of the Accumulated model too: give "
+            f"this {name} would add noise to the totals of the Accumulated model too: give "
             "model.covariance(Q)"
         )
 

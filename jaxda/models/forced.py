@@ -55,7 +55,8 @@ class Forced(Wrapper):
     """The model (state, k) -> step(state, k, forcing[k]).
 
     forcing:   a pytree of arrays, each with a leading axis of steps. Entry k takes the state from
-               step k to k + 1. A run longer than the forcing is refused, and so are gaps.
+               step k to k + 1. A run longer than the forcing is refused, and so are gaps. A
+               DataFrame or a Dataset counts as a dict of its variables; its index is not read.
     start:     the step of the first entry, for forcing that is read in parts.
     by_member: the second axis is over the members of an ensemble, and each gets its own.
 
@@ -85,6 +86,8 @@ class Forced(Wrapper):
         )
         start = whole_steps("start", start)
         self.start = np.asarray(start, np.int32) if is_concrete(start) else start
+        if hasattr(forcing, "columns") or hasattr(forcing, "data_vars"):
+            forcing = {name: np.asarray(column) for name, column in forcing.items()}
         with jax.ensure_compile_time_eval():
             self.forcing = jax.tree.map(jnp.asarray, unmasked(forcing), is_leaf=is_list_of_numbers)
         axes = 2 if by_member else 1
@@ -132,8 +135,8 @@ class Forced(Wrapper):
             raise ValueError(
                 f"the forcing{f' {name!r}' if name else ''} has {len(leaf)} entries, for the steps "
                 f"from {self.start} to {self.start + len(leaf)}, but the run goes from step "
-                f"{first} to {last}: give more forcing, or shorten the run. 4D-Var runs to the end "
-                "of its last window"
+                f"{first} to {last}: give more forcing, check start=, or shorten the run. 4D-Var "
+                "runs to the end of its last window"
             )
         require_steps(self.step, state, first, last)
 

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxda.linalg.settings import Constant, is_concrete
 from jaxda.linalg.trees import PyTree, replace
-from jaxda.models.accumulated import OverPeriod
+from jaxda.models.accumulated import OverPeriod, accumulators, sums_within
 from jaxda.observations.angles import checked_period, nearest_branch
 from jaxda.observations.complex_values import (
     for_both_parts,
@@ -51,6 +51,10 @@ class ObservationType(eqx.Module):
     def at(self, rows: Array | np.ndarray) -> Self:
         context = jax.tree.map(lambda x: jnp.asarray(x)[rows], self.context)
         return dataclasses.replace(self, error=error_at(self.error, rows), context=context)
+
+    def _sums(self, state: PyTree) -> list[OverPeriod]:
+        row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.context)
+        return sums_within(self.operator, state, *([] if self.context is None else [row]))
 
 
 class Observations(eqx.Module):
@@ -189,8 +193,23 @@ class Observations(eqx.Module):
         )
         return jnp.hstack([nearest_branch(x, y, kind.period) for x, y, kind in parts])
 
-    def _require_instantaneous(self, who: str) -> None:
-        if any(isinstance(kind.operator, OverPeriod) for kind in self.types):
+    def _require_periods(self, model: Any, state: PyTree) -> None:
+        """Sums and means must be over the model's own periods, and reported where those end."""
+        own, first = [each.periods for each in accumulators(model)], 0
+        for kind in self.types:
+            for each in kind._sums(state):
+                if own and each.periods not in own:
+                    raise ValueError(
+                        "a sum or mean is over other periods than the model adds up: take the "
+                        "operator from the model's own sum() or mean()"
+                    )
+                if is_concrete(self.values):
+                    values = np.asarray(self.values)[:, first : first + kind.slots]
+                    each.require_ends(self.steps[~np.isnan(values).all(axis=1)])
+            first += kind.slots
+
+    def _require_instantaneous(self, who: str, state: PyTree = None) -> None:
+        if any(kind._sums(state) for kind in self.types):
             raise ValueError(
                 f"{who} analyzes one time, and cannot use sums or means over a period: use 4D-Var, "
                 "or a Kalman, ensemble or particle filter"

@@ -63,7 +63,7 @@ class OptimalInterpolation(Method):
         self.max_observations = count("max_observations", max_observations)
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
-        observations._require_instantaneous("optimal interpolation")
+        observations._require_instantaneous("optimal interpolation", problem.prior.mean)
         B, slots = problem.covariance, observations.values.shape[1]
         if self.radius is None:
             what = f"optimal interpolation of {slots:,} reports at once"

@@ -59,7 +59,7 @@ class SuccessiveCorrections(Method):
         self.max_observations, self._near = count("max_observations", max_observations), None
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
-        observations._require_instantaneous("SuccessiveCorrections")
+        observations._require_instantaneous("SuccessiveCorrections", problem.prior.mean)
         search = _REACH[self.weighting] * max(self.radii), self.max_observations
         found = select("successive corrections", self.grid, problem, observations, *search)
         return replace(self, _near=(found.near, is_placed(self.grid, found.locations)))

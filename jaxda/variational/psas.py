@@ -41,7 +41,7 @@ class PSAS(Method):
         check_rtol(self.rtol)
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
-        observations._require_instantaneous("PSAS")
+        observations._require_instantaneous("PSAS", problem.prior.mean)
         return self
 
     def initialize(self, problem: Problem) -> PyTree:

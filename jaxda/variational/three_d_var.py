@@ -49,7 +49,7 @@ class ThreeDVar(Variational):
         self.posterior = posterior or Posterior()
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
-        observations._require_instantaneous("3D-Var")
+        observations._require_instantaneous("3D-Var", problem.prior.mean)
         return self
 
     def initialize(self, problem: Problem) -> PyTree:

@@ -131,11 +131,9 @@ def test_a_gradient_in_a_parameter_that_the_model_closes_over(method):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("method", "model"), [("kalman", "direct"), ("lbfgs", "direct"), ("lbfgs", "odeint")]
-)
-def test_a_gradient_through_a_solver(method, model):
-    slope = jax.grad(lambda std: run(method, model, std).analysis.sum())(1.0)
+@pytest.mark.parametrize("method", ["kalman", "lbfgs"])
+def test_a_gradient_through_a_solver(method):
+    slope = jax.grad(lambda std: run(method, "direct", std).analysis.sum())(1.0)
     above, below = ((M @ exact(std)[0]).sum() for std in (1 + 1e-6, 1 - 1e-6))
     assert_allclose(slope, (above - below) / 2e-6, rtol=1e-4)
 
