@@ -77,7 +77,17 @@ def status(
     return runaway(stages, batch, expected, problem) | collapse(*narrowed, batch, cycle, problem)
 
 
-def runaway(stages: Stages, batch: Batch, expected: Array | float, problem: Problem) -> Array | int:
+class Reports(NamedTuple):
+    """What `runaway` reads of a batch, for all the times of a window."""
+
+    observed: Array
+    values: Array
+    variance: Array
+
+
+def runaway(
+    stages: Stages, batch: Batch | Reports, expected: Array | float, problem: Problem
+) -> Array | int:
     """The flag, if inflation is what widens a spread that is already beyond all reason.
 
     `expected` is the forecast's variance in each whitened slot. A chaotic run from a tiny variance
@@ -100,7 +110,7 @@ def runaway(stages: Stages, batch: Batch, expected: Array | float, problem: Prob
     is_abandoned = is_steady & is_unseen & (inflated > jnp.maximum(scales.limit, (mean / 10) ** 2))
 
     # Spurious increments move the mean of a steady variable as far as its spread reaches.
-    reported = jnp.where(batch.observed, abs(batch.values).ravel() + jnp.sqrt(batch.variance), 0)
+    reported = jnp.where(batch.observed, abs(batch.values) + jnp.sqrt(batch.variance), 0)
     values = jnp.maximum(jnp.where(is_steady, 0, abs(mean)).max(), reported.max())
     is_absurd = inflated > jnp.maximum(scales.size, 10 * stop_gradient(values)) ** 2
     return jnp.where((grows & (is_abandoned | is_absurd)).any(), int(Status.SPREAD_UNBOUNDED), 0)

@@ -112,7 +112,12 @@ class EnsembleFourDVar(Method):
         z = [in_analysis_variable(each)[0] for each in (layout.parts(state), prior, end, ensemble)]
         before, *rest = (each.var(axis=0, ddof=1) for each in z)
         stages = spread.Stages(z[0].mean(axis=0), before, z[1].mean(axis=0), *rest)
-        status |= spread.runaway(stages, used, 1.0, problem)
+        reports = cycle.map(
+            lambda batch, _: spread.Reports(batch.observed, batch.values, batch.variance),
+            used,
+            background,
+        )
+        status |= spread.runaway(stages, reports, 1.0, problem)
         return problem.stored(inflated(following)), Info(
             analysis=_mean(analyses),
             forecast=background,
