@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxda
 from jaxda import diagnostics
-from jaxda.covariances import Diagonal
+from jaxda.covariances import Dense, Diagonal, Separable
 from jaxda.grids import Box, LatLon, Ring
 from jaxda.observations import Interpolation, screen
 from jaxda.variational import ChangeOfVariable, Stop
@@ -146,3 +146,18 @@ def test_a_table_of_forcing_keeps_its_columns():
     table = pd.DataFrame({"wind": [9.0, 9.0], "rain": [1.0, 2.0]})
     for forcing in table, table.to_xarray():
         assert jaxda.models.Forced(lambda x, k, f: x + f["rain"], forcing)(1.0, 1) == 3
+
+
+def test_the_factors_of_a_separable_r_follow_the_operator():
+    levels, columns = np.array([[1, 0.5], [0.5, 1]]), np.eye(3) + 0.3
+    values, prior = np.arange(6.0), jaxda.Gaussian(np.zeros((2, 3)), UNIT)
+
+    def run(*factors):
+        error = Separable(*map(Dense, factors))
+        reports = jaxda.Observations([values], [0], lambda x: x, error=error)
+        return jaxda.assimilate(jaxda.KalmanFilter(), None, reports, prior).analysis.ravel()
+
+    right = np.linalg.solve(np.eye(6) + np.kron(levels, columns), values)
+    assert_allclose(run(levels, columns), right)
+    with pytest.raises(ValueError, match="in the order of its axes"):
+        run(columns, levels)

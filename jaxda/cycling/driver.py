@@ -90,7 +90,7 @@ def assimilate(
     problem = replace(problem, change=method._change())
     if problem.layout.passive and not method._carries_passive:
         method = Shadowed(method)
-    observations._require_periods(problem.model, prior.mean)
+    observations._require_fit(problem.model, prior.mean)
     stream = Stream(method, problem, observations, start)
     observations = stream.pad(observations)
     method = method.prepare(problem, observations)

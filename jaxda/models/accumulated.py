@@ -220,7 +220,8 @@ def sums_within(
         return [operator]
     if not any(map(_has_totals, jax.tree.leaves(state, _has_totals))):
         return []
-    token = _CALLED.set(called := [])
+    called: list[OverPeriod] = []
+    token = _CALLED.set(called)
     with contextlib.suppress(Exception):  # the run reports a broken operator in its own words
         jax.eval_shape(lambda *inputs: operator(*inputs), state, *context)
     _CALLED.reset(token)

@@ -99,7 +99,8 @@ RK4 = RungeKutta(a=((), (1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0)), b=(1 / 6, 1 / 
 
 def _with_quantities_floating(tendency: Tendency, state: PyTree, time: Array) -> PyTree:
     """Integers become floats unless their tendency is a plain 0: -x of an integer is one too."""
-    leaves, structure = jax.tree.flatten(state)
+    leaves = jax.tree.leaves(state)
+    structure: Any = jax.tree.structure(state)
     is_whole = [jnp.issubdtype(dtype_of_leaf(x), jnp.integer) for x in leaves]
     if not any(is_whole):
         return state

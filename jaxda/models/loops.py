@@ -112,4 +112,8 @@ def _while(loop: PyTree, *, limit: int) -> PyTree:
 
 @_while.def_jvp
 def _while_jvp(primals: PyTree, tangents: PyTree, *, limit: int) -> tuple[PyTree, PyTree]:
-    return eqx.filter_jvp(lambda loop: repeat_at_most(*loop, limit=limit), primals, tangents)
+    def bounded(loop: PyTree) -> PyTree:
+        step, carry, count = loop
+        return repeat_at_most(step, carry, count, limit=limit)
+
+    return eqx.filter_jvp(bounded, primals, tangents)

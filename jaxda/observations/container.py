@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.covariances import Separable
 from jaxda.linalg.settings import Constant, is_concrete
-from jaxda.linalg.trees import PyTree, replace
+from jaxda.linalg.trees import PyTree, replace, size_of
 from jaxda.models.accumulated import OverPeriod, accumulators, sums_within
 from jaxda.observations.angles import checked_period, nearest_branch
 from jaxda.observations.complex_values import (
@@ -32,7 +33,7 @@ from jaxda.observations.inputs import (
     joined_locations,
 )
 from jaxda.observations.operators import Interpolation
-from jaxda.observations.prediction import checked_operator, fitted, full_context
+from jaxda.observations.prediction import checked_operator, evaluate, fitted, full_context
 from jaxda.observations.quality import BackgroundCheck, check_background
 
 
@@ -52,9 +53,22 @@ class ObservationType(eqx.Module):
         context = jax.tree.map(lambda x: jnp.asarray(x)[rows], self.context)
         return dataclasses.replace(self, error=error_at(self.error, rows), context=context)
 
-    def _sums(self, state: PyTree) -> list[OverPeriod]:
+    def _arguments(self, state: PyTree) -> tuple[PyTree, ...]:
+        """For tracing the operator."""
         row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.context)
-        return sums_within(self.operator, state, *([] if self.context is None else [row]))
+        return (state,) if self.context is None else (state, row)
+
+    def _sums(self, state: PyTree) -> list[OverPeriod]:
+        return sums_within(self.operator, *self._arguments(state))
+
+    def _require_order(self, state: PyTree) -> None:
+        """The factors of a `Separable` R must follow the axes of what the operator returns."""
+        if isinstance(self.error, Separable) and not self.is_complex:
+            like = eqx.filter_eval_shape(
+                evaluate, self.operator, *(*self._arguments(state), None)[:2]
+            )
+            if size_of(like) == self.slots:
+                eqx.filter_eval_shape(self.error.prepare, like)
 
 
 class Observations(eqx.Module):
@@ -193,10 +207,11 @@ class Observations(eqx.Module):
         )
         return jnp.hstack([nearest_branch(x, y, kind.period) for x, y, kind in parts])
 
-    def _require_periods(self, model: Any, state: PyTree) -> None:
-        """Sums and means must be over the model's own periods, and reported where those end."""
+    def _require_fit(self, model: Any, state: PyTree) -> None:
+        """What only a traced operator shows: R's order, and sums over the model's own periods."""
         own, first = [each.periods for each in accumulators(model)], 0
         for kind in self.types:
+            kind._require_order(state)
             for each in kind._sums(state):
                 if own and each.periods not in own:
                     raise ValueError(
