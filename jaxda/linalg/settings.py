@@ -176,7 +176,7 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
         raise TypeError(f"{name} fixes array shapes, so it cannot be traced: pass a Python int")
     if np.ndim(value) or not is_whole(value):
         raise TypeError(f"{name} must be an integer, not {value!r}")
-    whole = int(np.round(value))
+    whole = int(np.round(np.asarray(value)))
     if whole < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
     return whole
