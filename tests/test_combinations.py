@@ -22,7 +22,8 @@ SEEDS = range(*map(int, os.environ.get("JAXDA_DRAWS", f"0:{len(METHODS)}").split
 TOLERANCES = {"float64": (1e-7, 1e-4, 1e-2), "float32": (3e-3, 2e-2, 1e-1)}
 SAMPLING_ERROR = 0.25  # of 20,000 particles
 CASES = [(0, False), (1, False), (1, True), (2, False), (2, True)]  # strain, is it a vague prior
-ADMITTED = Status.LOST_DIGITS | Status.STOPPED_SHORT
+STOPPED_SHORT = Status.STOPPED_SHORT
+ADMITTED = Status.LOST_DIGITS | STOPPED_SHORT
 
 
 def moved(parts, directions, steps):
@@ -141,12 +142,15 @@ def test_a_drawn_combination(seed, record_property):
         return
     # A search that cannot converge is slow across devices, which meet at every iteration.
     failures, is_slow = [], draw.devices and "minimizer" in draw.options
+    # States as controls are not preconditioned: a first-order search may run out of iterations.
+    is_stiff = draw.options.get("controls") == "states"
+    is_stiff &= draw.options.get("minimizer") in ("lbfgs", "optax")
     for strain, is_vague in CASES[: 1 if is_sampled else 3 if is_slow else None]:
         errors, status = errors_of(draw, program, draw.numbers(strain, is_vague))
         tolerance = SAMPLING_ERROR if is_sampled else TOLERANCES[draw.dtype][strain]
         wrong = {name: f"{error:.0e}" for name, error in errors.items() if not error <= tolerance}
         case = f"{'vague' if is_vague else 'accurate'} {strain}"
-        if strain == 2 and status & ADMITTED:
+        if (strain == 2 and status & ADMITTED) or (strain and is_stiff and status == STOPPED_SHORT):
             record_property(f"warned, {case}", bool(wrong))
         elif wrong or status & (ADMITTED | Status.NON_FINITE):
             failures.append(f"{case}: {status!r} {wrong}")

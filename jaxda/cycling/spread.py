@@ -5,6 +5,7 @@ Each test needs only one cycle and the prior, so a run in parts is judged like a
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -70,10 +71,11 @@ class Stages(NamedTuple):
 
 
 def status(
-    stages: Stages, batch: Batch, expected: Array, cycle: Cycle, problem: Problem
+    stages: Callable[[], Stages], batch: Batch, expected: Array, cycle: Cycle, problem: Problem
 ) -> Array | int:
     """Both flags, for one cycle of a Kalman or ensemble filter."""
-    narrowed = stages.mean, stages.forecast, stages.inflated
+    found = stages()
+    narrowed = found.mean, found.forecast, found.inflated
     return runaway(stages, batch, expected, problem) | collapse(*narrowed, batch, cycle, problem)
 
 
@@ -86,7 +88,7 @@ class Reports(NamedTuple):
 
 
 def runaway(
-    stages: Stages, batch: Batch | Reports, expected: Array | float, problem: Problem
+    stages: Callable[[], Stages], batch: Batch | Reports, expected: Array | float, problem: Problem
 ) -> Array | int:
     """The flag, if inflation is what widens a spread that is already beyond all reason.
 
@@ -94,10 +96,21 @@ def runaway(
     also outgrows its prior, so that alone proves nothing. Either the model leaves the variable
     as it is and the observations pass it by, or its spread dwarfs every value in the run.
     """
-    if problem.scales is None:
+    if (scales := problem.scales) is None:
         return 0
-    earlier_mean, earlier, mean, forecast, analyzed, inflated = stop_gradient(stages)
-    scales, eps = problem.scales, float(jnp.finfo(mean.dtype).eps)
+    # A sound run is spared the rest, which would slow a small filter by a fifth.
+    is_wide = (stop_gradient(stages().inflated) > jnp.minimum(scales.limit, scales.size**2)).any()
+    reports = Reports(batch.observed, batch.values, batch.variance)
+
+    def judged() -> Array:
+        return _judged(*stop_gradient((stages(), reports, expected)), scales)
+
+    return jax.lax.cond(is_wide, judged, lambda: jnp.int32(0))
+
+
+def _judged(stages: Stages, batch: Reports, expected: Array | float, scales: Scales) -> Array:
+    earlier_mean, earlier, mean, forecast, analyzed, inflated = stages
+    eps = float(jnp.finfo(mean.dtype).eps)
     by_model, by_inflation = forecast / earlier, inflated / analyzed
     grows = (inflated > 1.0001 * jnp.maximum(earlier, forecast)) & (by_model < by_inflation)
 
@@ -105,15 +118,15 @@ def runaway(
         abs(by_model - 1) < 1e-3
     )
     # An observed variable would lose about this share of its variance, or more.
-    least = jnp.min(jnp.where(batch.observed, stop_gradient(expected), 1), initial=1)
+    least = jnp.min(jnp.where(batch.observed, expected, 1), initial=1)
     is_unseen = (least > 1e3 * eps) & (1 - analyzed / forecast < 1e-3 * least + 30 * eps)
     is_abandoned = is_steady & is_unseen & (inflated > jnp.maximum(scales.limit, (mean / 10) ** 2))
 
     # Spurious increments move the mean of a steady variable as far as its spread reaches.
     reported = jnp.where(batch.observed, abs(batch.values) + jnp.sqrt(batch.variance), 0)
     values = jnp.maximum(jnp.where(is_steady, 0, abs(mean)).max(), reported.max())
-    is_absurd = inflated > jnp.maximum(scales.size, 10 * stop_gradient(values)) ** 2
-    return jnp.where((grows & (is_abandoned | is_absurd)).any(), int(Status.SPREAD_UNBOUNDED), 0)
+    is_absurd = inflated > jnp.maximum(scales.size, 10 * values) ** 2
+    return (grows & (is_abandoned | is_absurd)).any() * jnp.int32(Status.SPREAD_UNBOUNDED)
 
 
 def collapse(

@@ -158,9 +158,13 @@ class EnsembleFilter(Method):
             diagnostics["inflation"] = jnp.stack(factors).prod()
         earlier = problem.in_analysis_variable(state.members, state.passive)[0]
         final = select(is_observed, updated, z)[:, 0]
-        before, *rest = (_variance(each) for each in (earlier, z[:, 0], moved[:, 0], final))
-        stages = spread.Stages(earlier.mean(axis=0), before, means[0], *rest)
-        status |= spread.status(stages, batch, evidence.variance, cycle, problem)
+
+        def measured() -> spread.Stages:
+            before, *rest = (_variance(each) for each in (earlier, z[:, 0], moved[:, 0], final))
+            return spread.Stages(earlier.mean(axis=0), before, means[0], *rest)
+
+        stages = measured()
+        status |= spread.status(measured, batch, evidence.variance, cycle, problem)
         if near is not None and self.localization is not None:
             diagnostics["truncated"] = near.truncated
             status |= near.status(self.localization)
