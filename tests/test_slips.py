@@ -134,14 +134,6 @@ def test_leaves_are_neither_swapped_by_a_restart_nor_lost_in_a_dataset():
         jaxda.io.to_xarray(first)
 
 
-def test_a_complex_report_is_rejected_whole():
-    check = jaxda.observations.BackgroundCheck(threshold=5.0, background_std=1.0)
-    reports = jaxda.Observations([[100 + 3j, 1 + 2j]], [0], error=UNIT, background_check=check)
-    prior = jaxda.Gaussian(np.zeros(2, complex), UNIT)
-    result = jaxda.assimilate(jaxda.KalmanFilter(), None, reports, prior)
-    assert_allclose(result.analysis[0], [0, 0.5 + 1j], atol=1e-12)
-
-
 def test_a_table_of_forcing_keeps_its_columns():
     table = pd.DataFrame({"wind": [9.0, 9.0], "rain": [1.0, 2.0]})
     for forcing in table, table.to_xarray():

@@ -141,10 +141,6 @@ class Batch(eqx.Module):
             else kind.background_check.passes(departure, error.variance)
             for kind, error, departure in zip(self.types, self.errors, departures, strict=True)
         ]
-        passes = [  # the two parts of a complex value are one report
-            jnp.tile(each.reshape(2, -1).all(axis=0), 2) if kind.is_complex else each
-            for kind, each in zip(self.types, passes, strict=True)
-        ]
         return self.only(flatten(passes))
 
     def only(self, keep: Array) -> Self:
