@@ -157,6 +157,12 @@ def test_a_drawn_combination(seed, record_property):
     assert not failures, "\n".join([str(draw), *failures])
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [100, 253], ids=["vague B of no weight", "sharded taper"])
+def test_draws_that_are_hard_on_the_hybrid(seed, record_property):
+    test_a_drawn_combination(seed, record_property)
+
+
 def test_every_method_is_drawn():
     kinds = {name: getattr(jaxda, name) for name in jaxda.__all__}
     methods = {

@@ -38,6 +38,10 @@ def evenly(array: Array, axis: int, mesh: Mesh) -> Array:
     return _along(array, axis, mesh)
 
 
+def replicated(array: Array, mesh: Mesh) -> Array:
+    return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))
+
+
 class Fields(eqx.Module):
     """Every field is cut along the same axis, counted from its last, so that stencils stay local.
 
@@ -67,7 +71,7 @@ class Fields(eqx.Module):
         )
 
     def replicated(self, array: Array) -> Array:
-        return jax.lax.with_sharding_constraint(array, NamedSharding(self.mesh, PartitionSpec()))
+        return replicated(array, self.mesh)
 
     def control_size(self, layout: Layout) -> int:
         return self.mesh.size * sum(math.prod(self._block(shape)) for shape in layout.shapes)

@@ -13,6 +13,7 @@ from jaxda.covariances import Covariance
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
+from jaxda.cycling.sharding import replicated
 from jaxda.cycling.window import Window
 from jaxda.envar.localization import closest_gaussian
 from jaxda.filters.ensemble import Ensemble, EnsembleFilter
@@ -80,10 +81,12 @@ class HybridFourDVar(Method):
 
     def cycle(self, state: Ensemble, cycle: Window, problem: Problem) -> tuple[Ensemble, Info]:
         members, layout = state.members, problem.layout
+        if problem.mesh is not None:  # XLA's CPU FFT fails on a batch that it must first gather
+            members = replicated(members, problem.mesh)
         of_the_day = covariances.Ensemble(jax.vmap(layout.real_leaves)(members), self.localization)
         # The control is scaled by the root of each weight, which at 0 would have no derivative.
         weights = jnp.stack([1 - self.weight, self.weight])
-        weights += jnp.where(weights == 0, jnp.finfo(weights.dtype).eps, 0)
+        weights += jnp.where(weights == 0, jnp.finfo(weights.dtype).eps ** 2, 0)
         B = covariances.Sum([problem.covariance, of_the_day.prepare(problem.like)], weights)
         hybrid = replace(problem, prior=replace(problem.prior, covariance=B), mesh=None)
         background = problem.stored(members.mean(axis=0), typical(state.passive))
