@@ -103,7 +103,8 @@ def runaway(
     reports = Reports(batch.observed, batch.values, batch.variance)
 
     def judged() -> Array:
-        return _judged(*stop_gradient((stages(), reports, expected)), scales)
+        found, seen, variance = stop_gradient((stages(), reports, expected))
+        return _judged(found, seen, variance, scales)
 
     return jax.lax.cond(is_wide, judged, lambda: jnp.int32(0))
 
