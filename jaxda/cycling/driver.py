@@ -111,6 +111,7 @@ def assimilate(
     saved = stream.trim(saved, _STATES, (*_BY_SLOT, "forecast_equivalent_variance"))
 
     likelihoods = diagnostics.get("log_likelihood")
+    final_state = Restart(int(cycles.end[-1]), state, overlap=overlap)
     result = Result(
         analysis=saved.pop("analysis", None),
         forecast=saved.pop("forecast", None),
@@ -118,9 +119,7 @@ def assimilate(
         status=status,
         diagnostics=diagnostics,
         saved=saved,
-        final_state=Restart(
-            int(cycles.end[-1]), state, overlap=overlap, _passive=problem.layout.passive_names
-        ),
+        final_state=replace(final_state, _passive=problem.layout.passive_names),
         _steps=Constant(observations.steps),
         _cycle_steps=Constant(np.asarray(cycles.end, np.int64)),
     )

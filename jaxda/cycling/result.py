@@ -84,7 +84,7 @@ class Restart(eqx.Module):
     step: int = eqx.field(static=True)
     state: PyTree
     overlap: int | None = eqx.field(static=True, default=None, kw_only=True)
-    _passive: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+    _passive: tuple[str, ...] | None = eqx.field(static=True, default=None, init=False)
 
 
 class Result(eqx.Module):
