@@ -209,7 +209,7 @@ def test_a_minimization_that_stops_short_suggests_checking_a_hand_written_adjoin
     with pytest.warns(jaxda.AssimilationWarning, match="stopped short.*compare_adjoint"):
         jaxda.assimilate(jaxda.FourDVar(window=1), wrong, seen([1]), ONES)
     hasty = jaxda.FourDVar(window=1, minimizer=jaxda.LBFGS(max_iterations=1))
-    with pytest.warns(jaxda.AssimilationWarning, match="stopped short.*why it stopped$"):
+    with pytest.warns(jaxda.AssimilationWarning, match="stopped short.*smooth the cost$"):
         jaxda.assimilate(hasty, lambda x, k: x ** jnp.array([2, 3]), seen([1], value=3.0), ONES)
 
 
