@@ -71,10 +71,14 @@ class Stages(NamedTuple):
 
 
 def status(
-    stages: Callable[[], Stages], batch: Batch, expected: Array, cycle: Cycle, problem: Problem
+    stages: Stages | Callable[[], Stages],
+    batch: Batch,
+    expected: Array,
+    cycle: Cycle,
+    problem: Problem,
 ) -> Array | int:
     """Both flags, for one cycle of a Kalman or ensemble filter."""
-    found = stages()
+    found = stages() if callable(stages) else stages
     narrowed = found.mean, found.forecast, found.inflated
     return runaway(stages, batch, expected, problem) | collapse(*narrowed, batch, cycle, problem)
 
@@ -88,7 +92,10 @@ class Reports(NamedTuple):
 
 
 def runaway(
-    stages: Callable[[], Stages], batch: Batch | Reports, expected: Array | float, problem: Problem
+    stages: Stages | Callable[[], Stages],
+    batch: Batch | Reports,
+    expected: Array | float,
+    problem: Problem,
 ) -> Array | int:
     """The flag, if inflation is what widens a spread that is already beyond all reason.
 
@@ -98,15 +105,18 @@ def runaway(
     """
     if (scales := problem.scales) is None:
         return 0
-    # A sound run is spared the rest, which would slow a small filter by a fifth.
-    is_wide = (stop_gradient(stages().inflated) > jnp.minimum(scales.limit, scales.size**2)).any()
     reports = Reports(batch.observed, batch.values, batch.variance)
 
-    def judged() -> Array:
-        found, seen, variance = stop_gradient((stages(), reports, expected))
+    def judged(stages: Stages) -> Array:
+        found, seen, variance = stop_gradient((stages, reports, expected))
         return _judged(found, seen, variance, scales)
 
-    return jax.lax.cond(is_wide, judged, lambda: jnp.int32(0))
+    if not callable(stages):
+        return judged(stages)
+    # An ensemble's stages are costly to measure, and a sound run is spared that. For a Kalman
+    # filter, the branch would cost more than it saves.
+    is_wide = (stop_gradient(stages().inflated) > jnp.minimum(scales.limit, scales.size**2)).any()
+    return jax.lax.cond(is_wide, lambda: judged(stages()), lambda: jnp.int32(0))
 
 
 def _judged(stages: Stages, batch: Reports, expected: Array | float, scales: Scales) -> Array:

@@ -117,7 +117,7 @@ class EnsembleFourDVar(Method):
             used,
             background,
         )
-        status |= spread.runaway(lambda: stages, reports, 1.0, problem)
+        status |= spread.runaway(stages, reports, 1.0, problem)
         return problem.stored(inflated(following)), Info(
             analysis=_mean(analyses),
             forecast=background,

@@ -176,13 +176,12 @@ class Kalman(Method):
             history=(jnp.column_stack([H, d]), updated),
         )
         if earlier is not None:
-
-            def stages() -> spread.Stages:
-                before, *rest = map(jnp.diag, (earlier.covariance, P, updated, inflated))
-                return spread.Stages(earlier.mean, before, x, *rest)
-
-            flags = spread.status(stages, batch, observed_variance, cycle, problem)
-            info = replace(info, status=info.status | flags)
+            before, *rest = map(jnp.diag, (earlier.covariance, P, updated, inflated))
+            stages = spread.Stages(earlier.mean, before, x, *rest)
+            seen = observed_variance
+            info = replace(
+                info, status=info.status | spread.status(stages, batch, seen, cycle, problem)
+            )
         return Moments(x + increment, inflated, reference, passive), info
 
 

@@ -86,7 +86,7 @@ class _Factored(Method):
             variance=stages.inflated,
             departure=d,
             departure_variance=1 + jnp.sum(Y**2, axis=0),
-            status=spread.status(lambda: stages, batch, jnp.sum(Y**2, axis=0), cycle, problem),
+            status=spread.status(stages, batch, jnp.sum(Y**2, axis=0), cycle, problem),
             optional={
                 "factor": lambda: updated,
                 "covariance": lambda: matmul(updated.T, updated),
