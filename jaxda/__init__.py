@@ -6,6 +6,8 @@ Each name is imported on first use, so that a program pays only for the methods 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxda.lazy import on_first_use
+
 if TYPE_CHECKING:
     from jaxda import (
         covariances,
@@ -75,13 +77,13 @@ _NAMES = {
     "variational.three_d_var": ["ThreeDVar"],
     "variational.weak": ["WeakFourDVar"],
 }
-_HOME = {name: module for module, names in _NAMES.items() for name in names}
+_load = on_first_use(globals(), _NAMES)
 _ROOMS = ["covariances", "cycling", "diagnostics", "filters", "grids", "learning", "models"]
 _ROOMS += ["observations", "static", "variational"]
 # Not in `import *`, which would then load xarray and matplotlib, and shadow Python's io.
 _OUTER_ROOMS = ["experiment", "io", "plots"]
 
-__all__ = sorted([*_HOME, *_ROOMS])
+__all__ = sorted([name for names in _NAMES.values() for name in names] + _ROOMS)
 
 
 def __dir__() -> list[str]:
@@ -91,7 +93,4 @@ def __dir__() -> list[str]:
 def __getattr__(name: str) -> Any:
     if name in _ROOMS + _OUTER_ROOMS:
         return importlib.import_module(f"jaxda.{name}")
-    if name in _HOME:
-        globals()[name] = getattr(importlib.import_module(f"jaxda.{_HOME[name]}"), name)
-        return globals()[name]
-    raise AttributeError(f"module 'jaxda' has no attribute {name!r}")
+    return _load(name)

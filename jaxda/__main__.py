@@ -6,7 +6,7 @@ import gc
 def main() -> None:
     # What the imports make lives to the end, so collecting among it only costs half a second.
     gc.disable()
-    from jaxda.experiment import cli
+    from jaxda.cli import main as cli
 
     gc.freeze()
     gc.enable()

@@ -1,6 +1,7 @@
 """The layout and the public surface."""
 
 import ast
+import graphlib
 import importlib
 import inspect
 import pydoc
@@ -10,10 +11,12 @@ import sys
 from pathlib import Path
 
 import jaxda
+from jaxda.config.schema import TABLE_OPTIONS
 
 ROOT = Path(__file__).parents[1]
 FLOORS = [
-    ["linalg"],
+    ["linalg", "lazy"],
+    ["arguments"],
     ["grids"],
     ["covariances"],
     ["models"],
@@ -24,7 +27,12 @@ FLOORS = [
     ["diagnostics", "learning"],
     ["io"],
     ["plots"],
+    ["config"],
     ["experiment"],
+    ["runs"],
+    ["results"],
+    ["commands"],
+    ["cli"],
 ]
 FLOOR = {room: number for number, rooms in enumerate(FLOORS) for room in rooms}
 
@@ -45,9 +53,38 @@ def imported_rooms(path):
 
 def test_imports_point_up_the_table():
     for path in (ROOT / "jaxda").glob("*/**/*.py"):
+        if path == ROOT / "jaxda" / "experiment" / "__init__.py":
+            continue  # the public door to `commands`
         room = path.relative_to(ROOT).parts[1]
         for other in set(imported_rooms(path)) - {room, "__version__"}:
             assert FLOOR[other] < FLOOR[room], f"{path} imports jaxda.{other}"
+
+
+def test_no_modules_import_each_other():
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("jaxda/**/*.py")
+    }
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                named = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+                graph[name] |= named & paths.keys()
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
+
+
+def test_a_config_is_read_without_jax():
+    program = (
+        "import sys; from jaxda.config import components, schema\n"
+        "print(schema.Config.load('lorenz96-etkf').method['name'], 'jax' in sys.modules)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True)
+    assert output.split() == ["etkf", "False"]
+
+
+def test_a_config_takes_every_option_of_the_reader():
+    options = inspect.signature(jaxda.io.read_observations).parameters
+    assert set(TABLE_OPTIONS) == set(options) - {"path", "extra"}
 
 
 UNPROMISED = {

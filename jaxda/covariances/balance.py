@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import choice, number
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.composite import BlockDiagonal
 from jaxda.covariances.parts import dtype_of, is_covariance, named, split
@@ -17,7 +18,6 @@ from jaxda.grids.balance import balanced_height
 from jaxda.grids.harmonics import resolved_truncation
 from jaxda.grids.modes import Modes
 from jaxda.grids.sphere import EARTH_RADIUS
-from jaxda.linalg.settings import choice, number
 from jaxda.linalg.trees import PyTree, as_module, cast, einsum, flatten
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.linalg.settings import unmasked
+from jaxda.arguments.settings import unmasked
 from jaxda.linalg.trees import PyTree, cast, flatten, size_of
 
 

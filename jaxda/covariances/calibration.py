@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.settings import count, is_concrete, number, on_host, positive, whole_steps
+from jaxda.arguments.states import as_state, integer_arrays, picked
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.composite import Sum
 from jaxda.covariances.gaps import require_complete, variances
-from jaxda.linalg.layout import Layout
 from jaxda.linalg.quotient import quotient
-from jaxda.linalg.settings import count, is_concrete, number, on_host, positive, whole_steps
-from jaxda.linalg.states import as_state, integer_arrays, picked
 from jaxda.linalg.trees import PyTree, flatten, is_key
 
 

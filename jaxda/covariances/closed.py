@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxda.arguments.memory import require_memory
+from jaxda.arguments.settings import is_concrete
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.circulant import clipped_sqrtm, unfolded
 from jaxda.covariances.correlations import Correlation, gaussian_mixture
@@ -19,8 +21,6 @@ from jaxda.grids import Box
 from jaxda.grids.modes import hartley
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import einsum
 
 _LARGEST_BLOCK = 1300  # points; and for all blocks together, the cube of that size may add up to:

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import is_concrete, number, positive
 from jaxda.covariances.axes import IN_ORDER, factor_axes, grids_of
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.diagonal import Diagonal
 from jaxda.covariances.parts import check_linear, dtype_of, is_covariance, named, split, vector_like
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.settings import is_concrete, number, positive
 from jaxda.linalg.trees import PyTree, as_module, flatten, matmul, size_of
 
 

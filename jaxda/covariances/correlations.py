@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import positive, unmasked
+from jaxda.arguments.settings import positive, unmasked
 
 
 class Correlation(eqx.Module):

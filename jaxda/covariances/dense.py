@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import is_concrete, number, positive, real
+from jaxda.arguments.states import estimated
 from jaxda.covariances.base import Covariance, Prepared
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm, safe_sqrt, sqrtm
 from jaxda.linalg.quotient import quotient
-from jaxda.linalg.settings import is_concrete, number, positive, real
-from jaxda.linalg.states import estimated
 from jaxda.linalg.trees import PyTree, flatten, matmul, replace
 
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import by_slot, is_concrete, is_list_of_numbers, unmasked
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.parts import dtype_of, per_component
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.settings import by_slot, is_concrete, is_list_of_numbers, unmasked
 from jaxda.linalg.trees import PyTree, flatten, size_of
 
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import is_concrete
+from jaxda.arguments.states import estimated
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.composite import knows_axes
 from jaxda.covariances.gaps import require_complete
 from jaxda.covariances.homogeneous import Homogeneous
 from jaxda.covariances.parts import check_layout, dtype_of, vector_like
-from jaxda.linalg.settings import is_concrete
-from jaxda.linalg.states import estimated
 from jaxda.linalg.trees import PyTree, flatten, matmul, size_of
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import choice, count, is_concrete, on_host, unmasked
 from jaxda.covariances.balance import Balance, Balanced, check_balances
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.composite import Separable, Transformed
@@ -21,7 +22,6 @@ from jaxda.covariances.spectral import Spectral
 from jaxda.grids import Box, Grid, LatLon, Points
 from jaxda.grids.harmonics import resolved_truncation
 from jaxda.grids.modes import Modes
-from jaxda.linalg.settings import choice, count, is_concrete, on_host, unmasked
 from jaxda.linalg.trees import PyTree, cast
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import is_concrete
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.dense import Dense
 from jaxda.covariances.diagonal import Diagonal
 from jaxda.covariances.varying import Varying, known_covariances
-from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, replace, stop_gradient
 
 

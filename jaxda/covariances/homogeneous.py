@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import is_concrete, positive
 from jaxda.covariances import scattered
 from jaxda.covariances.base import Covariance, Prepared
 from jaxda.covariances.circulant import Circulant, Zonal, circle_size
@@ -20,7 +21,6 @@ from jaxda.covariances.embedded import Interpolated, Planar, chart, global_mesh
 from jaxda.covariances.parts import broadcasts, check_layout, dtype_of
 from jaxda.grids import Box, Grid, LatLon, Points
 from jaxda.grids.sphere import SphericalGrid
-from jaxda.linalg.settings import is_concrete, positive
 from jaxda.linalg.trees import PyTree, cast
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import count, is_concrete, number
 from jaxda.covariances.base import Covariance, Prepared
 from jaxda.covariances.circulant import clipped_sqrtm
 from jaxda.covariances.correlations import Correlation
 from jaxda.covariances.homogeneous import standard_deviations
 from jaxda.covariances.parts import dtype_of
-from jaxda.linalg.settings import count, is_concrete, number
 from jaxda.linalg.trees import PyTree, matmul
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import is_concrete, unmasked
 from jaxda.covariances.base import Covariance
 from jaxda.grids import Grid
-from jaxda.linalg.settings import is_concrete, unmasked
 from jaxda.linalg.trees import PyTree, flatten, size_of
 from jaxda.linalg.trees import named as named
 

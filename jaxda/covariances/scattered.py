@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxda.arguments.memory import require_memory
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.circulant import unfolded
 from jaxda.covariances.closed import Blocks
 from jaxda.covariances.correlations import Correlation, gaussian_mixture
 from jaxda.grids import Box, Grid, Points, Stencil
-from jaxda.linalg.memory import require_memory
 from jaxda.linalg.trees import einsum
 
 _MOST_POINTS = 3000

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import is_concrete, number, positive
 from jaxda.covariances.base import Covariance, Prepared
 from jaxda.covariances.dense import Dense
 from jaxda.covariances.homogeneous import standard_deviations
@@ -14,7 +15,6 @@ from jaxda.covariances.parts import check_layout
 from jaxda.grids import Grid
 from jaxda.grids.modes import Modes
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.settings import is_concrete, number, positive
 from jaxda.linalg.trees import PyTree
 
 

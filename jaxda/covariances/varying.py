@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import is_concrete
 from jaxda.covariances.base import Covariance
-from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, as_module, replace
 
 NOT_ONE_COVARIANCE = (

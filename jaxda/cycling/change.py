@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.linalg.layout import Layout, Leaves
+from jaxda.arguments.layout import Layout, Leaves
 from jaxda.linalg.trees import PyTree, as_module, cast, named
 
 

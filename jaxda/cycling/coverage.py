@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxda.arguments.settings import Constant
 from jaxda.cycling.result import AssimilationWarning
 from jaxda.grids import Grid
-from jaxda.linalg.settings import Constant
 from jaxda.observations.networks import Network, is_placed
 
 

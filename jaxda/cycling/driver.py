@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import Constant, choice, count, is_concrete
 from jaxda.covariances import Covariance
 from jaxda.covariances.varying import length_of
 from jaxda.cycling import recompiles
@@ -24,7 +25,6 @@ from jaxda.cycling.sharding import make_mesh
 from jaxda.cycling.spread import Scales
 from jaxda.cycling.streaming import Stream
 from jaxda.cycling.window import Window
-from jaxda.linalg.settings import Constant, choice, count, is_concrete
 from jaxda.linalg.trees import PyTree, cast, replace, strongly_typed
 from jaxda.models.accumulated import require_exact_totals
 from jaxda.models.derivatives import has_hand_written_derivative

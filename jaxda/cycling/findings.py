@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.layout import Layout
+from jaxda.arguments.layout import Layout
 from jaxda.models.tangents import WithTangent
 
 Function = Callable[[Array, Any], Array]  # of a flat state, and of what is held fixed beside it

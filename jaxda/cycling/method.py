@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Leaves, is_finite
 from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
-from jaxda.linalg.layout import Leaves, is_finite
 from jaxda.linalg.trees import PyTree
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Leaves, typical
 from jaxda.cycling import probes
 from jaxda.cycling.findings import Point, huge
 from jaxda.cycling.method import Estimate, Method, Status, status_of
@@ -20,7 +21,6 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.shadow import Shadowed
 from jaxda.cycling.trajectory import Trajectory
 from jaxda.cycling.window import Window
-from jaxda.linalg.layout import Leaves, typical
 from jaxda.linalg.trees import PyTree, cast, replace
 from jaxda.models.forced import Member
 from jaxda.observations.batch import Batch

@@ -6,11 +6,11 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.states import as_state, integer_arrays, picked
 from jaxda.covariances import Covariance
 from jaxda.covariances.gaps import require_complete
 from jaxda.covariances.varying import NOT_ONE_COVARIANCE, varying_parts
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.states import as_state, integer_arrays, picked
 from jaxda.linalg.trees import PyTree, named, same_structure
 
 

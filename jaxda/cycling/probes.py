@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Leaves
 from jaxda.covariances import Covariance
 from jaxda.cycling.change import to_analysis, to_state
 from jaxda.cycling.findings import (
@@ -25,7 +26,6 @@ from jaxda.cycling.findings import (
     tangent,
 )
 from jaxda.cycling.problem import Problem
-from jaxda.linalg.layout import Leaves
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.operators import Interpolation

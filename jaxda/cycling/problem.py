@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxda.arguments.layout import Layout, Leaves, Parts
 from jaxda.covariances import Covariance
 from jaxda.cycling import sharding
 from jaxda.cycling.change import ChangeOfVariable, analysis_variable, to_analysis, to_state
 from jaxda.cycling.prior import Gaussian, sized
 from jaxda.cycling.schedule import Cycle
-from jaxda.linalg.layout import Layout, Leaves, Parts
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.forced import Member
 from jaxda.models.rollout import Model, checked_step

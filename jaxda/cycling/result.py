@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import Constant
 from jaxda.cycling.method import Status
-from jaxda.linalg.settings import Constant
 from jaxda.linalg.trees import PyTree
 
 WARNINGS = {

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.layout import Layout
+from jaxda.arguments.layout import Layout
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.loops import repeat, repeat_at_most, repeat_while
 from jaxda.observations.batch import Batch

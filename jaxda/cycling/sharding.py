@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxda.arguments.layout import Layout, Leaves, Parts
+from jaxda.arguments.settings import count
 from jaxda.covariances import BlockDiagonal, Covariance, Diagonal
-from jaxda.linalg.layout import Layout, Leaves, Parts
-from jaxda.linalg.settings import count
 
 AXIS = "devices"
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Parts
 from jaxda.covariances import Dense, Diagonal, Homogeneous
 from jaxda.cycling.method import Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
-from jaxda.linalg.layout import Parts
 from jaxda.linalg.trees import flatten, stop_gradient
 from jaxda.models.forced import Member
 from jaxda.observations.batch import Batch

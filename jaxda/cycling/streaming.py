@@ -12,12 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxda.arguments.settings import is_concrete
 from jaxda.cycling.method import Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.result import Restart
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
-from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, is_key
 from jaxda.observations.container import Observations
 from jaxda.observations.padding import as_moving, can_pad, with_slots, with_times

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Layout
 from jaxda.cycling.schedule import Cycle, Step
-from jaxda.linalg.layout import Layout
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.loops import Checkpoint, repeat, scan
 from jaxda.observations.batch import Batch

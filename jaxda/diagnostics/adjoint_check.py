@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxda.arguments.settings import count, unmasked
 from jaxda.diagnostics.checks import Check, host_state
 from jaxda.diagnostics.real_form import RealForm, settled
 from jaxda.diagnostics.reference import Differences, Function, Pair, Verdict
@@ -24,7 +25,6 @@ from jaxda.diagnostics.vectors import (
     shapes_of,
     vector,
 )
-from jaxda.linalg.settings import count, unmasked
 from jaxda.linalg.trees import PyTree, is_key
 from jaxda.models.derivatives import has_hand_written_derivative, has_reverse_mode, is_traceable
 from jaxda.models.external import External

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.settings import count
 from jaxda.cycling.result import Result
-from jaxda.linalg.settings import count
 from jaxda.linalg.trees import matmul
 from jaxda.observations.container import Observations
 

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.settings import count, is_concrete
 from jaxda.cycling.driver import assimilate, make_problem
 from jaxda.cycling.method import Method
 from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.result import Result
 from jaxda.filters.particle import ParticleFilter
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.settings import count, is_concrete
 from jaxda.linalg.trees import replace
 from jaxda.models.rollout import Model
 from jaxda.observations.batch import Batch

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxda.arguments.settings import unmasked
+from jaxda.arguments.states import as_state, integer_arrays, picked
 from jaxda.diagnostics.vectors import on_host, require_shapes
-from jaxda.linalg.settings import unmasked
-from jaxda.linalg.states import as_state, integer_arrays, picked
 from jaxda.linalg.trees import PyTree, dtype_of_leaf, is_key, named
 from jaxda.models.derivatives import is_traceable
 

@@ -21,11 +21,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.stats import norm
 
+from jaxda.arguments.settings import is_concrete, is_list_of_numbers, unmasked
+from jaxda.arguments.states import picked
 from jaxda.covariances.parts import per_component
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.quotient import quotient
-from jaxda.linalg.settings import is_concrete, is_list_of_numbers, unmasked
-from jaxda.linalg.states import picked
 from jaxda.linalg.trees import PyTree, flatten, is_key, matmul, named
 
 Picker = Callable[[PyTree], Any] | None

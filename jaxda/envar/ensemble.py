@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.layout import Parts, typical
+from jaxda.arguments.settings import count, scalar
 from jaxda.cycling import spread
 from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.window import Window
-from jaxda.linalg.layout import Parts, typical
-from jaxda.linalg.settings import count, scalar
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.forced import Member
 from jaxda.observations.batch import Batch

@@ -9,6 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda import covariances
+from jaxda.arguments.layout import typical
+from jaxda.arguments.settings import share
 from jaxda.covariances import Covariance
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
@@ -16,9 +18,7 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.sharding import replicated
 from jaxda.cycling.window import Window
 from jaxda.envar.localization import closest_gaussian
-from jaxda.filters.ensemble import Ensemble, EnsembleFilter
-from jaxda.linalg.layout import typical
-from jaxda.linalg.settings import share
+from jaxda.filters.ensemble import EnsembleFilter, EnsembleState
 from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
 from jaxda.variational.four_d_var import FourDVar
@@ -72,14 +72,16 @@ class HybridFourDVar(Method):
             four_d_var=self.four_d_var.prepare(problem, observations),
         )
 
-    def initialize(self, problem: Problem) -> Ensemble:
+    def initialize(self, problem: Problem) -> EnsembleState:
         return _recentered(self.ensemble.initialize(problem), problem.mean)
 
-    def _estimates(self, state: Ensemble) -> tuple[Estimate, ...]:
+    def _estimates(self, state: EnsembleState) -> tuple[Estimate, ...]:
         (mean,) = self.four_d_var._estimates(state.members.mean(axis=0))
         return *self.ensemble._estimates(state), mean._replace(passive=typical(state.passive))
 
-    def cycle(self, state: Ensemble, cycle: Window, problem: Problem) -> tuple[Ensemble, Info]:
+    def cycle(
+        self, state: EnsembleState, cycle: Window, problem: Problem
+    ) -> tuple[EnsembleState, Info]:
         members, layout = state.members, problem.layout
         if problem.mesh is not None:  # XLA's CPU FFT fails on a batch that it must first gather
             members = replicated(members, problem.mesh)
@@ -94,7 +96,9 @@ class HybridFourDVar(Method):
         assert info.observations is not None
         used, places = info.observations, len(cycle.rows)
 
-        def filter_cycle(state: Ensemble, planned: tuple[Array, Cycle]) -> tuple[Ensemble, Array]:
+        def filter_cycle(
+            state: EnsembleState, planned: tuple[Array, Cycle]
+        ) -> tuple[EnsembleState, Array]:
             place, part = planned
             batch = cycle.at(used, jnp.minimum(place, places - 1)).only(place < places)
             state, report = self.ensemble.cycle(state, replace(part, observations=batch), problem)
@@ -115,5 +119,5 @@ class HybridFourDVar(Method):
         )
 
 
-def _recentered(state: Ensemble, mean: Array) -> Ensemble:
+def _recentered(state: EnsembleState, mean: Array) -> EnsembleState:
     return state._replace(members=state.members - state.members.mean(axis=0) + mean)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Layout
 from jaxda.covariances import Covariance, GaussianCorrelation, Homogeneous
 from jaxda.covariances.parts import vector_like
 from jaxda.grids import Box, Grid, Points, Stencil
 from jaxda.grids.localization import Localization, require_one_metric
-from jaxda.linalg.layout import Layout
 from jaxda.linalg.trees import PyTree, einsum, flatten, norm, replace
 
 # A Gaussian of this length has the curvature at 0 of a Gaspari-Cohn taper of half-width 1.

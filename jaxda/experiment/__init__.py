@@ -1,6 +1,12 @@
-"""Whole experiments from a config: what the command line does, callable from Python."""
+"""From a config's settings to the arguments of `assimilate`. `run` and `train` do it all."""
 
-from jaxda.experiment.runner import run
-from jaxda.experiment.training import train
+from typing import TYPE_CHECKING
+
+from jaxda.lazy import on_first_use
+
+if TYPE_CHECKING:
+    from jaxda.commands.run import run
+    from jaxda.commands.train import train
 
 __all__ = ["run", "train"]
+__getattr__ = on_first_use(globals(), {"commands.run": ["run"], "commands.train": ["train"]})

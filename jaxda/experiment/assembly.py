@@ -1,82 +1,48 @@
 """From a config to the objects that run it. Whatever is wrong with it is found here."""
 
-import dataclasses
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxda.covariances import Covariance
-from jaxda.cycling import Method
-from jaxda.cycling.prior import Gaussian
-from jaxda.experiment import runtime
+from jaxda.arguments.settings import is_whole
+from jaxda.config.components import ConfigError, about
+from jaxda.config.schema import Config
 from jaxda.experiment.clock import as_time
-from jaxda.experiment.components import ConfigError, about
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import fitted_covariance
-from jaxda.experiment.free_runs import require_inputs
-from jaxda.experiment.learned import with_learned
+from jaxda.experiment.inherited_keys import drop_inherited
 from jaxda.experiment.methods import build_method, working_values
-from jaxda.experiment.renamed import drop_inherited
-from jaxda.experiment.reports import OUTSIDE_PERIOD, last_step, nothing_usable, read_reports, reject
+from jaxda.experiment.model.free_runs import require_inputs
+from jaxda.experiment.observations.reading import (
+    OUTSIDE_PERIOD,
+    last_step,
+    nothing_usable,
+    read_reports,
+    reject,
+)
+from jaxda.experiment.observations.sources import FileSource, SimulatedSource, Source
+from jaxda.experiment.parts import Experiment
 from jaxda.experiment.schedule import Schedule, plan
-from jaxda.experiment.schema import Config
-from jaxda.experiment.sources import FileSource, SimulatedSource, Source
-from jaxda.experiment.start import Truth, begin
+from jaxda.experiment.state.start import begin
+from jaxda.experiment.trained import with_learned
 from jaxda.experiment.verification import Verification, build_verification
 from jaxda.io.names import as_list
-from jaxda.linalg.settings import is_whole
-from jaxda.linalg.trees import replace
-from jaxda.observations.container import Observations
 
 _FOR_TWINS = {"every", "network"}
 _FOR_BOTH = {"name", "variable", "operator", "error", "background_check"}
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Experiment:
-    context: Context
-    prior: Gaussian
-    truth: Truth | None
-    model_error: Covariance | None
-    method: Method
-    sources: list[Source]
-    verification: Verification | None
-    schedule: Schedule
-    devices: list[Any]
-    errors: dict[str, Any] = dataclasses.field(default_factory=dict)  # trained ones, by source
-
-    @property
-    def config(self) -> Config:
-        return self.context.config
-
-    def ready(self, index: int) -> tuple[Method, Any]:
-        """The method, which may hold coarse models, and the model, with the forcing of a chunk."""
-        schedule, both = self.schedule, (self.method, self.context.model)
-        start, steps, _ = schedule.chunk(index)
-        first = max(start - schedule.overlap, 0)
-        return self.context.forced(both, first, int(steps[-1]), schedule.longest)
-
-    def observations(self, steps: np.ndarray, tables: list[pd.DataFrame]) -> Observations:
-        """From a table of reports for each source."""
-        pairs = zip(self.sources, tables, strict=True)
-        types = {source.name: source.network.observations(steps, table) for source, table in pairs}
-        for name, error in self.errors.items():
-            types[name] = replace(types[name], types=(replace(types[name].types[0], error=error),))
-        return Observations.combine(types) if len(types) > 1 else types.popitem()[1]
-
-
 def assemble(config: Config) -> Experiment:
-    """Call it, and use what it gives, within `runtime.configured`."""
+    """Call it, and use what it gives, within `devices.configured`."""
     drop_inherited(config)
     context, prior, truth = begin(config)
     Q = config.model_error and fitted_covariance(context, config.model_error, "model_error")
     sources = _sources(context)
     slots = sum(source.network.slots for source in sources)
     method = build_method(context, prior, [source.network for source in sources])
-    context.require_memory(working_values(method, context.size, slots), "`method`")
+    context.require_budget(working_values(method, context.size, slots), "`method`")
 
     verification = build_verification(context)
     steps = np.unique(np.concatenate([source.steps for source in sources]))
@@ -92,8 +58,7 @@ def assemble(config: Config) -> Experiment:
     require_inputs(context, context.model, 0, last)
     if truth is not None and truth.model is not context.model:
         require_inputs(context, truth.model, 0, last)
-    devices = runtime.devices(config)
-    parts = context, prior, truth, Q or None, method, sources, verification, schedule, devices
+    parts = context, prior, truth, Q or None, method, sources, verification, schedule
     return with_learned(Experiment(*parts))
 
 

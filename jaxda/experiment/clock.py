@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxda.experiment.components import about
+from jaxda.arguments.settings import is_whole
+from jaxda.config.components import about
 from jaxda.io.dates import parse_time
 from jaxda.io.units import parse_duration
-from jaxda.linalg.settings import is_whole
 
 MAX_STEPS = 2**31 - 1
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxda.config.schema import Config
+from jaxda.experiment.budget import require_budget
 from jaxda.experiment.clock import Clock
-from jaxda.experiment.forcing import Forcing
-from jaxda.experiment.runtime import require_memory
-from jaxda.experiment.schema import Config
-from jaxda.experiment.space import Space
+from jaxda.experiment.model.forcing import Forcing
+from jaxda.experiment.state.space import Space
 from jaxda.linalg.trees import PyTree, size_of
 from jaxda.models.rollout import Model
 
@@ -34,11 +34,11 @@ class Context:
         if self.forcing is None:
             return tree
         steps = max(last - first, longest)
-        self.require_memory(3.0 * steps * self.forcing.size, f"the `forcing` of {steps:,} steps")
+        self.require_budget(3.0 * steps * self.forcing.size, f"the `forcing` of {steps:,} steps")
         return self.forcing.attach(tree, first, last, longest)
 
-    def require_memory(self, values: float, what: str) -> None:
-        require_memory(self.config, values, what)
+    def require_budget(self, values: float, what: str) -> None:
+        require_budget(self.config, values, what)
 
 
 def generator(config: Config, stream: str, *indices: Any) -> np.random.Generator:

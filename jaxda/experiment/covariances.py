@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxda import covariances, io
+from jaxda.config import components
+from jaxda.config.components import about, array
 from jaxda.covariances import Covariance
-from jaxda.experiment import components
-from jaxda.experiment.components import about, array
 from jaxda.experiment.context import Context
 from jaxda.experiment.formats import holds_fields
-from jaxda.experiment.free_runs import require_finite, require_inputs, run_freely
-from jaxda.experiment.space import Space, read_beside
+from jaxda.experiment.model.free_runs import require_finite, require_inputs, run_freely
+from jaxda.experiment.state.space import Space, read_beside
 from jaxda.grids import Grid
 
 CORRELATIONS: components.Table = {
@@ -158,7 +158,7 @@ def _climatological(context: Context, *, scale: float = 1.0, duration: int = 10_
     """From a free run, after a tenth more to forget its start."""
     if context.model is None:
         raise ValueError("a climatological covariance comes from a free run, so it needs a `model`")
-    context.require_memory(context.size * (6 * context.size + 3 * duration), "the climatology")
+    context.require_budget(context.size * (6 * context.size + 3 * duration), "the climatology")
     steps = duration // 10 + np.arange(duration + 1)
     try:
         require_inputs(context, context.model, 0, int(steps[-1]))

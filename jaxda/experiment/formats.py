@@ -2,10 +2,10 @@
 
 from typing import Literal
 
-from jaxda.experiment.document import files
-from jaxda.io.dart import is_dart
-from jaxda.io.ioda import is_netcdf
+from jaxda.config.document import files
 from jaxda.io.names import existing
+from jaxda.io.tables.dart import is_dart
+from jaxda.io.tables.ioda import is_netcdf
 
 
 def format_of(file: str) -> Literal["fields", "ioda", "dart", "other"]:

@@ -10,15 +10,16 @@ import optax
 
 import jaxda
 from jaxda import filters
+from jaxda.config import components
+from jaxda.config.components import Converter, imported
 from jaxda.covariances import Covariance, Diagonal, Homogeneous
 from jaxda.cycling import Method
 from jaxda.cycling.prior import Gaussian
-from jaxda.experiment import components
-from jaxda.experiment.components import Converter, imported
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import build_covariance, build_localization
-from jaxda.experiment.dynamics import varied
-from jaxda.experiment.network import Network
+from jaxda.experiment.model.dynamics import varied
+from jaxda.experiment.observations.network import Network
+from jaxda.experiment.user_code import users_function
 from jaxda.grids import Box
 from jaxda.models import Barotropic
 from jaxda.variational import ChangeOfVariable, Coarse, DigitalFilter, Posterior
@@ -155,7 +156,7 @@ def _converters(context: Context, prior: Gaussian) -> dict[str, Converter]:
 
     def term(settings: Any, where: str) -> Any:
         if components.is_import_path(components.split(settings)[0]):
-            return components.users_function(settings, where, 1)
+            return users_function(settings, where, 1)
         return nested(_TERMS)(settings, where)
 
     def inflation(settings: Any, where: str) -> Any:

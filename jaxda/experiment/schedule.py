@@ -69,7 +69,7 @@ def plan(context: Context, method: Any, steps: np.ndarray, slots: int, verified:
     if isinstance(first, Window):
         if context.model is None:
             raise ValueError("`method`: a method with a window needs a `model`")
-        context.require_memory(4 * steps[-1] / first.shift, "the schedule of windows")
+        context.require_budget(4 * steps[-1] / first.shift, "the schedule of windows")
         ends = first.shift * np.arange(1, max(-(-steps[-1] // first.shift), 1) + 1)
         offsets = np.union1d(-(-steps[steps > 0] % first.shift), [0])
         effort, overlap = first.length / first.shift, first.length - first.shift
@@ -86,14 +86,14 @@ def plan(context: Context, method: Any, steps: np.ndarray, slots: int, verified:
     per_chunk = min(config.output.chunk or (whole or [most])[0], len(ends))
     if type(method).finish is not Method.finish:
         per_chunk = len(ends)  # a smoother revises every time from the later ones
-    context.require_memory(6.0 * per_chunk * values, "the results of a chunk of cycles")
+    context.require_budget(6.0 * per_chunk * values, "the results of a chunk of cycles")
 
     forecast = np.zeros(0, int)
     if config.forecast is not None:
         length = context.clock.steps(config.forecast.duration, "forecast")
         if config.forecast.every is not None:
             gap = context.clock.steps(config.forecast.every, "forecast.every")
-        context.require_memory(4 * length / gap, "the schedule of `forecast`")
+        context.require_budget(4 * length / gap, "the schedule of `forecast`")
         context.clock.steps(f"{ends[-1] + length} steps", "forecast")
         leads = np.concatenate([np.arange(gap, length, gap), [length], verified - ends[-1]])
         forecast = ends[-1] + np.unique(leads[(leads > 0) & (leads <= length)]).astype(int)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxda import io
-from jaxda.experiment.components import ConfigError, about
+from jaxda.config.components import ConfigError, about
+from jaxda.config.schema import FIELD_OPTIONS, TABLE_OPTIONS, ObservationType, Region
 from jaxda.experiment.context import Context
 from jaxda.experiment.formats import holds_fields
-from jaxda.experiment.reports import check_units, nothing_usable, read_reports
-from jaxda.experiment.schema import FIELD_OPTIONS, TABLE_OPTIONS, ObservationType, Region
-from jaxda.experiment.space import read_beside
+from jaxda.experiment.observations.reading import check_units, nothing_usable, read_reports
+from jaxda.experiment.state.space import read_beside
 from jaxda.grids import Box, LatLon
 
 # Each is an RMS over space at one time, but for the count and the bias of the estimate.

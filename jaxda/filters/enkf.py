@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters import schur
-from jaxda.filters.ensemble import Departures, EnsembleFilter, mix_members, random_key
+from jaxda.filters.ensemble import EnsembleFilter, Innovations, mix_members, random_key
 from jaxda.filters.pointwise import Fields
 from jaxda.linalg import lapack
 from jaxda.linalg.transform import Fit, is_wide, transform
@@ -36,7 +36,7 @@ class EnKF(EnsembleFilter):
         noise = jax.random.normal(key, like.shape, like.dtype)
         return noise - noise.mean(axis=0)
 
-    def update(self, X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
+    def update(self, X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
         Y, d, scale = seen.Y, seen.d, math.sqrt(len(X) - 1)
         noise = self.perturbations(random_key(problem, seen.step, 1), Y)
         # Each member's own departure, over sqrt(N - 1) since X is not.

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Leaves, typical
+from jaxda.arguments.settings import choice, count
 from jaxda.covariances import Diagonal
 from jaxda.cycling import spread
 from jaxda.cycling.change import ChangeOfVariable, checked_change
@@ -23,8 +25,6 @@ from jaxda.filters.inflation import Evidence, Inflation, checked_inflation
 from jaxda.filters.neighborhoods import Neighborhoods, find_neighborhoods
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
-from jaxda.linalg.layout import Leaves, typical
-from jaxda.linalg.settings import choice, count
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import PyTree, matmul, replace, select
 from jaxda.observations.batch import Batch
@@ -32,7 +32,7 @@ from jaxda.observations.container import Observations
 from jaxda.observations.networks import at_time
 
 
-class Ensemble(NamedTuple):
+class EnsembleState(NamedTuple):
     """Flat members (N, n), what each inflation scheme remembers, and the passive leaves."""
 
     members: Array
@@ -40,7 +40,7 @@ class Ensemble(NamedTuple):
     passive: Leaves = ()
 
 
-class Departures(NamedTuple):
+class Innovations(NamedTuple):
     """The ensemble against one time's observations, with zeros in missing slots.
 
     d is y - mean H(x), (m,), and Y the anomalies of H(x) over sqrt(N - 1), (N, m), both whitened.
@@ -90,7 +90,7 @@ class EnsembleFilter(Method):
         self.localization, self._near = localization, None
 
     @abc.abstractmethod
-    def update(self, X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
+    def update(self, X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
         """The analysis members minus the forecast mean, from anomalies X (N, copies, n)."""
 
     def neighbor_lists(self) -> tuple[str, ...]:
@@ -110,19 +110,21 @@ class EnsembleFilter(Method):
         localization = replace(self.localization, cutoff=math.inf, _is_cutoff_given=True)
         return replace(self, inflation=inflation, localization=localization, _near=near)
 
-    def initialize(self, problem: Problem) -> Ensemble:
+    def initialize(self, problem: Problem) -> EnsembleState:
         memory = (one.initialize() if isinstance(one, Inflation) else None for one in self._schemes)
-        return Ensemble(
+        return EnsembleState(
             problem.first_members(self.members), tuple(memory), problem.first_passive(self.members)
         )
 
-    def cycle(self, state: Ensemble, cycle: Cycle, problem: Problem) -> tuple[Ensemble, Info]:
+    def cycle(
+        self, state: EnsembleState, cycle: Cycle, problem: Problem
+    ) -> tuple[EnsembleState, Info]:
         state, _, info = self.cycle_with_past(state, None, cycle, problem)
         return state, info
 
     def cycle_with_past(
-        self, state: Ensemble, past: Array | None, cycle: Cycle, problem: Problem
-    ) -> tuple[Ensemble, Array, Info]:
+        self, state: EnsembleState, past: Array | None, cycle: Cycle, problem: Problem
+    ) -> tuple[EnsembleState, Array, Info]:
         """One cycle, which also updates the members' earlier states, (N, lag, n)."""
         layout, own = problem.layout, problem.analyzed()
         forecast, passive = cycle.advance(problem.move_members, (state.members, state.passive))
@@ -144,7 +146,7 @@ class EnsembleFilter(Method):
         Y = jax.vmap(batch.whiten)(predicted - center) / math.sqrt(self.members - 1)
         d = batch.whiten(batch.values - center)
 
-        moved, fit = self.update(X, Departures(d, Y, batch, near, cycle.end), own)
+        moved, fit = self.update(X, Innovations(d, Y, batch, near, cycle.end), own)
         shifts = moved.mean(axis=0)
         evidence = Evidence(X[:, 0], d, jnp.sum(Y**2, axis=0), batch.observed.sum())
         anomalies, memory = self._inflate(moved - shifts, state.memory, evidence, cycle, problem)
@@ -187,12 +189,12 @@ class EnsembleFilter(Method):
                 "forecast_equivalent_variance": lambda: _variance(predicted),
             },
         )
-        return Ensemble(members, memory, passive), stack[:, 1:], info
+        return EnsembleState(members, memory, passive), stack[:, 1:], info
 
     def _change(self) -> ChangeOfVariable | None:
         return self.change_of_variable
 
-    def _estimates(self, state: Ensemble) -> tuple[Estimate, ...]:
+    def _estimates(self, state: EnsembleState) -> tuple[Estimate, ...]:
         return (
             Estimate(
                 state.members,

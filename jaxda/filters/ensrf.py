@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.memory import require_memory
+from jaxda.arguments.settings import choice
 from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.problem import Problem
 from jaxda.filters import schur
-from jaxda.filters.ensemble import Departures, EnsembleFilter, has_independent_errors, mix_members
+from jaxda.filters.ensemble import EnsembleFilter, Innovations, has_independent_errors, mix_members
 from jaxda.filters.etkf import global_update
 from jaxda.filters.pointwise import Fields
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm
-from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import choice
 from jaxda.linalg.transform import Fit, potter
 from jaxda.linalg.trees import PyTree, einsum, matmul, replace
 from jaxda.observations.container import Observations
@@ -76,14 +76,14 @@ class EnSRF(EnsembleFilter):
     def neighbor_lists(self) -> tuple[str, ...]:
         return ("reach" if self.serial else "of_points", "of_reports")
 
-    def update(self, X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
+    def update(self, X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
         if self.localization is None:
             # All at once, the modified gain is the ETKF's transform, written another way.
             return (_serial if self.serial else global_update)(X, seen, problem)
         return (_local_serial if self.serial else _local_batch)(X, seen, self.localization, problem)
 
 
-def _serial(X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
+def _serial(X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
     (N, m), scale = seen.Y.shape, math.sqrt(len(X) - 1)
     if m + X[0].size >= N:  # update the weights of the members, not the members
         w, T, fit = potter(jnp.eye(N, dtype=X.dtype), seen.Y.T, seen.d)
@@ -94,7 +94,7 @@ def _serial(X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
 
 
 def _local_batch(
-    X: Array, seen: Departures, localization: Localization, problem: Problem
+    X: Array, seen: Innovations, localization: Localization, problem: Problem
 ) -> tuple[Array, Fit]:
     fields = Fields.split(X, localization, problem.layout)
     product = schur.Product.of(seen, fields, localization)
@@ -111,7 +111,7 @@ def _local_batch(
 
 
 def _local_serial(
-    X: Array, seen: Departures, localization: Localization, problem: Problem
+    X: Array, seen: Innovations, localization: Localization, problem: Problem
 ) -> tuple[Array, Fit]:
     """Each observation updates the points nearby, and the values predicted for its neighbors.
 

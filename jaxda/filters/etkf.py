@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.cycling.problem import Problem
-from jaxda.filters.ensemble import Departures, EnsembleFilter, by_column, mix_members
+from jaxda.filters.ensemble import EnsembleFilter, Innovations, by_column, mix_members
 from jaxda.filters.pointwise import Fields, map_points
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
@@ -33,7 +33,7 @@ class ETKF(EnsembleFilter):
     Besides what every filter saves, it has "ensemble" and "forecast_ensemble".
     """
 
-    def update(self, X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
+    def update(self, X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
         if self.localization is None:
             return global_update(X, seen, problem)
         return _local_update(X, seen, self.localization, problem)
@@ -56,7 +56,7 @@ class LETKF(ETKF):
             )
 
 
-def global_update(X: Array, seen: Departures, problem: Problem) -> tuple[Array, Fit]:
+def global_update(X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
     """The symmetric square-root update of any anomalies X (N, ...) by all observations."""
     Y, d, scale = seen.Y, seen.d, math.sqrt(len(X) - 1)
     if is_wide(Y):
@@ -68,7 +68,7 @@ def global_update(X: Array, seen: Departures, problem: Problem) -> tuple[Array, 
 
 
 def _local_update(
-    X: Array, seen: Departures, localization: Localization, problem: Problem
+    X: Array, seen: Innovations, localization: Localization, problem: Problem
 ) -> tuple[Array, Fit]:
     assert seen.near is not None
     batch, Y, d = seen.batch, seen.Y, seen.d / math.sqrt(len(X) - 1)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import is_concrete, scalar
 from jaxda.covariances import Covariance
 from jaxda.cycling.prior import require_covariance
 from jaxda.cycling.problem import Problem
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.settings import is_concrete, scalar
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.accumulated import require_exact_totals
 

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.layout import Leaves
+from jaxda.arguments.memory import require_memory
+from jaxda.arguments.settings import choice, scalar
+from jaxda.arguments.states import as_state
 from jaxda.cycling import spread
 from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters.base import gaussian_info
 from jaxda.linalg import joseph, lapack
-from jaxda.linalg.layout import Leaves
-from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import choice, scalar
-from jaxda.linalg.states import as_state
 from jaxda.linalg.trees import PyTree, einsum, flatten, matmul, replace
 from jaxda.models.tangents import WithTangent
 from jaxda.observations.container import Observations

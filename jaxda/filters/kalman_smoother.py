@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.memory import require_memory
 from jaxda.cycling.method import Info, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
@@ -19,7 +20,6 @@ from jaxda.filters.base import round_off_status
 from jaxda.filters.kalman import Kalman, Moments
 from jaxda.linalg import joseph, lapack
 from jaxda.linalg.factors import compress
-from jaxda.linalg.memory import require_memory
 from jaxda.linalg.trees import PyTree, matmul, replace
 from jaxda.observations.container import Observations
 

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxda.arguments.memory import require_memory
+from jaxda.arguments.settings import Constant, is_concrete
 from jaxda.cycling.coverage import warn_if_between_levels, warn_if_unreached
 from jaxda.cycling.method import Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.sharding import AXIS
 from jaxda.grids import Grid
 from jaxda.grids.localization import Localization, require_one_metric
-from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import Constant, is_concrete
 from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
 from jaxda.observations.networks import Lists, is_placed, network, rounded, stacked

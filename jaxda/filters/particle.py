@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.layout import Layout, Leaves
+from jaxda.arguments.settings import choice, count, scalar, share
 from jaxda.covariances import Dense
 from jaxda.cycling import spread
 from jaxda.cycling.method import Estimate, Info, Method, Status
@@ -17,8 +19,6 @@ from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.filters import failures
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.layout import Layout, Leaves
-from jaxda.linalg.settings import choice, count, scalar, share
 from jaxda.linalg.trees import matmul
 from jaxda.observations.batch import Batch
 

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from jaxda.arguments.layout import Layout
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.sharding import AXIS
 from jaxda.filters.neighborhoods import Neighborhoods, OnGrid
 from jaxda.grids import Grid
 from jaxda.grids.localization import Localization
-from jaxda.linalg.layout import Layout
 from jaxda.observations.networks import Lists
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxda.cycling.problem import Problem
-from jaxda.filters.ensemble import Departures
+from jaxda.filters.ensemble import Innovations
 from jaxda.filters.pointwise import Fields, map_points
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
@@ -26,7 +26,7 @@ from jaxda.linalg.trees import einsum, matmul
 class Product(NamedTuple):
     """For one time: Y not whitened, (N, m), and each observation's neighbors and taper, (m, K)."""
 
-    seen: Departures
+    seen: Innovations
     fields: Fields
     localization: Localization
     Y: Array
@@ -34,7 +34,7 @@ class Product(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, seen: Departures, fields: Fields, localization: Localization) -> Self:
+    def of(cls, seen: Innovations, fields: Fields, localization: Localization) -> Self:
         assert seen.near is not None and seen.near.of_reports is not None
         (indices, distances), heights = seen.near.of_reports, seen.near.heights
         ends = heights[indices], heights[:, None]

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.settings import count
 from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.method import Estimate, Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
-from jaxda.filters.ensemble import Ensemble, EnsembleFilter
-from jaxda.linalg.settings import count
+from jaxda.filters.ensemble import EnsembleFilter, EnsembleState
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.container import Observations
 
@@ -19,7 +19,7 @@ from jaxda.observations.container import Observations
 class Lagged(NamedTuple):
     """The filter's state, and its members at earlier times, (N, lag, n), latest first."""
 
-    now: Ensemble
+    now: EnsembleState
     past: Array
 
 

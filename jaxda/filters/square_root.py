@@ -11,6 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.layout import Layout, Leaves
+from jaxda.arguments.memory import require_memory
+from jaxda.arguments.settings import count, is_concrete, scalar
 from jaxda.covariances import Covariance, Diagonal
 from jaxda.covariances.varying import varying_parts
 from jaxda.cycling import spread
@@ -21,9 +24,6 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.filters.base import gaussian_info
 from jaxda.linalg import lapack
 from jaxda.linalg.factors import compress, truncate
-from jaxda.linalg.layout import Layout, Leaves
-from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import count, is_concrete, scalar
 from jaxda.linalg.transform import Fit, potter, transform
 from jaxda.linalg.trees import PyTree, matmul, replace
 from jaxda.models.tangents import WithTangent

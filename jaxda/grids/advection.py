@@ -31,7 +31,7 @@ from jaxda.grids.legendre import legendre, recurrences
 from jaxda.linalg.trees import einsum
 
 
-class Advection:
+class AdvectionTerm:
     """The tables of one truncation. Use `advection`, which builds them once."""
 
     def __init__(self, truncation: int) -> None:
@@ -118,4 +118,4 @@ def _product(subscripts: str, array: Array, table: np.ndarray) -> Array:
     return einsum(subscripts, array, table.astype(array.dtype))
 
 
-advection = functools.lru_cache(maxsize=8)(Advection)
+advection = functools.lru_cache(maxsize=8)(AdvectionTerm)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.settings import count, is_concrete, unmasked
+from jaxda.arguments.settings import count, is_concrete, unmasked
 
 _CHUNK = 65536
 # In cell widths: how far beyond an edge round-off may put a location that is on it.

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxda.arguments.settings import count, on_host
 from jaxda.grids.base import EDGE_TOLERANCE, Grid, Stencil, namespace
-from jaxda.linalg.settings import count, on_host
 
 
 class Box(Grid):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxda.arguments.settings import Constant
 from jaxda.grids.base import EDGE_TOLERANCE, Stencil, namespace, read_only
 from jaxda.grids.sphere import SphericalGrid, check_latitudes, tangents, unit_vectors
-from jaxda.linalg.settings import Constant
 
 
 class Curvilinear(SphericalGrid):

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxda.arguments.layout import Layout
 from jaxda.grids.base import Grid
-from jaxda.linalg.layout import Layout
 
 Shape = tuple[int, ...]
 

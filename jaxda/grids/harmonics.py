@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import count, unmasked
 from jaxda.grids.base import namespace
 from jaxda.grids.latlon import GaussianGrid, LatLon
 from jaxda.grids.legendre import legendre, waves
-from jaxda.linalg.settings import count, unmasked
 from jaxda.linalg.trees import einsum
 
 

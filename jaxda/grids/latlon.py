@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxda.arguments.settings import Constant, count
 from jaxda.grids.base import Stencil, namespace, read_only
 from jaxda.grids.sphere import EARTH_RADIUS, SphericalGrid, check_latitudes
-from jaxda.linalg.settings import Constant, count
 
 # Degrees: the round-off of a coordinate stored in float32.
 _TOLERANCE = 3e-5

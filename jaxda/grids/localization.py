@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.grids.base import Grid, same_metric
-from jaxda.grids.fields import Placement, by_leaf, find_fields
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.settings import (
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.settings import (
     Constant,
     count,
     is_concrete,
@@ -23,6 +21,8 @@ from jaxda.linalg.settings import (
     search_radius,
     unmasked,
 )
+from jaxda.grids.base import Grid, same_metric
+from jaxda.grids.fields import Placement, by_leaf, find_fields
 from jaxda.linalg.trees import PyTree, named
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxda.arguments.settings import Constant, choice, is_whole
 from jaxda.grids.base import Grid, Stencil, namespace, read_only
 from jaxda.grids.cells import Cells, triangulate
 from jaxda.grids.sphere import EARTH_RADIUS, arc, check_latitudes, chord, unit_vectors
-from jaxda.linalg.settings import Constant, choice, is_whole
 
 _PAIRS = 2**22  # distances that are held at once
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import choice, is_concrete, real
 from jaxda.grids.base import EDGE_TOLERANCE
-from jaxda.linalg.settings import choice, is_concrete, real
 from jaxda.linalg.trees import PyTree, as_module
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxda.io.axes import find_axes, is_duration
-from jaxda.io.canonical import canonical
 from jaxda.io.dates import times_since
-from jaxda.io.field import Field
-from jaxda.io.gridded import opened
+from jaxda.io.fields.axes import find_axes, is_duration
+from jaxda.io.fields.canonical import canonical
+from jaxda.io.fields.field import Field
+from jaxda.io.fields.gridded import opened
+from jaxda.io.fields.plane import ascending
 from jaxda.io.names import PathLike, listing, plain
-from jaxda.io.plane import ascending
-from jaxda.io.reports import read_observations
+from jaxda.io.tables.reports import read_observations
 from jaxda.io.units import convert
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxda.linalg.settings import on_host, unmasked
+from jaxda.arguments.settings import on_host, unmasked
 
 GRAVITY = 9.80665  # m s-2, the WMO's constant between geopotential and its height
 

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.layout import Parts
+from jaxda.arguments.settings import count, positive
 from jaxda.covariances import Covariance, Homogeneous
 from jaxda.cycling.change import analysis_variable, to_analysis, to_state
 from jaxda.cycling.prior import sized
@@ -22,8 +24,6 @@ from jaxda.grids.sphere import EARTH_RADIUS, SphericalGrid
 from jaxda.learning.system import System
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.layout import Parts
-from jaxda.linalg.settings import count, positive
 from jaxda.linalg.trees import PyTree, matmul
 from jaxda.models.forced import Member, Wrapper, call
 from jaxda.models.rollout import rollout

@@ -11,10 +11,10 @@ import optax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxda.arguments.settings import Constant, count
 from jaxda.cycling.sharding import AXIS
 from jaxda.learning.parameters import Constraint, with_values
 from jaxda.learning.system import System, spacing
-from jaxda.linalg.settings import Constant, count
 from jaxda.linalg.trees import PyTree, is_key, replace, strongly_typed
 
 Loss = Callable[[Any, Array], Array]

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Parts
+from jaxda.arguments.settings import count, is_concrete, unmasked, whole_steps
 from jaxda.covariances import Covariance
 from jaxda.covariances.varying import taken
 from jaxda.cycling.driver import assimilate, make_problem
 from jaxda.cycling.method import Method
 from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.result import Result
-from jaxda.linalg.layout import Parts
-from jaxda.linalg.settings import count, is_concrete, unmasked, whole_steps
 from jaxda.linalg.trees import PyTree, as_module, replace
 from jaxda.models.forced import Member, Wrapper, call, require_steps
 from jaxda.models.rollout import Model

@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxda.arguments.settings import count, unmasked
 from jaxda.cycling.driver import make_problem, require_run
 from jaxda.cycling.result import AssimilationWarning
 from jaxda.cycling.sharding import make_mesh
@@ -21,7 +22,6 @@ from jaxda.learning.objective import Free, Loss, Objective, Split
 from jaxda.learning.parameters import Selector, constraints, selected, with_values
 from jaxda.learning.resume import State, describe, restore
 from jaxda.learning.system import System
-from jaxda.linalg.settings import count, unmasked
 from jaxda.linalg.trees import PyTree
 
 _ADAM = optax.adam(0.01)

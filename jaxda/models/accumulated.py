@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import Constant, count, is_concrete, is_list_of_numbers, whole_steps
 from jaxda.covariances import BlockDiagonal, Covariance
-from jaxda.linalg.settings import Constant, count, is_concrete, is_list_of_numbers, whole_steps
 from jaxda.linalg.trees import PyTree, as_module, is_key, replace, size_of
 from jaxda.models.forced import Member, Wrapper, call, require_steps
 

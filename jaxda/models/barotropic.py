@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import count, is_concrete, positive, unmasked
 from jaxda.grids import Grid, LatLon, SphericalHarmonics, resample
 from jaxda.grids.advection import advection
 from jaxda.grids.balance import ROTATION, balance_matrices, balanced_height, pad
@@ -16,7 +17,6 @@ from jaxda.grids.harmonics import resolved_truncation
 from jaxda.grids.latlon import GaussianGrid
 from jaxda.grids.legendre import recurrences
 from jaxda.grids.sphere import EARTH_RADIUS
-from jaxda.linalg.settings import count, is_concrete, positive, unmasked
 from jaxda.linalg.trees import einsum
 
 RADIUS = 1000 * EARTH_RADIUS  # m

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.linalg.states import as_state
+from jaxda.arguments.states import as_state
 from jaxda.linalg.trees import PyTree
 
 Function = Callable[[PyTree], PyTree]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import unmasked
+from jaxda.arguments.settings import unmasked
 from jaxda.linalg.transposed import HAS_PRIMITIVE, sharded_like, with_transpose
 from jaxda.linalg.trees import PyTree, is_key
 from jaxda.models.integrators import with_floats

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import choice, is_concrete, is_list_of_numbers, unmasked, whole_steps
+from jaxda.arguments.settings import choice, is_concrete, is_list_of_numbers, unmasked, whole_steps
 from jaxda.linalg.trees import PyTree, as_module, named
 from jaxda.models.networks import exposed
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.settings import choice, count, number, positive
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.settings import choice, count, number, positive
 from jaxda.linalg.trees import PyTree, as_module, cast, matmul, named
 from jaxda.models.forced import Member, Wrapper, call
 from jaxda.models.integrators import ODE, Continuous, displaced, moves, with_floats

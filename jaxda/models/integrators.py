@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import is_concrete, positive
+from jaxda.arguments.settings import is_concrete, positive
 from jaxda.linalg.trees import PyTree, as_module, cast, dtype_of_leaf, size_of
 from jaxda.models.fusion import SMALL_STATE, unfused
 from jaxda.models.loops import remat

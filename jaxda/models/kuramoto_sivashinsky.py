@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import count, positive, require_shape
+from jaxda.arguments.settings import count, positive, require_shape
 from jaxda.linalg.trees import cast
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import require_shape
+from jaxda.arguments.settings import require_shape
 from jaxda.linalg.transposed import HAS_PRIMITIVE, with_transpose
 from jaxda.linalg.trees import cast
 from jaxda.models.fusion import unfused

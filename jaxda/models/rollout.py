@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.layout import Layout, Leaves, Parts
-from jaxda.linalg.settings import choice, count, is_concrete, whole_steps
-from jaxda.linalg.states import as_state, integer_arrays
+from jaxda.arguments.layout import Layout, Leaves, Parts
+from jaxda.arguments.settings import choice, count, is_concrete, whole_steps
+from jaxda.arguments.states import as_state, integer_arrays
 from jaxda.linalg.trees import PyTree, dtype_of_leaf, is_key, named, same_structure
 from jaxda.models.derivatives import is_traceable
 from jaxda.models.forced import Member, call, require_steps

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.settings import count, number, positive, require_shape
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.settings import count, number, positive, require_shape
 from jaxda.linalg.trees import PyTree, flatten, matmul
 
 

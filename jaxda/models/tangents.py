@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.memory import require_memory
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.memory import require_memory
 from jaxda.linalg.trees import PyTree, flatten, matmul
 from jaxda.models.derivatives import (
     Function,

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.linalg.settings import count, number, positive, require_shape
+from jaxda.arguments.settings import count, number, positive, require_shape
 from jaxda.models.integrators import RK4, Continuous, RungeKutta
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.settings import Constant, is_concrete, on_host
+from jaxda.arguments.settings import Constant, is_concrete, on_host
 
 
 def checked_period(period: Any, slots: int) -> Constant | None:

@@ -10,8 +10,8 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Layout, Leaves, Parts
 from jaxda.covariances import Covariance
-from jaxda.linalg.layout import Layout, Leaves, Parts
 from jaxda.linalg.trees import PyTree, cast, flatten, replace
 from jaxda.models.tangents import WithTangent
 from jaxda.observations import prediction

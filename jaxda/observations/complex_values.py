@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import Constant
 from jaxda.covariances import Covariance, Diagonal
-from jaxda.linalg.settings import Constant
 from jaxda.linalg.trees import PyTree
 from jaxda.observations.distributions import Distribution
 from jaxda.observations.error_checks import checked_error

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import Constant, is_concrete
 from jaxda.covariances import Separable
-from jaxda.linalg.settings import Constant, is_concrete
 from jaxda.linalg.trees import PyTree, replace, size_of
 from jaxda.models.accumulated import OverPeriod, accumulators, sums_within
 from jaxda.observations.angles import checked_period, nearest_branch

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.settings import is_concrete
+from jaxda.arguments.settings import is_concrete
 from jaxda.linalg.trees import PyTree, strongly_typed
 from jaxda.models.derivatives import has_forward_mode, is_traceable
 

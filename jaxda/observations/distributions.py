@@ -15,8 +15,8 @@ from jax import Array
 from jax.scipy.special import erf
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import by_slot, is_concrete, real
 from jaxda.linalg.quotient import quotient
-from jaxda.linalg.settings import by_slot, is_concrete, real
 from jaxda.linalg.trees import as_module
 
 LOG_ROOT_TWO_PI = 0.9189385332046727

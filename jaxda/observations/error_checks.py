@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import is_concrete
 from jaxda.covariances import Covariance, Dense, Diagonal
 from jaxda.covariances.gaps import has_gaps, variances
 from jaxda.covariances.parts import named
 from jaxda.covariances.varying import Stacked, Varying, known_covariances, varying_parts
-from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, flatten, replace, size_of
 from jaxda.observations.distributions import (
     NOT_A_PROBABILITY,

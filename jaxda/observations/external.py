@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.settings import count, is_concrete, unmasked
+from jaxda.arguments.settings import count, is_concrete, unmasked
 from jaxda.linalg.trees import PyTree, replace
 
 NO_DERIVATIVE = (

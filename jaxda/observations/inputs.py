@@ -6,7 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.settings import Constant, as_inexact, is_concrete, on_host, unmasked, whole_steps
+from jaxda.arguments.settings import (
+    Constant,
+    as_inexact,
+    is_concrete,
+    on_host,
+    unmasked,
+    whole_steps,
+)
 from jaxda.linalg.trees import PyTree
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxda.arguments.settings import is_concrete
 from jaxda.grids import Grid, Neighbors
-from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree
 from jaxda.observations.container import Observations
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import is_concrete, unmasked
 from jaxda.grids import Grid, Stencil, Vertical
 from jaxda.grids.base import namespace
 from jaxda.grids.vertical import bracket
-from jaxda.linalg.settings import is_concrete, unmasked
 from jaxda.linalg.trees import PyTree
 
 

@@ -10,8 +10,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxda.arguments.settings import Constant
 from jaxda.covariances import Diagonal
-from jaxda.linalg.settings import Constant
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.container import Observations, ObservationType
 from jaxda.observations.distributions import AmbiguousWind, Distribution

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxda.linalg.settings import is_concrete
+from jaxda.arguments.settings import is_concrete
 from jaxda.linalg.trees import PyTree, as_module, flatten, replace
 from jaxda.models.accumulated import OverPeriod
 from jaxda.models.external import External

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import by_slot, is_concrete, on_host, positive, unmasked
 from jaxda.grids import Grid
-from jaxda.linalg.settings import by_slot, is_concrete, on_host, positive, unmasked
 
 
 class BackgroundCheck(eqx.Module):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.settings import unmasked
 from jaxda.covariances import Covariance
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.settings import unmasked
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.complex_values import covers_both_parts, kinds_of

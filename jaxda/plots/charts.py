@@ -8,7 +8,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxda.linalg.settings import on_host, unmasked
+from jaxda.arguments.settings import on_host, unmasked
 from jaxda.plots.canvas import COLORS, canvas, literal, room_for, with_units
 
 

@@ -8,8 +8,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxda.arguments.settings import on_host, unmasked
 from jaxda.grids import Box, Grid, LatLon
-from jaxda.linalg.settings import on_host, unmasked
 from jaxda.plots.canvas import canvas, literal, with_units
 from jaxda.plots.charts import date_ticks
 

@@ -16,16 +16,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.memory import require_memory
+from jaxda.arguments.settings import choice, count, is_concrete, share
+from jaxda.arguments.states import as_state
 from jaxda.covariances import Covariance, Dense
 from jaxda.cycling.method import Status, lost_digits
 from jaxda.cycling.prior import Gaussian, sized
 from jaxda.cycling.result import WARNINGS, AssimilationWarning
 from jaxda.linalg import lapack
 from jaxda.linalg.factors import compress
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import choice, count, is_concrete, share
-from jaxda.linalg.states import as_state
 from jaxda.linalg.transform import transform
 from jaxda.linalg.trees import PyTree, matmul, replace, size_of
 from jaxda.models.tangents import WithTangent

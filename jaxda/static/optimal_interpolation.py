@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.memory import require_memory
+from jaxda.arguments.settings import count, search_radius
 from jaxda.covariances import Homogeneous
 from jaxda.cycling.method import Info, Method, lost_digits
 from jaxda.cycling.problem import Problem
@@ -17,8 +19,6 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.grids import Grid, Points, Stencil
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import cancellation
-from jaxda.linalg.memory import require_memory
-from jaxda.linalg.settings import count, search_radius
 from jaxda.linalg.trees import PyTree, matmul, replace
 from jaxda.models.tangents import WithTangent
 from jaxda.observations.batch import Batch

@@ -5,10 +5,10 @@ import functools
 
 import numpy as np
 
+from jaxda.arguments.settings import Constant
 from jaxda.cycling.coverage import warn_if_unreached
 from jaxda.cycling.problem import Problem
 from jaxda.grids import Grid
-from jaxda.linalg.settings import Constant
 from jaxda.observations.container import Observations
 from jaxda.observations.networks import Lists, network, rounded, stacked
 

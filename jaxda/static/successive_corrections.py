@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxda.arguments.settings import choice, count, is_concrete, scalar, search_radius
 from jaxda.cycling.method import Info, Method
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.grids import Grid
-from jaxda.linalg.settings import choice, count, is_concrete, scalar, search_radius
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.container import Observations
 from jaxda.observations.networks import Lists, at_time, is_placed

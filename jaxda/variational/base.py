@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.layout import Parts, is_finite
 from jaxda.covariances import Covariance
 from jaxda.cycling.change import ChangeOfVariable, checked_change
 from jaxda.cycling.driver import make_problem, require_run
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.problem import Problem
-from jaxda.linalg.layout import Parts, is_finite
 from jaxda.linalg.trees import PyTree, as_module, replace
 from jaxda.models.rollout import Model
 from jaxda.models.tangents import WithTangent, minimizing

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.linalg.layout import Layout, Parts
-from jaxda.linalg.settings import choice
+from jaxda.arguments.layout import Layout, Parts
+from jaxda.arguments.settings import choice
 from jaxda.linalg.trees import PyTree, as_module, flatten, size_of
 from jaxda.models.rollout import Model, checked_step
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.settings import is_concrete
 from jaxda.linalg.krylov import lanczos
-from jaxda.linalg.settings import is_concrete
 from jaxda.linalg.trees import PyTree, dot
 from jaxda.models.derivatives import is_reverse_only
 from jaxda.models.tangents import WithTangent

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxda.arguments.settings import count
 from jaxda.linalg import lapack
 from jaxda.linalg.quasi_newton import InverseHessian
-from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, cast, matmul, norm, replace, select
 from jaxda.models.tangents import differentiating_twice
 from jaxda.variational.cost import Cost, total

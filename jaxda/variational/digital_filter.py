@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.settings import is_concrete, number
 from jaxda.covariances import Covariance
-from jaxda.linalg.settings import is_concrete, number
 from jaxda.linalg.trees import PyTree, dot, flatten, matmul
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from jax import Array
 
+from jaxda.arguments.layout import Layout
+from jaxda.arguments.settings import count
 from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.sharding import is_pointwise
 from jaxda.cycling.window import Window
-from jaxda.linalg.layout import Layout
-from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, flatten, size_of
 from jaxda.models.loops import Checkpoint
 from jaxda.variational.base import AnalysisCost, Term, checked_terms

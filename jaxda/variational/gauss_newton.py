@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.settings import count
 from jaxda.linalg.krylov import Eigenpairs, Operator, Solution, conjugate_gradient
-from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, norm, replace, select
 from jaxda.variational import inner_loops
 from jaxda.variational.coarse import Coarse

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.settings import count
 from jaxda.cycling.method import lost_digits
 from jaxda.linalg.krylov import Eigenpairs, lanczos
-from jaxda.linalg.settings import count
 from jaxda.linalg.trees import matmul, stop_gradient
 from jaxda.variational.cost import Cost
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.settings import count
 from jaxda.cycling.method import Info, Method, Status, lost_digits
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.linalg.krylov import conjugate_gradient
-from jaxda.linalg.settings import count
 from jaxda.linalg.trees import PyTree, dot, norm
 from jaxda.models.tangents import WithTangent
 from jaxda.observations.container import Observations

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.layout import Leaves, Parts
 from jaxda.covariances import Diagonal
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Step
 from jaxda.cycling.sharding import Fields
-from jaxda.linalg.layout import Leaves, Parts
 from jaxda.linalg.trees import PyTree
 from jaxda.models.loops import repeat
 from jaxda.observations.batch import Batch

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.layout import Leaves, Parts
+from jaxda.arguments.settings import choice, count
 from jaxda.covariances import Covariance
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Step
 from jaxda.cycling.window import Window
-from jaxda.linalg.layout import Leaves, Parts
-from jaxda.linalg.settings import choice, count
 from jaxda.linalg.trees import PyTree
 from jaxda.models.loops import scan
 from jaxda.observations.container import Observations

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.layout import Parts
+from jaxda.arguments.settings import choice, count
 from jaxda.cycling.schedule import Step
 from jaxda.cycling.sharding import Fields
 from jaxda.cycling.window import Window
-from jaxda.linalg.layout import Parts
-from jaxda.linalg.settings import choice, count
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
 from jaxda.observations.batch import Batch

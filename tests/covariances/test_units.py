@@ -9,8 +9,8 @@ import pytest
 import jaxda
 from jaxda import covariances as c
 from jaxda import diagnostics
+from jaxda.arguments.layout import Layout
 from jaxda.grids import Ring
-from jaxda.linalg.layout import Layout
 from jaxda.observations import AmbiguousWind, GaussianPlusFlat, Huber
 from jaxda.observations.batch import Batch
 

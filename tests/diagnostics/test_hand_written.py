@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from benchmarks.rivals import numpy_lorenz
+from jaxda.commands.check import _of_model
 from jaxda.diagnostics import compare_adjoint, dot_product_test, tangent_linear_test, taylor_test
-from jaxda.experiment.check import _of_model
 from jaxda.models import Augmented, External, Logistic, advance
 
 LORENZ = numpy_lorenz.Lorenz96(dt=0.05)

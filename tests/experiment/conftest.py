@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 import yaml
 
-from jaxda.experiment import cli, runtime
+from jaxda.cli import main as cli
+from jaxda.runs import compilation
 
 
 @pytest.fixture(autouse=True)
@@ -16,7 +17,7 @@ def scratch(tmp_path, monkeypatch):
 @pytest.fixture
 def command(capsys, monkeypatch):
     """The command line in this process: its exit code, and all that it printed."""
-    monkeypatch.setattr(runtime, "use_compilation_cache", lambda: None)
+    monkeypatch.setattr(compilation, "use_compilation_cache", lambda: None)
 
     def call(*arguments):
         with pytest.raises(SystemExit) as stop:

@@ -10,8 +10,8 @@ import xarray as xr
 from matplotlib.image import imread
 
 from jaxda import io
+from jaxda.config.schema import Config
 from jaxda.experiment import run
-from jaxda.experiment.schema import Config
 
 
 def test_list_and_init(command):

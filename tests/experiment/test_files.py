@@ -11,10 +11,10 @@ import pytest
 import xarray as xr
 
 from jaxda import io
+from jaxda.commands.estimate_covariance import Samples, estimate_covariance
+from jaxda.config.schema import Config
 from jaxda.experiment import run
 from jaxda.experiment.assembly import assemble
-from jaxda.experiment.estimation import Samples, estimate_covariance
-from jaxda.experiment.schema import Config
 
 HEADER = "station,time,lat,lon,t\n"
 NOON = "2020-01-01T12:00Z"

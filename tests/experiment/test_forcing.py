@@ -8,10 +8,11 @@ import pytest
 import xarray as xr
 
 from jaxda import experiment
-from jaxda.experiment import forcing, run
+from jaxda.commands.check import check_derivatives
+from jaxda.config.schema import Config
+from jaxda.experiment import run
 from jaxda.experiment.assembly import assemble
-from jaxda.experiment.check import check_derivatives
-from jaxda.experiment.schema import Config
+from jaxda.experiment.model import forcing
 
 CODE = """
 import equinox as eqx

@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxda.experiment import document
+from jaxda.config import document
 
 
 def refused(command, *arguments):

@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 import jaxda
-from jaxda.experiment import hidden, methods, run, schedule, train
+from jaxda.experiment import methods, run, schedule, train
+from jaxda.experiment.model import two_scale_truth
 from jaxda.learning import storage
 
 METHODS = {
@@ -82,7 +83,7 @@ def test_a_truth_that_is_computed_whole_must_be_the_same_one(monkeypatch):
         run("lorenz96-closure", "out", progress=stop_at(2), **options)
     with pytest.raises(KeyboardInterrupt):
         run("lorenz96-closure", "out", progress=stop_at(2), **options)
-    monkeypatch.setattr(hidden, "_SPIN_UP", 300)
+    monkeypatch.setattr(two_scale_truth, "_SPIN_UP", 300)
     with pytest.raises(ValueError, match="another truth"):
         run("lorenz96-closure", "out", **options)
 

@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from jaxda.experiment import folder, run
+from jaxda.experiment import run
+from jaxda.runs import folder
 
 ROOT = Path(__file__).parents[2]
 
@@ -24,9 +25,10 @@ KILLER = """
 import gc, os, signal, sys
 from pathlib import Path
 import netCDF4, scipy.linalg
-from jaxda.experiment import cli, runtime
+from jaxda.cli import main as cli
+from jaxda.runs import compilation
 
-runtime.use_compilation_cache()
+compilation.use_compilation_cache()
 gc.freeze()
 
 for moment, is_whole in [(0, 1), (2, 0), (3, 1), (6, 1), (10, 0), (14, 1)]:

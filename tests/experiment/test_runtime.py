@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxda.experiment import runtime
-from jaxda.experiment.terminal import explained
+from jaxda.cli.terminal import explained
+from jaxda.runs import compilation
 
 DAMAGED_CACHE = """
 import jax, pathlib, warnings
-from jaxda.experiment import runtime
+from jaxda.runs import compilation
 
 warnings.simplefilter("error")
-runtime.use_compilation_cache()
+compilation.use_compilation_cache()
 jax.numpy.sin(1.0)
 print(len([path.write_bytes(b"cut") for path in pathlib.Path("cache").iterdir()]))
 jax.clear_caches()
@@ -28,16 +28,16 @@ jax.numpy.sin(1.0)
 
 def test_jax_still_tells_when_it_compiles():
     function = jax.jit(lambda x: 2 * x)
-    with runtime.compilations() as first:
+    with compilation.compilations() as first:
         function(np.ones(2))
-    with runtime.compilations() as second:
+    with compilation.compilations() as second:
         function(np.ones(2))
     assert sum(end - start for start, end in first) > 0 and not second
 
 
 def test_a_jax_that_does_not_tell_is_no_error(monkeypatch):
     monkeypatch.delattr(jax.monitoring, "register_event_time_span_listener")
-    with runtime.compilations() as spans:
+    with compilation.compilations() as spans:
         jax.jit(lambda x: 3 * x)(np.ones(2))
     assert not spans
 

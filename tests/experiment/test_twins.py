@@ -10,12 +10,15 @@ import pytest
 import xarray as xr
 
 import jaxda
+from jaxda.commands import train as training
+from jaxda.commands.check import check_derivatives
+from jaxda.config import document
+from jaxda.config.schema import Config
 from jaxda.cycling import Method
-from jaxda.experiment import document, run, runtime, training
+from jaxda.experiment import run
 from jaxda.experiment.assembly import assemble
-from jaxda.experiment.check import check_derivatives
 from jaxda.experiment.methods import METHODS
-from jaxda.experiment.schema import Config
+from jaxda.runs import devices
 
 
 def state(path, name="state"):
@@ -121,7 +124,7 @@ def test_a_blown_up_run_names_its_cycle_and_leaves_no_result(twin, write):
 
 def assembled(config, *overrides):
     config = Config.load(config, overrides)
-    with runtime.configured(config):
+    with devices.configured(config):
         return assemble(config)
 
 
@@ -224,6 +227,6 @@ def test_a_bundled_experiment_has_its_published_score():
 
 
 def test_a_callers_precision_neither_overrides_the_config_nor_leaks():
-    with jax.enable_x64(False), runtime.configured(Config.load("lorenz96-enkf")):
+    with jax.enable_x64(False), devices.configured(Config.load("lorenz96-enkf")):
         assert jax.numpy.zeros(1).dtype == "float64"
     assert jax.numpy.zeros(1).dtype == "float64"

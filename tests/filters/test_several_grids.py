@@ -10,10 +10,10 @@ from problems import taper
 from scipy.linalg import sqrtm
 
 import jaxda
+from jaxda.arguments.layout import Layout
 from jaxda.covariances import Diagonal
 from jaxda.envar.localization import closest_gaussian
 from jaxda.grids import Box, LatLon, Points, Ring
-from jaxda.linalg.layout import Layout
 
 N, SLOTS, WIDTH, DEPTH = 6, 7, 1.3, 1.2
 EXACT = {"rtol": 0, "atol": 1e-9}

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxda
+from jaxda.arguments.layout import Layout
 from jaxda.covariances import SOAR, BlockDiagonal, Dense, Diagonal, Homogeneous, Sum
 from jaxda.grids import LatLon, Ring
-from jaxda.linalg.layout import Layout
 from jaxda.observations import (
     AmbiguousWind,
     BackgroundCheck,

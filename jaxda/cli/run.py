@@ -1,0 +1,47 @@
+"""`jaxda run`."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+from jaxda import experiment
+from jaxda.cli.options import ConfigName, Folder, Overrides, Overwrite, Resume
+from jaxda.cli.terminal import note, progress_bar, resumable, say, show
+from jaxda.commands.run import default_folder
+from jaxda.config import document
+from jaxda.results import tables
+from jaxda.runs import devices
+
+
+def run(
+    config: ConfigName,
+    out: Folder = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+    hosts: Annotated[
+        str | None,
+        Option(metavar="slurm|ADDRESS:PORT,PROCESSES,INDEX", help="Be one of several processes."),
+    ] = None,
+) -> None:
+    """Run an experiment, and write its analyses, departures, scores and report."""
+    if hosts is not None:
+        devices.join_hosts(hosts)
+    out = out or default_folder(document.locate(config))
+    with resumable(), progress_bar() as progress:
+        options: dict[str, Any] = {"overwrite": overwrite, "resume": resume, "progress": progress}
+        summary = experiment.run(config, out, overrides=overrides or (), **options)
+    if not devices.is_writer():
+        return
+    show(tables.observation_table(summary))
+    show(tables.score_table(summary))
+    say("")
+    if line := tables.convergence_line(summary):
+        say(line)
+    for warning in summary["warnings"]:
+        note(f"warning: {warning}")
+    seconds = summary["seconds"]
+    say(
+        f"Finished in {seconds['total']:.1f} s on {summary['device']['platform']}, "
+        f"{seconds['of_which_compilation']:.1f} s of it compiling. The results are in {out}"
+    )

@@ -1,0 +1,36 @@
+"""`jaxda train`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+from jaxda import experiment
+from jaxda.cli.options import ConfigName, Overrides, Overwrite, Resume
+from jaxda.cli.terminal import note, resumable, say
+from jaxda.commands.train import training_folder
+from jaxda.config import document
+
+
+def train(
+    config: ConfigName,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="By default, results/NAME-training.")
+    ] = None,
+    overrides: Overrides = None,
+    overwrite: Overwrite = False,
+    resume: Resume = False,
+) -> None:
+    """Learn a model's correction, its parameters or the error statistics from the observations."""
+    out = out or training_folder(document.locate(config))
+    options: dict[str, Any] = {"overwrite": overwrite, "resume": resume}
+    with resumable():
+        summary = experiment.train(
+            config, out, overrides=overrides or (), progress=lambda p: note(str(p)), **options
+        )
+    for name, value in summary["parameters"].items():
+        say(f"{name}: {value:.6g}")
+    say(f"Trained in {summary['seconds']:.1f} s. To use it: jaxda run {out / 'trained.yaml'}")
+    if summary["stopped"]:
+        raise typer.Exit(1)

@@ -1,0 +1,91 @@
+"""The single-observation test of a config's covariance, or of a saved one."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxda import covariances, io, plots
+from jaxda.config import document
+from jaxda.config.components import about
+from jaxda.config.schema import Config
+from jaxda.experiment.inherited_keys import drop_inherited
+from jaxda.experiment.state.start import begin
+from jaxda.grids import Grid
+from jaxda.io.names import PathLike, listing
+from jaxda.io.tables.ioda import is_netcdf
+from jaxda.io.writing.atomic import atomic
+from jaxda.plots.canvas import png
+from jaxda.runs import devices
+
+_MAX_PANELS = 4
+
+
+def plot_single_observation(
+    source: PathLike, overrides: Sequence[str], at: str | None, variable: str | None, out: Path
+) -> None:
+    """The increments from a perfect observation that is 1 above the background."""
+    if out.suffix != ".png":
+        raise ValueError(f"--out must end in .png, not {out.name!r}")
+    with document.locate(source).open("rb") as file:
+        is_saved = is_netcdf(file.read(8))
+    if is_saved:
+        with jax.enable_x64(True):
+            B = io.read_covariance(source)
+            grid = _grid(B)
+            blocks = getattr(getattr(B, "terms", [B])[0], "unbalanced", {})
+            names = [str(name) for name in blocks] if len(blocks) * grid.size == B.size else []
+            names = names or [f"layer {i}" for i in range(B.size // grid.size)]
+            state, corner = np.zeros(B.size), np.zeros(grid.dimensions)
+            figure = _figure(
+                B, state, lambda x: x.reshape(len(names), -1), names, grid, corner, at, variable
+            )
+    else:
+        config = Config.load(source, overrides)
+        with devices.configured(config):
+            drop_inherited(config)
+            context, prior, _ = begin(config)
+            space = context.space
+            where = space.names, space.grid, space.corner, at, variable
+            figure = _figure(prior.covariance, prior.mean, space.view, *where)
+    with atomic(out) as temporary:
+        temporary.write_bytes(png(figure))
+
+
+def _grid(covariance: Any) -> Grid:
+    for part in jax.tree.leaves(covariance, lambda part: hasattr(part, "grid")):
+        if hasattr(part, "grid"):
+            return part.grid
+    raise ValueError("this covariance has no grid of its own: name it in a config, and plot that")
+
+
+def _figure(
+    B: Any,
+    state: Any,
+    view: Any,
+    names: list[str],
+    grid: Grid,
+    corner: np.ndarray,
+    at: str | None,
+    variable: str | None,
+) -> Any:
+    if variable is not None and variable not in names:
+        raise ValueError(f"--variable must be one of {listing(names)}, not {variable!r}")
+    index = names.index(variable) if variable else 0
+    with about("--at"):
+        # Off the equator, where height says nothing of the wind.
+        usual = grid.points.reshape(*grid.shape, -1)[tuple(size // 2 for size in grid.shape)]
+        usual = np.array([45.0, 0.0]) if getattr(grid, "is_global", False) else usual
+        place = (usual if at is None else np.array(at.split(","), float) - corner)[None]
+        if place.shape[1] != grid.dimensions or not grid.contains(place)[0]:
+            raise ValueError(f"{at} is no location on {grid}")
+    stencil = grid.stencil(place)
+    increment = covariances.single_observation(
+        B, state, lambda x: stencil.apply(view(x)[index]), std=0.0
+    )
+    fields = np.asarray(jax.jvp(view, (state,), (increment,))[1])
+    shown = sorted(sorted(range(len(names)), key=lambda i: abs(i - index))[:_MAX_PANELS])
+    panels = {f"Increment of {names[i]}": fields[i].reshape(grid.shape) for i in shown}
+    return plots.fields(panels, grid, differences=panels, stations=place)

@@ -1,0 +1,1 @@
+"""From a config's text to validated settings. Nothing here imports JAX. Not public."""

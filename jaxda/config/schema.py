@@ -1,0 +1,300 @@
+"""The sections of a config. A `Component` is checked later, against its constructor."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from jaxda.config import document
+from jaxda.io.names import PathLike, listing, suggestion
+
+FORMAT_VERSION = 1
+
+# By pydantic's documented types of error, with the entries of their context.
+_WANTED = {
+    **dict.fromkeys(("int_type", "int_parsing", "int_from_float"), "an integer"),
+    **dict.fromkeys(("float_type", "float_parsing"), "a number"),
+    **dict.fromkeys(("bool_type", "bool_parsing"), "true or false"),
+    **dict.fromkeys(("list_type", "tuple_type"), "a list"),
+    "string_type": "text",
+    "finite_number": "a finite number",
+    "literal_error": "{expected}",
+    "greater_than": "greater than {gt}",
+    "greater_than_equal": "at least {ge}",
+    "less_than": "less than {lt}",
+}
+
+
+def _shorthand(key: str) -> BeforeValidator:
+    return BeforeValidator(lambda v: v if isinstance(v, dict | None) else document.expanded(key, v))
+
+
+Component = Annotated[dict[str, Any], _shorthand("component")]
+Quantity = Any  # a number, or text with units: what it needs depends on the model and the grid
+Count = Annotated[int, Field(ge=1, strict=True)]
+
+
+def unknown_key(key: str, known: Sequence[str]) -> str:
+    return f"unknown key {key!r}.{suggestion(key, known)} The keys here are {listing(known)}"
+
+
+class Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="allow", coerce_numbers_to_str=True, defer_build=True)
+    passed_on: ClassVar[tuple[str, ...]] = ()  # further keys, for a reader
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, settings: Any) -> Any:
+        if not isinstance(settings, dict):
+            return settings
+        known = list(dict.fromkeys([*cls.model_fields, *cls.passed_on]))
+        for key in settings:
+            if key not in known:
+                raise ValueError(unknown_key(key, known))
+            if key in ("where", "select") and not isinstance(settings[key], dict | None):
+                raise ValueError(f"`{key}` must hold names with values, as in {{level: 500}}")
+        return {key: value for key, value in settings.items() if value is not None}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+FIELD_OPTIONS = ("level", "time", "member", "units", "select")
+# The keywords of `read_observations`.
+TABLE_OPTIONS = (
+    *("value", "units", "error", "time", "step", "latitude", "longitude"),
+    *("x", "y", "level", "station", "where", "quality", "accept"),
+    *("date_order", "time_zone", "time_format", "time_units", "delimiter", "decimal", "encoding"),
+    *("missing", "header_line", "names", "pad_short_rows"),
+)
+
+
+def _periodic(setting: Any) -> Any:
+    flags = setting.values() if isinstance(setting, dict) else [setting]
+    if not all(isinstance(flag, bool) for flag in flags):
+        raise ValueError(
+            f"it must be true, false, or as in {{x: true, y: false}}, not {setting!r:.60}"
+        )
+    return setting
+
+
+class Background(Section):
+    passed_on = FIELD_OPTIONS
+
+    file: str | list[str] | None = None
+    variable: str | list[str] | None = None
+    covariance: Component
+    periodic: Annotated[Any, pydantic.AfterValidator(_periodic)] = None
+
+
+class TwinNetwork(Section):
+    """Where a twin is observed: by default, at every grid point."""
+
+    stride: Count | None = None
+    count: Count | None = None
+    locations: list[Any] | None = None
+
+
+class ObservationType(Section):
+    passed_on = TABLE_OPTIONS
+
+    name: str | None = None
+    file: str | list[str] | None = None
+    variable: str | list[str] | None = None
+    operator: Component | None = None
+    error: Any = None
+    background_check: Annotated[dict[str, Any], _shorthand("background_check")] | None = None
+    # For a file:
+    bounds: tuple[float, float] | None = None
+    duplicate_check: bool = True
+    thinning: Quantity = None
+    time_tolerance: Quantity = None
+    unit_check: bool = True
+    # For a twin:
+    every: Quantity = None
+    network: TwinNetwork | None = None
+
+
+class Twin(Section):
+    duration: Quantity = 0
+    state: Any = None
+    spin_up: Quantity = None
+    model: dict[str, Any] | None = None
+    model_error: Component | None = None
+    background_error: Component | None = None
+
+
+class Forecast(Section):
+    duration: Quantity
+    every: Quantity = None
+
+
+class Region(Section):
+    latitude: tuple[float, float] = (-90, 90)
+    longitude: tuple[float, float] = (-180, 180)
+
+
+class Verification(Section):
+    passed_on = FIELD_OPTIONS + TABLE_OPTIONS
+
+    file: str | list[str] | None = None
+    variable: str | list[str] | None = None
+    burn_in: Quantity = 0
+    regions: dict[str, Region] | None = None
+
+
+_OF_REPORTS = ("value", "error", "latitude", "longitude", "x", "y", "level", "station")
+# By whether the file holds fields.
+FORCING_OPTIONS = {
+    True: ("level", "member", "units", "select", "time_units"),
+    False: tuple(key for key in TABLE_OPTIONS if key not in _OF_REPORTS),
+}
+
+
+class Forcing(Section):
+    passed_on = FORCING_OPTIONS[True] + FORCING_OPTIONS[False]
+
+    file: str | list[str]
+    value: str | list[str] | None = None
+    variable: str | list[str] | None = None
+    between: Literal["hold", "linear", "mean"] | None = None
+    max_gap: Quantity = None
+
+
+def _kind_of_forcing(setting: Any) -> str:
+    """One section, or sections by name."""
+    if isinstance(setting, dict) and setting:
+        is_named = all(isinstance(x, dict | Forcing) for x in setting.values())
+        return "<named>" if is_named else "<one>"
+    return "<one>"
+
+
+class Output(Section):
+    variance: bool = False
+    chunk: Count | None = None
+    skip: list[Literal["analysis", "forecast", "departures", "scores", "twin", "report"]] = []
+
+
+class Parameters(Section):
+    file: str
+
+
+class Training(Section):
+    trainable: Annotated[
+        list[str], BeforeValidator(lambda v: v if isinstance(v, list) else [v]), Field(min_length=1)
+    ]
+    loss: Literal["likelihood", "forecast", "static"] = "likelihood"
+    lead: Quantity = None
+    burn_in: Quantity = 0
+    window: Quantity = None
+    batch_size: Count = 8
+    updates: Count = 200
+    optimizer: Literal["adam", "lbfgs"] = "adam"
+    learning_rate: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 0.02
+    validation: Annotated[float, Field(ge=0, lt=1)] = 0
+    every: Count = 50
+
+
+class Config(Section):
+    version: int = FORMAT_VERSION
+    description: str | None = None
+    model: Component | None = None
+    forcing: (
+        Annotated[
+            Annotated[Forcing, pydantic.Tag("<one>")]
+            | Annotated[dict[str, Forcing], pydantic.Tag("<named>")],
+            pydantic.Discriminator(_kind_of_forcing),
+        ]
+        | None
+    ) = None
+    stochastic: Annotated[bool, Field(strict=True)] = False
+    correction: Component | None = None
+    model_error: Component | None = None
+    twin: Twin | None = None
+    background: Background
+    observations: Annotated[
+        list[ObservationType],
+        BeforeValidator(lambda v: v if isinstance(v, list) else [v]),
+        Field(min_length=1),
+    ]
+    method: Component
+    start: Any = None
+    end: Any = None
+    forecast: Annotated[Forecast, _shorthand("forecast")] | None = None
+    verification: Annotated[Verification, _shorthand("verification")] = Field(
+        default_factory=Verification
+    )
+    output: Output = Field(default_factory=Output)
+    parameters: Annotated[Parameters, _shorthand("parameters")] | None = None
+    training: Training | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
+    precision: Literal["float32", "float64"] = "float64"
+    device: Literal["cpu", "gpu", "tpu"] | None = None
+    devices: Count | Literal["all"] | None = None
+    memory: str | None = None
+
+    _inherited: set[str] = pydantic.PrivateAttr(default_factory=set)
+
+    @property
+    def inherited(self) -> set[str]:
+        """Keys written for a component whose name was then overridden."""
+        return self._inherited
+
+    @classmethod
+    def load(cls, config: PathLike, overrides: Sequence[str] = ()) -> Self:
+        """From a file or the name of a bundled experiment, with dotted.key=value overrides."""
+        path = document.locate(config)
+        settings = document.read(path)
+        inherited = document.override(settings, overrides, path.parent)
+        if settings.get("version") not in (None, FORMAT_VERSION):
+            raise ValueError(
+                f"{path} is a config of version {settings['version']}, but this jaxda reads "
+                f"version {FORMAT_VERSION}: upgrade jaxda"
+            )
+        try:
+            loaded = cls.model_validate(settings)
+        except pydantic.ValidationError as error:
+            raise ValueError(_message(error, settings)) from None
+        loaded._inherited = inherited
+        return loaded
+
+    def resolved(self) -> dict[str, Any]:
+        """Plain data that repeats the run from any folder."""
+        settings = self.model_dump(exclude_defaults=True)
+        if len(settings["observations"]) == 1:
+            (settings["observations"],) = settings["observations"]
+        settings = {key: value for key, value in settings.items() if value != {} or key == "twin"}
+        return {"version": self.version, **settings, "seed": self.seed, "precision": self.precision}
+
+
+def _message(error: pydantic.ValidationError, settings: Any) -> str:
+    first = error.errors()[0]
+    keys = []
+    # pydantic's path also holds the branches of unions, and the index of a lone observation type.
+    for key in first["loc"]:
+        is_index = isinstance(settings, list) and isinstance(key, int) and key < len(settings)
+        if is_index or (isinstance(settings, dict) and key in settings):
+            keys.append(str(key))
+            settings = settings[key]
+    if first["type"] == "missing" and isinstance(first["loc"][-1], str):
+        last = first["loc"][-1]
+        return f"`{'.'.join(keys if keys[-1:] == [last] else [*keys, last])}` is required"
+    where = f"`{'.'.join(keys)}`" if keys else "the config"
+    if first["type"] in ("missing", "too_long"):
+        return f"{where} must be a pair, as in [40, 60]"
+    if first["type"] == "too_short":
+        return f"{where} is empty"
+    if first["type"] == "value_error":
+        return f"{where}: {first['ctx']['error']}"
+    if first["type"] in ("model_type", "dict_type"):
+        return f"{where} must hold keys with values, not {first['input']!r:.60}"
+    return f"{where}: {wrong_value(error)}"
+
+
+def wrong_value(error: pydantic.ValidationError) -> str:
+    """What a value must be: in pydantic's words, for a type of error that has none of ours."""
+    first = error.errors()[0]
+    wanted = _WANTED.get(first["type"], "").format(**first.get("ctx", {}))
+    return f"{f'it must be {wanted}' if wanted else first['msg']}, not {first['input']!r:.60}"

@@ -1,0 +1,1 @@
+"""A config's model, its forcing, and its runs without observations."""

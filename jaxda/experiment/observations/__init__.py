@@ -1,0 +1,1 @@
+"""A config's observations: read or simulated, screened, and packed into slots."""

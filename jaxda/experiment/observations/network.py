@@ -1,0 +1,218 @@
+"""Reports as the library takes them: in slots, with an operator and an error."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxda.arguments.settings import positive
+from jaxda.config import components
+from jaxda.config.components import about, array
+from jaxda.config.document import expanded
+from jaxda.config.schema import ObservationType
+from jaxda.covariances import Dense, Diagonal
+from jaxda.experiment.context import Context
+from jaxda.experiment.covariances import CORRELATIONS
+from jaxda.experiment.user_code import users_function
+from jaxda.grids import Stencil
+from jaxda.linalg.trees import PyTree, as_module, replace
+from jaxda.observations import AmbiguousWind, BackgroundCheck, Density, GaussianPlusFlat, Huber
+from jaxda.observations.container import Observations
+
+
+def _diagonal(*, std: Any = None, variance: Any = None) -> Diagonal:
+    for name, value in (("std", std), ("variance", variance)):
+        if value is not None:
+            positive(name, value)
+    return Diagonal(std=std, variance=variance)
+
+
+def _correlated(network: "Network", *, std: Any, correlation: Any, nugget: float = 0.0) -> Dense:
+    """`nugget` is the share of the variance that each report has to itself."""
+    if not 0 <= nugget <= 1:
+        raise ValueError(f"nugget is a share of the variance, from 0 to 1, not {nugget:g}")
+    if np.ndim(positive("std", std)):
+        raise ValueError("correlated errors take one std for all reports")
+    network.context.require_budget(8 * network.slots**2, f"`{network.where}.error`")
+    distances = network.context.space.grid.distance(network.sites[:, None], network.sites)
+    matrix = np.asarray(correlation(distances)) * (network.variables[:, None] == network.variables)
+    return Dense(std**2 * ((1 - nugget) * matrix + nugget * np.eye(len(matrix))))
+
+
+ERRORS: components.Table = {
+    "diagonal": _diagonal,
+    "huber": Huber,
+    "gaussian-plus-flat": GaussianPlusFlat,
+    "ambiguous-wind": AmbiguousWind,
+    "correlated": _correlated,
+    "dense": Dense,
+    "density": Density,
+}
+
+
+class _Interpolation(eqx.Module):
+    view: Callable[[PyTree], Array]
+    stencil: Stencil | None
+    _is_finite: ClassVar[bool] = True  # its derivative, so missing slots need no guard
+
+    def __call__(self, state: PyTree, stencil: Stencil | None = None) -> Array:
+        stencil = stencil or self.stencil
+        assert stencil is not None
+        return stencil.apply(self.view(state).ravel())
+
+
+class _AtLocations(eqx.Module):
+    operator: Callable[[PyTree, Array], Array]
+    locations: Any
+
+    def __call__(self, state: PyTree, locations: Array | None = None) -> Array:
+        return self.operator(state, self.locations if locations is None else locations)
+
+
+def error_settings(section: ObservationType) -> dict[str, Any]:
+    """A bare number is a `std`, and a bare word a `column`."""
+    error = section.error
+    if isinstance(error, dict | None):
+        return dict(error or {})
+    return expanded("error", error)
+
+
+@dataclasses.dataclass(eq=False)
+class Network:
+    """One type's slots. `sites` are their locations and `variables` what they measure.
+
+    If the network moves, these only fill the slots that a time leaves empty.
+    """
+
+    context: Context
+    section: ObservationType
+    where: str
+    sites: np.ndarray
+    variables: np.ndarray
+    moves: bool = False
+    has_own_errors: bool = False  # each report brings its standard deviation
+
+    def __post_init__(self) -> None:
+        self.error, self.check = self._error(), self._background_check()
+        self.operator: Any = None  # the user's own
+        if self.section.operator is not None:
+            where, grid = f"{self.where}.operator", self.context.space.state_grid
+            function = users_function(self.section.operator, where, 2, grid=grid)
+            self.operator = as_module(function)
+
+    @property
+    def slots(self) -> int:
+        return len(self.sites)
+
+    @property
+    def std(self) -> np.ndarray:
+        """Of each slot; NaN where the error does not say."""
+        if isinstance(self.error, Dense):
+            return np.sqrt(np.diag(np.asarray(self.error.matrix)))
+        return np.broadcast_to(np.asarray(getattr(self.error, "std", np.nan)), self.slots)
+
+    def observations(self, steps: np.ndarray, reports: pd.DataFrame) -> Observations:
+        """From those of the reports that have a slot, at `steps` that include all of theirs."""
+        space, dtype = self.context.space, jnp.result_type(float)
+        reports = reports[reports["slot"] >= 0]
+        cells = np.searchsorted(steps, reports["step"]), reports["slot"].to_numpy()
+
+        def packed(blank: Any, values: Any) -> np.ndarray:
+            table = np.broadcast_to(blank, (len(steps), self.slots, *values.shape[1:])).copy()
+            table[cells] = values
+            return table
+
+        values, error = packed(np.nan, reports["value"].to_numpy()).astype(dtype), self.error
+        if self.has_own_errors:
+            error = replace(error, std=packed(1.0, reports["error"].to_numpy()).astype(dtype))
+        sites, variables = self.sites, self.variables
+        if self.moves:
+            sites = packed(sites, space.locations(reports))
+            variables = packed(variables, reports["variable"].to_numpy())
+        place: Any = sites.astype(dtype) if self.operator else space.stencil(sites, variables)
+        fixed, moving = (None, place) if self.moves else (place, None)
+        operator: Any = (
+            _AtLocations(self.operator, fixed)
+            if self.operator
+            else _Interpolation(space.view, fixed)
+        )
+        if self.moves:
+            sites = np.where(np.isnan(values)[..., None], np.nan, sites)  # nobody's neighbor
+        with about(self.where):
+            return Observations(
+                values,
+                steps,
+                operator,
+                error=error,
+                locations=sites,
+                context=moving,
+                background_check=self.check,
+            )
+
+    def _error(self) -> Any:
+        space, where = self.context.space, f"{self.where}.error"
+        settings = error_settings(self.section)
+        if settings.pop("column", None) and settings.keys() & {"std", "variance"}:
+            raise components.ConfigError(f"`{where}` takes a `std` or a `column`, not both")
+        if self.has_own_errors:
+            settings["std"] = 1.0
+        if not settings:
+            raise components.ConfigError(f"`{where}` is required, as in {{std: 1.5}}")
+
+        converters = {
+            "std": lambda std, _: array(std) if isinstance(std, list) else self._difference(std),
+            "correlation": lambda settings, where: components.build(
+                CORRELATIONS, settings, where, {"length": space.length}
+            ),
+            "matrix": array,
+            "log_density": components.imported,
+        }
+        default = (
+            "correlated"
+            if "correlation" in settings
+            else "dense"
+            if "matrix" in settings
+            else "diagonal"
+        )
+        error = components.build(
+            ERRORS, settings, where, converters, default=default, taken=["column"], network=self
+        )
+        with about(where):
+            if self.has_own_errors and not hasattr(error, "std"):
+                raise ValueError("this error needs one `std`, and cannot take a column")
+            if np.shape(getattr(error, "std", 1.0)) not in ((), (self.slots,)):
+                raise ValueError(f"`std` must be one number, or one for each of {self.slots} sites")
+        return error
+
+    def _difference(self, setting: Any) -> float:
+        """A standard deviation in the units of the reports' values."""
+        if isinstance(setting, str) and self.section.operator is not None:
+            raise ValueError(
+                f"with an `operator`, it is a plain number in its units, not {setting}"
+            )
+        values = {
+            self.context.space.difference(setting, each) for each in np.unique(self.variables)
+        }
+        if len(values) > 1:
+            raise ValueError("the variables' units differ: give each a section of its own")
+        return values.pop()
+
+    def _background_check(self) -> BackgroundCheck | None:
+        if self.section.background_check is None:
+            return None
+        settings = {
+            key: value for key, value in self.section.background_check.items() if value is not True
+        }
+        if settings.get("threshold") is False:
+            return None
+        std = self.context.config.background.covariance.get("std")
+        if isinstance(std, int | float | str) and self.section.operator is None:
+            settings.setdefault("background_std", std)
+        converters = {"background_std": lambda std, _: self._difference(std)}
+        where = f"{self.where}.background_check"
+        return components.call(BackgroundCheck, settings, where, converters)

@@ -1,0 +1,259 @@
+"""Files of reports: read, placed in time and space, and screened. No row is ever dropped."""
+
+import contextlib
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxda import io
+from jaxda.config.components import is_import_path
+from jaxda.config.document import files
+from jaxda.config.schema import ObservationType
+from jaxda.experiment.clock import MAX_STEPS
+from jaxda.experiment.context import Context
+from jaxda.experiment.formats import format_of
+from jaxda.experiment.observations.network import error_settings
+from jaxda.grids import Box
+from jaxda.io.names import as_list, listing
+from jaxda.io.units import parse_duration
+from jaxda.observations import screen
+from jaxda.observations.binning import nearest_steps
+
+OUTSIDE_PERIOD = "outside period"
+_STATED_ERRORS = {"std", "variance", "matrix", "log_density"}  # which replace a file's own
+_DAY = 86400.0
+_TOLERANCE = 3 * 3600.0  # s, with no model: half of a synoptic interval
+
+
+def read_reports(context: Context, section: ObservationType) -> pd.DataFrame:
+    """A row for each report, in the files' order and the background's units.
+
+    `step` is -1 outside the period, and `reason` is "" for a report that can be used. A `value`
+    that is a list, such as the two components of a wind, gives a row for each in turn.
+    """
+    values = as_list(section.options.get("value")) or [None]
+    variables = as_list(section.variable) or [
+        value if value in context.space.names else None for value in values
+    ]
+    if len(variables) != len(values):
+        raise ValueError("`value` and `variable` must list equally many names")
+    paths, tables = files(section.file or []), []
+    for path in paths:
+        parts = [
+            _read(context, section, path, value, context.space.index(variable))
+            for value, variable in zip(values, variables, strict=True)
+        ]
+        table = pd.concat(parts).sort_index(kind="stable")
+        tables.append(table.assign(file=path) if paths[1:] else table)
+    table = pd.concat(tables, ignore_index=True)
+    if "error" in table:
+        reject(table, table["error"].isna(), "missing error")
+    return table
+
+
+def open_reports(section: ObservationType, path: str, value: Any, variable: str) -> io.Reports:
+    """With no `value`: the only one that the file has, or else the one named like the variable."""
+    options: dict[str, Any] = section.options | {"error": error_settings(section).get("column")}
+    options.pop("value", None)
+    if value is None and format_of(path) != "other":
+        with contextlib.suppress(ValueError):
+            return io.read_observations(path, **options)
+    return io.read_observations(path, value=value or variable, **options)
+
+
+def _read(
+    context: Context, section: ObservationType, path: str, value: Any, variable: int
+) -> pd.DataFrame:
+    space, field, error = context.space, context.space.fields[variable], error_settings(section)
+    reports = open_reports(section, path, value, field.name)
+    if not len(reports):
+        raise ValueError(f"{path} holds no reports")
+    if reports.x is not None and isinstance(space.grid, Box) and format_of(path) == "dart":
+        reports = _on_our_ring(context, reports)
+
+    # The user's own operator gives what the file holds, whatever the background's units are.
+    units = None if section.operator else field.units
+    table = pd.DataFrame({"line": reports.line, "variable": variable, "slot": -1})
+    if reports.station is not None:
+        table["station"] = reports.station
+    table["value"] = io.convert(reports.value, reports.units, units)
+    table["reason"] = pd.Series(reports.rejection, dtype=object)
+    if reports.error is not None and not error.keys() & _STATED_ERRORS:
+        table["error"] = io.convert_difference(reports.error, reports.units, units)
+    is_bare = isinstance(std := error.get("std"), int | float)
+    if is_bare and not np.isclose(io.convert_difference(1.0, reports.units, units), 1):
+        warnings.warn(
+            f"the reports are in {reports.units}, but their bare `std` is in the background's "
+            f"units: write '{std:g} {units}' if that is meant, or else '{std:g} {reports.units}'",
+            stacklevel=2,
+        )
+    for axis in space.axes:
+        position = getattr(reports, axis)
+        if position is None and space.grid.size > 1:
+            raise ValueError(f"{path} has no {axis}: name its column with `{axis}:`")
+        if position is not None and space.length_units:
+            position = io.convert(position, getattr(reports, f"{axis}_units"), space.length_units)
+        table[axis] = space.corner[0] if position is None else position
+
+    table["time"], table["step"] = _steps(context, section, reports)
+    reject(table, table["step"] < 0, OUTSIDE_PERIOD)
+    reject(table, _other_level(reports, field, path), "other level")
+    locations = space.locations(table)
+    is_inside = ~(np.abs(locations[:, 0]) > 90)
+    if isinstance(space.grid, Box):
+        # Even along a periodic axis, a position beyond the ends is most likely a mistake.
+        is_within = (locations >= 0) & (locations <= space.extent)
+        is_inside = (is_within | ~np.array(space.grid.periodic)).all(axis=1)
+    is_inside[is_inside] = space.grid.contains(locations[is_inside])
+    reject(table, ~is_inside, "outside grid")
+    if space.mask.any():
+        weights = space.stencil(locations[is_inside], np.array(variable)).weights
+        is_inside[is_inside] = np.isfinite(weights[:, 0])
+        reject(table, ~is_inside, "masked")
+    table["is_inside"] = is_inside
+    return table
+
+
+def _on_our_ring(context: Context, reports: io.Reports) -> io.Reports:
+    """DART places a toy model's reports from 0 to 1 around the ring, and times them in seconds."""
+    space, model = context.space, context.config.model
+    if model and hasattr(context.model, "dt") and not is_import_path(model["name"]):
+        raise ValueError(
+            f"DART's times are in seconds, and those of {model['name']} have no units: name a "
+            "model of your own, with its seconds a step as `dt`, such as 3600"
+        )
+    assert isinstance(space.grid, Box)
+    return dataclasses.replace(reports, x=space.corner[-1] + reports.x * space.grid.periods[-1])
+
+
+def reject(table: pd.DataFrame, rows: Any, reason: str) -> None:
+    """A report keeps the first reason that it is given."""
+    table.loc[rows & (table["reason"] == ""), "reason"] = reason
+
+
+def _steps(context: Context, section: ObservationType, reports: io.Reports) -> tuple[Any, Any]:
+    """Each report's time, and its nearest step."""
+    clock = context.clock
+    times = reports.model_time if reports.time is None else reports.time
+    if times is None or (reports.time is None and reports.step is not None):
+        if reports.step is None and clock.dt is not None:
+            raise ValueError(f"{section.file} has no time or step: name its column with `time:`")
+        steps = np.zeros(len(reports)) if reports.step is None else reports.step
+        times = clock.times(np.clip(np.nan_to_num(steps), -1, MAX_STEPS))
+        elapsed = steps * clock.dt if clock.dt else np.where(steps == 0, 0, np.inf)
+    else:
+        elapsed = clock.elapsed(times)
+
+    tolerance, stated = _TOLERANCE if clock.is_dated else 1e-9, context.space.fields[0].time
+    if stated is not None and stated.dtype.kind == "f":
+        tolerance = max(tolerance, float(np.spacing(np.abs(stated))))  # its own round-off
+    if section.time_tolerance is not None:
+        if clock.dt is not None:
+            raise ValueError("`time_tolerance` is for an analysis with no model")
+        setting = section.time_tolerance
+        tolerance = parse_duration(setting) if clock.is_dated else float(setting)
+    if clock.dt is None:
+        return times, np.where(np.abs(elapsed) <= tolerance, 0, -1)
+    nearest = nearest_steps(np.nan_to_num(elapsed / clock.dt, nan=-1))
+    return times, np.where((nearest >= 0) & (nearest <= MAX_STEPS), nearest, -1).astype(np.int64)
+
+
+def _other_level(reports: io.Reports, field: io.Field, path: str) -> Any:
+    if reports.level is None:
+        return False
+    stated = np.unique(reports.level[np.isfinite(reports.level) & ~np.isnan(reports.value)])
+    if not stated.size:
+        return False
+    if field.level is not None and field.level.dtype.kind in "fiu":
+        if field.level <= 10 and format_of(path) != "other" and _is_above_ground(field):
+            return False  # these formats give a surface station's pressure or elevation
+        if not (reports.level_units and field.level_units):
+            levels = reports.level[:, None] * [1, 100, 0.01]  # pressures, in Pa or hPa
+            return ~np.isclose(levels, field.level, 1e-4).any(axis=1)
+        with contextlib.suppress(ValueError):
+            levels = io.convert(reports.level, reports.level_units, field.level_units)
+            return ~np.isclose(levels, field.level, 1e-4)
+    if len(stated) > 1:
+        warnings.warn(
+            "the reports are on several levels, and all are used, since the background names none "
+            "to compare them with: to choose, set `where`, as in {level: 500}",
+            stacklevel=2,
+        )
+    return False
+
+
+def _is_above_ground(field: io.Field) -> bool:
+    return any("height" in str(name).lower() for name in field.to_xarray().coords)
+
+
+def screen_reports(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
+    """Bounds, duplicates and thinning, among the reports that are left."""
+    space = context.space
+    thinning = None if section.thinning is None else space.length(section.thinning)
+    for _, part in table[table["reason"] == ""].groupby("variable"):
+        # Reports of different times are no duplicates, but they do crowd the step that they share.
+        passes: list[tuple[Any, dict[str, Any]]] = [
+            (part["time"], {"bounds": section.bounds, "duplicate_check": section.duplicate_check})
+        ]
+        if thinning is not None:
+            passes.append((part["step"], {"thinning": thinning, "duplicate_check": False}))
+        for times, checks in passes:
+            left = part[table.loc[part.index, "reason"] == ""]
+            locations = space.locations(left)
+            if len(left):
+                table.loc[left.index, "reason"] = screen(
+                    left["value"], times[left.index], locations, grid=space.grid, **checks
+                ).astype(object)
+
+
+def check_units(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
+    """Stop if the departures from the first background look like a mistake of units."""
+    space = context.space
+    if section.operator is not None or not section.unit_check:
+        return
+    background = space.to_fields(context.state)[None]
+    for variable, part in table[table["reason"] == ""].groupby("variable"):
+        part = part.nsmallest(10_000, "step")
+        locations = space.locations(part)
+        expected = space.interpolate(background, 0, locations, part["variable"].to_numpy())
+        units = space.fields[variable].units  # type: ignore[call-overload]
+        if hint := io.unit_hint(part["value"], expected, units):
+            also = "" if units else " and `background.units`, which its file does not state"
+            raise ValueError(f"{hint}{also}; if not, set `unit_check: false`")
+
+
+def nothing_usable(context: Context, section: ObservationType, table: pd.DataFrame) -> str:
+    reasons = ", ".join(f"{n} {why}" for why, n in table["reason"].value_counts().items())
+    is_untimely = context.clock.dt is None and (table["reason"] == OUTSIDE_PERIOD).any()
+    return (
+        f"none of the reports in {listing(as_list(section.file))} can be used ({reasons}). The run "
+        f"starts at {context.clock.label(0)}, on {context.space}; the reports are from "
+        f"{table['time'].min()} to {table['time'].max()}"
+        + ". `time_tolerance` sets how far from the start they may be"
+        * bool(is_untimely)
+    )
+
+
+def last_step(context: Context, steps: np.ndarray) -> int:
+    """Where a run with no `end` stops: at its last report, unless that is a stray one."""
+    clock, (distinct, counts) = context.clock, np.unique(steps, return_counts=True)
+    gaps = np.diff(distinct, prepend=0)
+    # By report, so that strays do not set what is usual. The first gap may be the mistake itself.
+    first = _DAY / clock.dt if clock.is_dated and clock.dt else gaps[0]
+    usual = np.quantile(np.repeat([first, *gaps[1:]], counts), 0.5, method="lower")
+    for index in np.flatnonzero(gaps > max(30 * usual, 500)):
+        later = counts[index:].sum()
+        gap = f"{clock.label(distinct[index])}, after {clock.span(gaps[index])} with none"
+        if later <= 0.05 * len(steps):
+            message = f"{later} stray reports from {gap}, are left out: set `end` to include them"
+            warnings.warn(message, stacklevel=2)
+            return int(distinct[index - 1])
+        if index == 0 or gaps[index] > 0.9 * distinct[-1]:
+            raise ValueError(
+                f"there are reports at {gap}: check that they belong with the background, and set "
+                "`end` before them to leave them out, or after them to run all the same"
+            )
+    return int(distinct[-1])

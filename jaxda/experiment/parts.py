@@ -1,0 +1,51 @@
+"""Everything that a run needs, as `assemble` builds it."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxda.config.schema import Config
+from jaxda.covariances import Covariance
+from jaxda.cycling import Method
+from jaxda.cycling.prior import Gaussian
+from jaxda.experiment.context import Context
+from jaxda.experiment.observations.sources import Source
+from jaxda.experiment.schedule import Schedule
+from jaxda.experiment.state.start import Truth
+from jaxda.experiment.verification import Verification
+from jaxda.linalg.trees import replace
+from jaxda.observations.container import Observations
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Experiment:
+    context: Context
+    prior: Gaussian
+    truth: Truth | None
+    model_error: Covariance | None
+    method: Method
+    sources: list[Source]
+    verification: Verification | None
+    schedule: Schedule
+    errors: dict[str, Any] = dataclasses.field(default_factory=dict)  # trained ones, by source
+
+    @property
+    def config(self) -> Config:
+        return self.context.config
+
+    def ready(self, index: int) -> tuple[Method, Any]:
+        """The method, which may hold coarse models, and the model, with the forcing of a chunk."""
+        schedule, both = self.schedule, (self.method, self.context.model)
+        start, steps, _ = schedule.chunk(index)
+        first = max(start - schedule.overlap, 0)
+        return self.context.forced(both, first, int(steps[-1]), schedule.longest)
+
+    def observations(self, steps: np.ndarray, tables: list[pd.DataFrame]) -> Observations:
+        """From a table of reports for each source."""
+        pairs = zip(self.sources, tables, strict=True)
+        types = {source.name: source.network.observations(steps, table) for source, table in pairs}
+        for name, error in self.errors.items():
+            types[name] = replace(types[name], types=(replace(types[name].types[0], error=error),))
+        return Observations.combine(types) if len(types) > 1 else types.popitem()[1]

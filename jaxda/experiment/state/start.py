@@ -1,0 +1,226 @@
+"""Step 0 of a run: the background from its file, or a twin's truth and a background near it."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxda import io
+from jaxda.arguments.layout import Layout
+from jaxda.config.components import ConfigError, about, array, imported
+from jaxda.config.document import files
+from jaxda.config.schema import Config
+from jaxda.covariances import Covariance
+from jaxda.cycling.prior import Gaussian
+from jaxda.experiment.clock import Clock, as_time, as_written
+from jaxda.experiment.context import Context, generator
+from jaxda.experiment.covariances import fitted_covariance
+from jaxda.experiment.model import dynamics, free_runs, two_scale_truth
+from jaxda.experiment.model.forcing import Forcing
+from jaxda.experiment.observations.reading import open_reports
+from jaxda.experiment.state.geometry import grid_of, warn_of_guessed_edges
+from jaxda.experiment.state.space import Space, blank_field
+from jaxda.grids import Box, Ring
+from jaxda.io.fields.plane import ascending
+from jaxda.io.names import as_list, listing
+from jaxda.linalg.trees import PyTree, flatten
+from jaxda.models import Barotropic
+from jaxda.models.rollout import checked_step
+
+_TWIN_DATE = np.datetime64("2000-01-01", "us")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Truth:
+    """What moves a twin's truth on."""
+
+    model: Any
+    noise: tuple[Covariance, Any] | None
+
+    def run(self, context: Context, state: PyTree, start: int, steps: Any) -> PyTree:
+        return free_runs.run_freely(context, self.model, state, start, steps, self.noise, "truth")
+
+
+def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
+    background, twin, members = config.background, config.twin, None
+    with about("background"):
+        fields = _read_background(config) if background.file is not None else []
+        grid = grid_of(fields[0], background.periodic) if fields else None
+    model, dt, is_dated = dynamics.build_model(config, config.model, "model", grid)
+    if fields:
+        with about("background"):
+            space = Space.of(fields, model, background.periodic)
+            warn_of_guessed_edges(fields[0], background.periodic)
+            state = space.to_states([field.values for field in space.fields])
+        if "member" in fields[0].dims:
+            members, state = state, jax.tree.map(lambda x: x.mean(axis=0), state)
+    elif twin is None:
+        raise ConfigError("`background.file` is required, unless there is a `twin` section")
+    elif background.options:
+        raise ConfigError(f"`background.{next(iter(background.options))}` needs a `file`")
+    else:
+        state = _first_truth(config, model)
+        with about("background"):
+            space = Space.of(_blank_fields(config, model, state), model, background.periodic)
+    context = Context(config, model, _clock(config, space, dt, is_dated), space, state)
+    if config.forcing is not None:
+        forcing = Forcing.of(config.forcing, context.clock, space)
+        context = dataclasses.replace(context, model=forcing.wrap(model), forcing=forcing)
+    _check_model(context, context.model, "model")
+    if twin is None:
+        B = fitted_covariance(context, background.covariance, "background.covariance")
+        return context, Gaussian(state, B, members=members), None
+
+    context, truth = _spun_up(context)
+    B = error = fitted_covariance(context, background.covariance, "background.covariance")
+    if twin.background_error is not None:
+        error = fitted_covariance(context, twin.background_error, "twin.background_error")
+    return context, Gaussian(_perturbed(context.state, error, _key(config, "background")), B), truth
+
+
+def _read_background(config: Config) -> list[io.Field]:
+    section = config.background
+    assert section.file is not None
+    names = as_list(section.variable) or [None]
+    fields = [ascending(io.read_field(section.file, name, **section.options)) for name in names]
+    if len({field.name for field in fields}) < len(fields):
+        raise ConfigError("`background.variable` names a variable twice")
+    for field in fields:
+        for key, labels in (("level", field.level), ("time", field.time)):
+            if key in field.dims:
+                among = "" if labels is None else f" among {listing(labels)}"
+                raise ConfigError(
+                    f"`background.{key}`: a state has one {key}, so choose one{among}"
+                )
+        if np.isinf(field.values).any():
+            raise ValueError(f"{field.name} holds infinite values")
+        if field.values.shape != fields[0].values.shape:
+            raise ValueError("the variables must share their grid and members")
+    return fields
+
+
+def _clock(config: Config, space: Space, dt: float | None, is_dated: bool) -> Clock:
+    time = space.fields[0].time
+    origin: Any = None if time is None else time[()]
+    if config.start is not None:
+        is_date = isinstance(origin, np.datetime64) or (is_dated and dt is not None)
+        stated, origin = origin, as_time(config.start, "start", is_date)
+        if isinstance(stated, np.datetime64) and stated != origin:
+            warnings.warn(
+                f"the background is valid at {Clock(stated, dt).label(0)}, but is taken to be at "
+                "`start`, with no forecast between them",
+                stacklevel=2,
+            )
+    if origin is None and (config.twin or not is_dated):
+        origin = _TWIN_DATE if is_dated and dt else 0.0
+    if origin is None and dt is None:
+        origin = _only_time(config, space)
+    if origin is None:
+        raise ConfigError("the background has no time: set `start`, as in 2017-01-01T00:00Z")
+    has_date = isinstance(origin, np.datetime64)
+    if dt is not None and has_date != is_dated:
+        raise ConfigError(
+            "the run starts at a date, so `model.dt` needs units, as in 30min"
+            if has_date
+            else "`model.dt` has units, so the run needs a date: set `start`"
+        )
+    return Clock(origin.astype("datetime64[us]") if has_date else float(as_written(origin)), dt)
+
+
+def _only_time(config: Config, space: Space) -> Any:
+    """For one analysis of a background that has no time: that of most of the first reports."""
+    section = config.observations[0]
+    if not section.file:
+        return 0.0  # which is refused with the observations
+    value = (as_list(section.options.get("value")) or [None])[0]
+    with about("observations"):
+        reports = open_reports(section, files(section.file)[0], value, space.names[0])
+    if reports.time is None or np.isnat(reports.time).all():
+        return 0.0
+    is_timed = ~np.isnat(reports.time)
+    counted = is_timed & ~np.isnan(reports.value)
+    times = np.sort(reports.time[counted if counted.any() else is_timed])
+    middle = times[len(times) // 2]
+    return middle if np.mean(np.abs(times - middle) <= np.timedelta64(3, "h")) > 0.9 else None
+
+
+def _first_truth(config: Config, model: Any) -> PyTree:
+    assert config.twin is not None
+    given = config.twin.state
+    with about("twin.state"):
+        if isinstance(given, str):
+            state = imported(given, "twin.state")
+            state = state() if callable(state) else state
+        elif given is not None:
+            is_several = isinstance(given, dict) and set(given) != {"file"}
+            state = {k: array(v) for k, v in given.items()} if is_several else array(given)
+        elif type(model) in dynamics.STARTS:
+            state = dynamics.STARTS[type(model)][0](model, generator(config, "start"))
+        else:
+            raise ValueError("it is required for this model, unless there is a `background.file`")
+        if any(map(np.iscomplexobj, jax.tree.leaves(state))):
+            raise ValueError(
+                "a config's state is real: give the two parts as variables of their own"
+            )
+        dtype = jnp.result_type(float)
+        if isinstance(state, dict):
+            return {name: np.array(x, dtype, ndmin=1) for name, x in state.items()}
+        return np.array(state, dtype, ndmin=1)
+
+
+def _blank_fields(config: Config, model: Any, state: PyTree) -> list[io.Field]:
+    name = config.background.variable
+    if isinstance(model, Barotropic):
+        attrs = {"units": "m", "standard_name": "geopotential_height"}
+        return [blank_field(str(name or "z"), model.grid, 5500.0, **attrs)]
+    named = state if isinstance(state, dict) else {str(name or "state"): state}
+    shape, *others = {x.shape for x in named.values()}
+    if others or len(shape) > 2:
+        raise ConfigError("`twin.state` must be an array of one or two axes, or a dict of such")
+    grid = Ring(*shape) if len(shape) == 1 else Box(shape)
+    return [blank_field(name, grid) for name in named]
+
+
+def _check_model(context: Context, model: Any, where: str) -> None:
+    if model is not None:
+        model = free_runs.seeded(context, model)
+        with about(where):
+            jax.eval_shape(lambda x, k: checked_step(model, x, k), context.state, np.int32(0))
+
+
+def _spun_up(context: Context) -> tuple[Context, Truth]:
+    config, twin, model = context.config, context.config.twin, context.model
+    assert twin is not None
+    if two_scale_truth.has_hidden_variables(twin.model):
+        state, replay = two_scale_truth.slow_truth(context)
+        return dataclasses.replace(context, state=state), Truth(replay, None)
+    if twin.model is not None:
+        model = dynamics.varied(context, twin.model, "twin.model")
+        _check_model(context, model, "twin.model")
+    is_random = twin.state is None and config.background.file is None
+    steps = dynamics.STARTS[type(context.model)][1] if is_random else 0
+    if twin.spin_up is not None:
+        steps = context.clock.steps(twin.spin_up, "twin.spin_up", 0)
+    if steps:
+        free_runs.require_inputs(context, model, -steps, 0)
+        spun = free_runs.run_freely(context, model, context.state, -steps, [0], stream="truth")
+        state = free_runs.at(spun, 0)
+        free_runs.require_finite(state, "in its spin-up, the twin's truth")
+        context = dataclasses.replace(context, state=state)
+    if twin.model_error is None:
+        return context, Truth(model, None)
+    Q = fitted_covariance(context, twin.model_error, "twin.model_error")
+    return context, Truth(model, (Q, _key(config, "model error")))
+
+
+def _key(config: Config, stream: str) -> Any:
+    return jax.random.key(generator(config, stream).integers(2**31))
+
+
+@eqx.filter_jit
+def _perturbed(state: PyTree, error: Covariance, key: Any) -> PyTree:
+    return Layout(state).unflatten(flatten(state) + error.prepare(state).sample(key, 1)[0])

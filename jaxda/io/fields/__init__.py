@@ -1,0 +1,1 @@
+"""Reading gridded fields: netCDF and GRIB."""

@@ -1,0 +1,182 @@
+"""From a variable in any layout to a `Field`."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxda.io.fields.axes import choose, find, find_axes, has_role, longitude_order, show
+from jaxda.io.fields.field import LEADING, Field, Source
+from jaxda.io.names import listing, plain
+from jaxda.io.numbers import HUGE, stray_fill
+
+# Attributes that describe the stored numbers, or name variables that are not carried along.
+_STALE = (
+    *("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range", "bounds"),
+    *("coordinates", "ancillary_variables", "cell_measures", "formula_terms", "grid_mapping"),
+)
+_EASTWARD = ("x", "i", "ni", "nx", "rlon", "westeast")
+
+
+def _grid(array: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """Latitude and longitude. A rotated grid's own axes yield to the true, 2-D ones."""
+    found = [[c for c in find(array, role) if c.ndim] for role in ("latitude", "longitude")]
+    if not all(found):
+        return None
+    pair = []
+    for candidates in found:
+        best = max(candidates, key=lambda c: (c.name in array.coords, c.ndim))
+        if best.name not in array.coords:
+            raise ValueError(f"the dimension {best.name!r} has no coordinate values")
+        pair.append(_fixed(best))
+    latitude, longitude = pair
+    if (np.abs(_degrees(latitude)) > 90.001).any() or (np.abs(_degrees(longitude)) > 720).any():
+        raise ValueError(f"{latitude.name} and {longitude.name} are not in degrees")
+    return latitude, longitude
+
+
+def _fixed(coordinate: xr.DataArray) -> xr.DataArray:
+    """WRF repeats its coordinates at every time, and those of a moving nest differ."""
+    for dim in [dim for dim in coordinate.dims if has_role(dim, {}, "time")]:
+        first = coordinate.isel({dim: 0})
+        if not first.variable.broadcast_equals(coordinate.isel({dim: -1}).variable):
+            raise ValueError(
+                f"the grid moves with time. Set `select: {{{dim}: ...}}` to one of "
+                f"{show(coordinate[dim].values)}"
+            )
+        coordinate = first
+    return coordinate
+
+
+def canonical(array: xr.DataArray, wanted: Mapping[str, Any]) -> Field:
+    """The `wanted` members, times and levels of `array`, in the layout that `Field` describes."""
+    file_dims, grid = tuple(map(str, array.dims)), _grid(array)
+    horizontal = list(dict.fromkeys(map(str, grid[0].dims + grid[1].dims))) if grid else []
+    axes = find_axes(array, set(horizontal))
+    used = {dim for axis in axes.values() for dim in axis.dims}
+    rest = [dim for dim in file_dims if dim not in used and dim not in horizontal]
+    for dim in rest if grid else []:
+        if array.sizes[dim] > 1:
+            raise ValueError(
+                f"{array.name} also varies along {dim!r}. Set `select: {{{dim}: ...}}` to one of "
+                f"{show(array[dim].values)}"
+            )
+        array = array.isel({dim: 0})
+    grid_dims = horizontal or rest
+
+    labels: dict[str, Any] = dict.fromkeys(LEADING)
+    kept, indexers = [], {}
+    variable = array.variable
+    for role in LEADING:
+        axis = axes.get(role)
+        index = choose(role, axis and axis.labels, wanted[role], axis and axis.attrs.get("units"))  # type: ignore[arg-type]
+        kept += [role] * index.ndim
+        if axis and (axis.name in array.coords or len(axis.labels) > 1):
+            labels[role] = np.asarray(axis.labels[index])
+        if axis and axis.dims:
+            where = np.unravel_index(index, [array.sizes[dim] for dim in axis.dims])
+            for dim, part in zip(axis.dims, where, strict=True):
+                indexers[dim] = xr.Variable(f"_{role}", part) if index.ndim else int(part)
+    # Only what was chosen is read from the disk.
+    order = [f"_{role}" for role in kept] + grid_dims
+    values = _masked(variable.isel(indexers).load().set_dims(order).values, array)
+
+    dims, positions = list(grid_dims), {}
+    coordinates = {dim: array[dim].values for dim in grid_dims if dim in array.coords}
+    latitude = longitude = None
+    if grid and grid[0].ndim == grid[1].ndim == 1 and len(grid_dims) == 2:
+        latitude, longitude = map(_degrees, grid)
+        if not np.isfinite([*latitude, *longitude]).all() or len(set(latitude)) < len(latitude):
+            raise ValueError("the latitudes or longitudes have gaps or repeats")
+        rows = np.argsort(latitude)
+        latitude, (longitude, columns, inverse) = latitude[rows], longitude_order(longitude)
+        values = values[..., rows, :][..., columns]
+        positions = dict(zip(grid_dims, (np.argsort(rows), inverse), strict=True))
+        dims, coordinates = (
+            ["latitude", "longitude"],
+            {"latitude": latitude, "longitude": longitude},
+        )
+    elif grid:
+        if len(grid_dims) > 2:
+            raise ValueError(
+                f"latitude and longitude vary along {listing(grid_dims)}: use `select`"
+            )
+        if len(grid_dims) == 2 and plain(grid_dims[0]) in _EASTWARD:
+            grid_dims, values = grid_dims[::-1], values.swapaxes(-1, -2)
+        sizes = {dim: array.sizes[dim] for dim in grid_dims}
+        latitude, longitude = (_degrees(c.variable.set_dims(sizes)) for c in grid)
+        dims = ["y", "x"] if len(grid_dims) == 2 else ["point"]
+        renamed = zip(dims, grid_dims, strict=True)
+        coordinates = {new: coordinates[old] for new, old in renamed if old in coordinates}
+
+    carried = {
+        str(c.name): xr.Variable(c.dims, c.values, _fresh(c.attrs))
+        for c in (*array.coords.values(), *(grid or ()))
+        if set(c.dims) <= set(grid_dims)
+        and c.name not in [axis.name for axis in axes.values()]
+        and (c.ndim or not (c.dtype.kind in "MmO" or has_role(c.name, c.attrs, "lead")))
+    }
+    mapping = array.attrs.get("grid_mapping")
+    source = Source(
+        dims=file_dims,
+        grid_dims=tuple(grid_dims),
+        positions=positions,
+        coordinates=carried,
+        axes={role: dataclasses.replace(a, attrs=_fresh(a.attrs)) for role, a in axes.items()},
+        attrs=_fresh(array.attrs),
+        grid_mapping=mapping if mapping in carried else None,
+        is_projected=bool(mapping),
+    )
+    return Field(
+        name=str(array.name),
+        values=np.ascontiguousarray(values).reshape(values.shape),
+        dims=(*kept, *dims),
+        units=str(array.attrs.get("units", "")).strip() or None,
+        coordinates=coordinates,
+        latitude=latitude,
+        longitude=longitude,
+        level_units=axes["level"].attrs.get("units") if "level" in axes else None,
+        _source=source,
+        **labels,
+    )
+
+
+def _fresh(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {key: value for key, value in attrs.items() if key not in _STALE}
+
+
+def _degrees(coordinate: xr.DataArray | xr.Variable) -> np.ndarray:
+    """Degrees north or east in double precision, where a single-precision 0.1 is 0.1 again."""
+    values, units = coordinate.values, str(coordinate.attrs.get("units")).lower()
+    is_short = values.dtype == np.float32 and values.ndim == 1
+    values = (values.astype(str) if is_short else values).astype(float)
+    if units.startswith("rad"):
+        values = np.degrees(values)
+        return np.where(np.abs(np.abs(values) - 90) < 1e-5, np.round(values), values)  # the poles
+    return -values if units.endswith(("west", "_w")) else values
+
+
+def _masked(values: np.ndarray, array: xr.DataArray) -> np.ndarray:
+    """Floats, with NaN also for what xarray leaves unmasked: default fills and invalid values."""
+    values = values if values.dtype.kind == "f" else values.astype(float)
+    attrs, encoding = array.attrs, array.encoding
+    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+    bad = np.abs(values) > HUGE
+    for limit, sign in ((low, -1), (high, 1)):
+        kind = np.asarray(limit).dtype.kind
+        if kind in "iu" and (scale != 1 or offset != 0):  # the limit is packed too
+            bad |= sign * ((values - offset) / scale - limit) > 0.5
+        elif kind in "fiu":
+            bad |= sign * (values - limit) > 0
+    values = np.where(bad, np.nan, values) if bad.any() else values
+    if (fill := stray_fill(values)) and abs(fill) >= 999:
+        message = (
+            f"{fill:g} lies far beyond the other values of {array.name}, and is taken as missing"
+        )
+        warnings.warn(message, stacklevel=2)
+        return np.where(values == fill, np.nan, values)
+    return values

@@ -1,0 +1,1 @@
+"""Reading reports: text tables, IODA and DART."""

@@ -1,0 +1,128 @@
+"""Which columns of a table place and qualify its reports, and what they say."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxda.arguments.settings import is_whole
+from jaxda.io.names import listing, plain
+from jaxda.io.tables.table import STATION_NAMES, Column, Table
+from jaxda.io.units import looks_like_units, spelling
+
+_USUAL = {
+    "latitude": ("latitude", "lat", "lat deg", "latitude deg", "lat n", "station latitude"),
+    "longitude": (
+        *("longitude", "lon", "long", "lng", "lon deg", "longitude deg", "lon e"),
+        "station longitude",
+    ),
+    "x": ("x", "easting"),
+    "y": ("y", "northing"),
+    "step": ("step",),
+    "level": ("level", "lev", "plev", "pressure level"),
+    "station": STATION_NAMES,
+}
+_STANDARD_LEVELS = np.array(
+    [1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10]
+)
+_ANY_VALUE = ("value", "val", "obs", "obsvalue", "observation", "measurement", "result")
+
+
+def find_columns(
+    table: Table, given: Mapping[str, str | None], measured: Column
+) -> dict[str, Column]:
+    columns = {key: table.find(name, key) for key, name in given.items() if name}
+    for key, usual in _USUAL.items():
+        if key in columns or (key in ("x", "y") and "latitude" in columns):
+            continue
+        column = table.optional(*usual)
+        if column and column not in (measured, *columns.values()):
+            columns[key] = column
+    pressure = None if "level" in columns else _pressure_levels(table)
+    if pressure and pressure not in (measured, *columns.values()):
+        columns["level"] = pressure
+    # A y with no x is a variable of a toy model, not a position.
+    if "x" not in columns and not given["y"]:
+        columns.pop("y", None)
+    for has, lacks in (("latitude", "longitude"), ("longitude", "latitude")):
+        if has in columns and lacks not in columns:
+            raise ValueError(
+                f"{table.path} has a {has} but no {lacks}. Set `{lacks}` to one of "
+                f"{listing(column.name for column in table.columns)}"
+            )
+    return columns
+
+
+def _pressure_levels(table: Table) -> Column | None:
+    """A pressure is a station's measurement, unless it takes just the standard levels."""
+    levels = {*_STANDARD_LEVELS, *100 * _STANDARD_LEVELS}
+    for column in table.columns:
+        if plain(column.name) in ("pressure", "pres", "press", "p", "pressurehpa", "pressurepa"):
+            cells = pd.Series(column.distinct()[1], dtype=object)
+            found = set(pd.to_numeric(cells, errors="coerce").dropna())
+            if len(found) > 1 and found <= levels:
+                return column
+    return None
+
+
+def read_column(table: Table, key: str, column: Column) -> np.ndarray:
+    if key == "station":
+        return _stations(table, column)
+    if key in ("latitude", "longitude"):
+        return _degrees(table, key, column)
+    numbers = table.numbers(column)
+    is_snapped = key == "step" and is_whole(numbers[~np.isnan(numbers)])
+    return np.rint(numbers) if is_snapped else numbers
+
+
+def _stations(table: Table, column: Column) -> np.ndarray:
+    """Identifiers as text, without the .0 that a stay in a float column leaves."""
+    codes, distinct = pd.factorize(table.text(column))
+    return np.array([re.sub(r"^(\d+)\.0$", r"\1", name) for name in distinct], object)[codes]
+
+
+def _degrees(table: Table, key: str, column: Column) -> np.ndarray:
+    words = ("north", "south") if key == "latitude" else ("east", "west")
+    degrees = table.numbers(column, hemispheres="NS" if key == "latitude" else "EW")
+    degrees = np.where(_in_second_hemisphere(table, column, words), -np.abs(degrees), degrees)
+    units = column.units or re.sub(r"^[^(_ ]*[(_ ]*|\)$", "", column.name)  # as in lon_W
+    if re.fullmatch(r"(deg(rees?)?|°)?[ _]?(w|west|s|south)", units, re.IGNORECASE):
+        degrees = -degrees
+    elif spelling(units) in ("rad", "radian", "radians"):
+        degrees = np.degrees(degrees)
+    if key == "latitude":
+        return degrees
+    east, west = (degrees >= 180) & (degrees <= 360), (degrees < -180) & (degrees >= -360)
+    # Rounding makes 357.4 the very same number as -2.6.
+    return np.where(east | west, np.round(degrees - 360 * np.sign(degrees), 11), degrees)
+
+
+def _in_second_hemisphere(table: Table, column: Column, words: tuple[str, str]) -> np.ndarray:
+    """Where a column beside this one, or one named for it, says S or W."""
+    letters, place = words[0][0] + words[1][0], table.columns.index(column)
+    axis = "lat" if letters == "ns" else "lon"
+    for i, other in enumerate(table.columns):
+        name = plain(other.name)
+        is_named = name in (letters, "".join(words)) or name.startswith((axis, "hemi"))
+        is_beside = i == place + 1 and not re.search("wind|wd|^dd?$|^dir", name)
+        if other.is_text and other is not column and (is_named or is_beside):
+            codes, cells = other.distinct()
+            said = np.array([cell.lower() for cell in cells])
+            if any(said) and set(said) <= {"", *letters, *words}:
+                return np.isin(said, (letters[1], words[1]))[codes]
+    return np.zeros(len(column.cells), bool)
+
+
+def stated_units(table: Table, measured: Column) -> str | None:
+    """From the header or, in a table with a row for each quantity, from a column of units."""
+    column = table.optional("units", "unit") if plain(measured.name) in _ANY_VALUE else None
+    if measured.units or column is None:
+        return measured.units
+    stated = {spelling(cell): cell for cell in column.distinct()[1] if looks_like_units(cell)}
+    if len(stated) > 1:
+        raise ValueError(
+            f"{table.path} has values in {listing(stated.values())}. Keep one kind with `where`, "
+            f"as in {{{column.name}: {stated.popitem()[1]}}}"
+        )
+    return next(iter(stated.values()), None)

@@ -1,0 +1,152 @@
+"""DART's obs_seq files, ASCII or binary, on the sphere or on a toy model's ring.
+
+pyDARTdiags is not used, because it dates toy reports in the year 2000 and takes every binary
+file for one on the sphere.
+"""
+
+import dataclasses
+import re
+import struct
+from pathlib import Path
+
+import numpy as np
+
+from jaxda.io.names import listing, naming, pick
+from jaxda.io.tables.table import Column, Table
+
+_MISSING = -888888.0
+_VERTICAL_UNITS = {-1: "m", 1: "model level", 2: "Pa", 3: "m", 4: "scale height"}
+_UNITS = {"TEMPERATURE": "K", "WIND_COMPONENT": "m s-1", "PRESSURE": "Pa"}
+_ATMOSPHERE = ("RADIOSONDE", "AIRCRAFT", "ACARS", "SAT_", "LAND_SFC", "MARINE_SFC", "METAR")
+
+
+@dataclasses.dataclass
+class _Sequence:
+    types: dict[int, str]
+    copies: list[str]
+    flags: list[str]
+    count: int
+    rows: list[list[float]]  # copies, flags, location, kind, seconds, days, error variance
+
+
+def is_dart(content: bytes) -> bool:
+    return content[:64].lstrip(b"\0\x0c\xef\xbb\xbf \t\r\n").startswith(b"obs_sequence")
+
+
+def read_dart(
+    path: Path, content: bytes, value: str | None
+) -> tuple[Table, dict[str, str], list[str]]:
+    """One type of report as a table, with the roles of its columns and the names of its flags."""
+    try:
+        sequence = _binary(content) if 0 in content[:4] else _ascii(content)
+        if len(sequence.rows) != sequence.count or not sequence.count:
+            raise ValueError(
+                f"it announces {sequence.count} reports and holds {len(sequence.rows)}"
+            )
+        numbers = np.array(sequence.rows)
+    except (ValueError, IndexError, struct.error) as error:
+        raise ValueError(f"{path} is not a whole DART obs_seq file: {error}") from error
+    numbers[numbers == _MISSING] = np.nan
+    names = sequence.copies + sequence.flags
+    *location, kind, seconds, days, variance = numbers.T[len(names) :]
+    # A negative kind observes that element of the state itself.
+    types = np.array([sequence.types.get(k, "IDENTITY" if k < 0 else f"{k:g}") for k in kind])
+    with naming(path):
+        chosen = pick(value, sorted(set(types.tolist())), "value", "type")
+    keep = types == chosen
+
+    observed = next((name for name in sequence.copies if "obs" in name.lower()), None)
+    if observed is None:
+        raise ValueError(f"{path} has no observed values among its copies: {listing(names)}")
+    # The file states no units. DART's are SI in the atmosphere, but the ocean is in Celsius.
+    units = next((u for end, u in _UNITS.items() if chosen.endswith(end)), None)
+    units = units if chosen.startswith(_ATMOSPHERE) else None
+    columns = [
+        Column(n, numbers[:, j], units if n == observed else None) for j, n in enumerate(names)
+    ]
+    columns += [Column("error", np.sqrt(np.maximum(variance, 0))), Column("kind", kind)]
+    seconds = seconds + 86400 * days
+    if len(location) == 1:
+        columns += [Column("x", location[0]), Column("time", seconds, "s")]
+    else:
+        longitude, latitude, level, vertical = location
+        level_units = {_VERTICAL_UNITS.get(code) for code in vertical[keep]}
+        columns += [
+            Column("longitude", np.degrees(longitude).round(11)),
+            Column("latitude", np.degrees(latitude).round(11)),
+            Column(
+                "level",
+                np.where(vertical == -2, np.nan, level),
+                level_units.pop() if len(level_units) == 1 else None,
+            ),
+            Column("vertical", vertical),
+            Column("time", np.datetime64("1601-01-01") + seconds.astype("timedelta64[s]")),
+        ]
+    table = Table(path, columns, np.arange(1, len(numbers) + 1)).rows(keep)
+    return table, {"value": observed, "error": "error"}, sequence.flags
+
+
+def _ascii(content: bytes) -> _Sequence:
+    header, *blocks = re.split(r"\n\s*OBS\s+\d+", content.decode("latin-1"))
+    lines = [line.strip() for line in header.strip().splitlines()]
+    end = 3 + int(lines[2])
+    types = {int(line.split()[0]): line.split()[1] for line in lines[3:end]}
+    copies, flags, count, _ = map(int, re.findall(r"\d+", " ".join(lines[end : end + 2])))
+    names = [" ".join(line.split()) for line in lines[end + 2 : end + 2 + copies + flags]]
+    rows: list[list[float]] = []
+    for block in blocks:
+        words = block.replace(",", " ").split()
+        start, kind = words.index("obdef") + 1, words.index("kind")
+        if words[start] not in ("loc1d", "loc3d"):
+            raise ValueError(f"its locations are {words[start]}, and only loc1d and loc3d are read")
+        if start != len(names) + 4 or len(words) < kind + 5:
+            raise ValueError(f"report {len(rows) + 1} is incomplete")
+        # Some types keep data of their own between the kind and the time.
+        cells = [*words[: len(names)], *words[start + 1 : kind], words[kind + 1], *words[-3:]]
+        rows.append([float(cell.replace("D", "E")) for cell in cells])
+    return _Sequence(types, names[:copies], names[copies:], count, rows)
+
+
+def _binary(content: bytes) -> _Sequence:
+    order = "<" if content[0] else ">"
+    records, offset = [], 0
+    while offset < len(content):  # Fortran puts a record's length before and after it
+        marker = content[offset : offset + 4]
+        end = offset + 4 + struct.unpack(order + "I", marker)[0]
+        if content[end : end + 4] != marker:
+            raise ValueError(f"the record at byte {offset} is incomplete")
+        records.append(content[offset + 4 : end])
+        offset = end + 4
+
+    def unpack(form: str, record: bytes) -> tuple:
+        return struct.unpack(order + form, record)
+
+    end = 3 + unpack("i", records[2])[0]
+    types = {unpack("i", record[:4])[0]: record[4:].decode().strip() for record in records[3:end]}
+    copies, flags, count, _ = unpack("4i", records[end])
+    size = copies + flags
+    names = [" ".join(record.decode().split()) for record in records[end + 1 : end + 1 + size]]
+    body = records[end + 2 + size :]
+    real = "d" if len(body[-1]) == 8 else "f"
+    forms = {struct.calcsize(order + form): form for form in (real, f"3{real}i")}
+    if len(body[size + 1]) not in forms:
+        raise ValueError("only locations on a ring (loc1d) or a sphere (loc3d) are read")
+    # A report is its copies, three links, location, kind, maybe data of its own, time and error.
+    opening = [len(record) for record in body[: size + 3]]
+    lengths = [len(record) for record in body]
+    starts = [
+        link - size
+        for link, length in enumerate(lengths)
+        if length == 12 and lengths[link - size : link + 3] == opening
+    ]
+    rows = []
+    for start, stop in zip(starts, [*starts[1:], len(body)], strict=True):
+        rows.append(
+            [
+                *unpack(f"{size}{real}", b"".join(body[start : start + size])),
+                *unpack(forms[opening[-2]], body[start + size + 1]),
+                *unpack("i", body[start + size + 2]),
+                *unpack(f"2i{real}", body[stop - 2] + body[stop - 1]),
+            ]
+        )
+    return _Sequence(types, names[:copies], names[copies:], count, rows)

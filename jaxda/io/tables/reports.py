@@ -1,0 +1,227 @@
+"""Observation files of every format, as one record of arrays."""
+
+import dataclasses
+import functools
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxda.io.names import PathLike, as_list, existing, listing, naming
+from jaxda.io.numbers import stray_fill
+from jaxda.io.tables.columns import find_columns, read_column, stated_units
+from jaxda.io.tables.dart import is_dart, read_dart
+from jaxda.io.tables.gaps import despite_gaps
+from jaxda.io.tables.ioda import is_netcdf, read_ioda
+from jaxda.io.tables.table import Column, Table, parse_table
+from jaxda.io.tables.text import read_bytes
+from jaxda.io.tables.times import TimeReader
+from jaxda.io.units import convert_difference
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reports:
+    """One entry per report, in the file's order. What the file does not give is None."""
+
+    value: np.ndarray  # NaN where missing
+    line: np.ndarray  # from 1: the line of a table, or the report's number in IODA and DART files
+    rejection: np.ndarray  # why the report cannot be used; "" if it can
+    units: str | None = None  # of `value` and `error`
+    error: np.ndarray | None = None  # standard deviation
+    time: np.ndarray | None = None  # UTC, datetime64[us]
+    model_time: np.ndarray | None = None  # in place of `time`, where that is a number or a year
+    model_time_units: str | None = None
+    step: np.ndarray | None = None
+    latitude: np.ndarray | None = None
+    longitude: np.ndarray | None = None  # degrees east, from -180 up to 180
+    x: np.ndarray | None = None
+    y: np.ndarray | None = None
+    level: np.ndarray | None = None
+    level_units: str | None = None
+    station: np.ndarray | None = None  # text
+    extra: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    x_units: str | None = None
+    y_units: str | None = None
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    @property
+    def usable(self) -> np.ndarray:
+        return self.rejection == ""
+
+
+def read_observations(
+    path: PathLike,
+    *,
+    value: str | None = None,
+    units: str | None = None,
+    error: str | None = None,
+    time: str | Sequence[str] | None = None,
+    step: str | None = None,
+    latitude: str | None = None,
+    longitude: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    level: str | None = None,
+    station: str | None = None,
+    extra: str | Sequence[str] = (),
+    where: Mapping[str, Any] | None = None,
+    quality: str | None = None,
+    accept: Any = None,
+    date_order: str | None = None,
+    time_zone: str | None = None,
+    time_format: str | None = None,
+    time_units: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Any = None,
+    header_line: int | None = None,
+    names: Sequence[str] | None = None,
+    pad_short_rows: bool = False,
+) -> Reports:
+    """Read a text table, a JEDI IODA file or a DART obs_seq file, told apart by their content.
+
+    `value` is a table's column, an IODA variable or a DART type. The keywords from `error` to
+    `extra` name columns; time, position and station are otherwise found by their usual names.
+    `units` says what the values are in, over what the file says: nothing is converted.
+    `where={"type": "T"}` keeps the matching rows, and is the only way in which a row is dropped.
+    A report is rejected unless its `quality` column holds one of the `accept` values.
+    docs/files.md describes every option.
+    """
+    path = existing(path)
+    content = read_bytes(path)
+    given = {"latitude": latitude, "longitude": longitude, "x": x, "y": y, "step": step}
+    given |= {"level": level, "station": station, "error": error}
+    flags: list[str] = []
+    if is_netcdf(content) or is_dart(content):
+        reader = read_ioda if is_netcdf(content) else read_dart
+        table, roles, flags = reader(path, content, value)
+        table = dataclasses.replace(table, missing=tuple(as_list(missing)))
+        value = roles.pop("value")
+        given = {key: name or roles.get(key) for key, name in given.items()}
+    else:
+        layout: dict[str, Any] = {"delimiter": delimiter, "header_line": header_line}
+        layout |= {"names": names, "pad_short_rows": pad_short_rows, "wanted": value}
+        table = parse_table(
+            path, content, decimal=decimal, encoding=encoding, missing=missing, **layout
+        )
+    if value is None:
+        raise ValueError(f"{path}: set `value` to one of {listing(c.name for c in table.columns)}")
+    table = _filtered(table, where or {})
+    measured = table.find(value, "value")
+    values = table.numbers(measured)
+    has_value = ~np.isnan(values)
+    columns, units = _roles(table, has_value, given, measured, units)
+
+    def read(key: str, rows: Table) -> np.ndarray:
+        return read_column(rows, key, rows.columns[table.columns.index(columns[key])])
+
+    def read_times(rows: Table) -> np.ndarray:
+        reader = dataclasses.replace(clock, table=rows)
+        return reader.read(reader.columns(time))
+
+    arrays = {key: despite_gaps(table, has_value, functools.partial(read, key)) for key in columns}
+    if "error" in columns:
+        with naming(f"{path}, column {columns['error'].name!r} of `error`"):
+            own = columns["error"].units
+            arrays["error"] = convert_difference(arrays["error"], own, measured.units or units)
+    others = dataclasses.replace(table, columns=[c for c in table.columns if c is not measured])
+    clock = TimeReader(others, date_order, time_zone, time_format, time_units)
+    if time_columns := clock.columns(time):
+        times = despite_gaps(others, has_value, read_times)
+        arrays["time" if times.dtype.kind == "M" else "model_time"] = times
+    arrays["value"] = values
+    if fill := stray_fill(arrays["value"]):
+        warnings.warn(
+            f"{path}: {fill:g} lies far beyond the other values of {measured.name!r}. If it marks "
+            "a gap, add it to `missing`",
+            stacklevel=2,
+        )
+
+    rejection = _rejections(arrays, needs_error=error is not None)
+    _reject_flagged(table, rejection, quality, flags, accept)
+    stated: Any = {
+        f"{key}_units": columns[key].units for key in columns.keys() & {"level", "x", "y"}
+    }
+
+    return Reports(
+        line=table.lines,
+        rejection=rejection,
+        units=units,
+        model_time_units=time_columns[0].units if "model_time" in arrays else None,
+        extra={name: table.numbers(table.find(name, "extra")) for name in as_list(extra)},
+        **(stated | arrays),
+    )
+
+
+def _filtered(table: Table, where: Mapping[str, Any]) -> Table:
+    for name, wanted in where.items():
+        column = table.find(name, "where")
+        keep = table.matches(column, as_list(wanted))
+        if not keep.any():
+            raise ValueError(
+                f"`where`: no row of {table.path} has {column.name} = {wanted!r}. It holds "
+                f"{listing(np.unique(table.text(column)))}"
+            )
+        table = table.rows(keep)
+    return table
+
+
+def _roles(
+    table: Table,
+    has_value: np.ndarray,
+    given: Mapping[str, str | None],
+    measured: Column,
+    units: str | None,
+) -> tuple[dict[str, Column], str | None]:
+    """The columns by role, and the units. Rows with no value can add to these, but spoil none."""
+    valued = table.rows(has_value) if has_value.any() else table
+    own = valued.columns[table.columns.index(measured)]
+    units = units or stated_units(valued, own) or stated_units(table, measured)
+    found = find_columns(valued, given, own)
+    columns = {key: table.columns[valued.columns.index(column)] for key, column in found.items()}
+    return find_columns(table, given, measured) | columns, units
+
+
+def _rejections(arrays: Mapping[str, np.ndarray], needs_error: bool) -> np.ndarray:
+    """The first reason that applies to each report."""
+    rejection = np.full(len(arrays["value"]), "", dtype=object)
+
+    def reject(reason: str, bad: np.ndarray) -> None:
+        rejection[bad & (rejection == "")] = reason
+
+    needed = {"value": ["value"], "time": ["time", "model_time"]}
+    needed["time"] += [] if "time" in arrays else ["step"]
+    needed["position"] = ["latitude", "longitude", "x", "y"]
+    needed["error"] = ["error"] if needs_error else []
+    for what, keys in needed.items():
+        for key in arrays.keys() & keys:
+            reject(f"missing {what}", np.isnan(arrays[key]))
+    if "latitude" in arrays:
+        impossible = (np.abs(arrays["latitude"]) > 90) | (np.abs(arrays["longitude"]) > 180)
+        reject("impossible position", impossible)
+    if "error" in arrays:
+        reject("error is not positive", arrays["error"] <= 0)
+    return rejection
+
+
+def _reject_flagged(
+    table: Table, rejection: np.ndarray, quality: str | None, flags: list[str], accept: Any
+) -> None:
+    """By the `quality` column, or else by the `flags` that the file's format defines."""
+    if not (quality or flags) and accept is not None:
+        raise ValueError("`accept` needs `quality`, the column that holds the flags")
+    if quality and not flags and accept is None:
+        seen = np.unique(table.text(table.find(quality, "quality")))
+        raise ValueError(f"`quality` needs `accept`, the good flags among {listing(seen)}")
+    for name in [quality] if quality else flags:
+        flag = table.find(name, "quality")
+        # NCEP's quality marks and DART's outcomes both end their good range at 3.
+        bad = ~table.matches(flag, range(4) if accept is None else as_list(accept))
+        bad &= rejection == ""
+        shown = [re.sub(r"\.0$", "", cell) or "blank" for cell in table.text(flag)[bad]]
+        rejection[bad] = [f"quality flag {flag.name} is {cell}" for cell in shown]

@@ -1,0 +1,231 @@
+"""A table whose columns are read on demand, with errors that name the line and the column."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxda.io.names import PathLike, as_list, existing, listing, plain, suggestion
+from jaxda.io.numbers import (
+    HUGE,
+    MISSING_NUMBERS,
+    MISSING_TEXT,
+    CellError,
+    decimal_marks,
+    parse_degrees,
+    parse_numbers,
+    readings,
+)
+from jaxda.io.tables.structure import find_layout, read_cells
+from jaxda.io.tables.text import decode_lines, read_bytes
+from jaxda.io.units import looks_like_units
+
+STATION_NAMES = (
+    *("station id", "station identification", "station", "stn", "stid", "stn id", "wmo id", "wmo"),
+    *("icao", "site id", "site", "id", "station name"),
+)
+_STATED_FILL = re.compile(
+    r"(?:missing|fill|no[ _]?data)[ _]?(?:values?|data|flag|code)?\s*(?:[:=]|is|are)\s*"
+    r"([+-]?\d+(?:\.\d+)?(?:e[+-]?\d+)?)[\s,;.\"]*$",
+    re.IGNORECASE,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    cells: np.ndarray  # Python strings with no padding, or numbers or times from a binary file
+    units: str | None = None
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def is_text(self) -> bool:
+        return self.cells.dtype == object
+
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's index among the distinct cells, and those cells as text."""
+        codes, cells = pd.factorize(self.cells, use_na_sentinel=self.is_text)
+        return codes, cells if self.is_text else cells.astype(str).astype(object)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    path: Path
+    columns: list[Column]
+    lines: np.ndarray
+    decimal: str | None = None
+    missing: tuple[Any, ...] = ()
+    marks: frozenset[str] = frozenset()  # decimal marks seen anywhere in the first rows
+
+    def find(self, name: str, key: str) -> Column:
+        """The column that the setting `key` names."""
+        if column := self.optional(name):
+            return column
+        present = [column.name for column in self.columns]
+        raise ValueError(
+            f"`{key}`: {self.path} has no column {name!r}.{suggestion(name, present)} "
+            f"Its columns are {listing(present)}"
+        )
+
+    def optional(self, *names: str) -> Column | None:
+        """The first of `names` that is present, in its exact spelling or else in any."""
+        for name in names:
+            found = [c for c in self.columns if c.name == name] or [
+                c for c in self.columns if plain(name) in map(plain, (c.name, *c.aliases))
+            ]
+            if len(found) > 1:
+                positions = [self.columns.index(column) + 1 for column in found]
+                raise ValueError(
+                    f"{self.path}: in the header, {name!r} could be any of columns "
+                    f"{listing(positions)} ({listing(c.name for c in found)}). Rename them in "
+                    "the file, or list new names for all columns in `names`"
+                )
+            if found:
+                return found[0]
+        return None
+
+    def rows(self, keep: np.ndarray) -> "Table":
+        columns = [dataclasses.replace(c, cells=c.cells[keep]) for c in self.columns]
+        return dataclasses.replace(self, columns=columns, lines=self.lines[keep])
+
+    def error(self, column: Column, row: int, problem: Any) -> ValueError:
+        return ValueError(f"{self.path}, line {self.lines[row]}, column {column.name!r}: {problem}")
+
+    def parse(
+        self, column: Column, parser: Callable[[list[str]], np.ndarray], blank: Any
+    ) -> np.ndarray:
+        """Apply `parser` to each distinct cell that is not missing; the rest become `blank`."""
+        codes, distinct = column.distinct()
+        markers = MISSING_TEXT | {str(marker).strip() for marker in self.missing}
+        present = ~pd.Index(distinct, dtype=object).isin(markers)
+        values = np.full(len(distinct), blank)
+        try:
+            values[present] = parser(distinct[present].tolist())
+        except CellError as error:
+            row = int(np.argmax(codes == distinct.tolist().index(error.cell)))
+            is_note = column.is_text and not any(readings(str(c.cells[row])) for c in self.columns)
+            aside = "; or, if the line holds no data, start it with #" * is_note
+            raise self.error(column, row, f"{error}{aside}") from None
+        return values[codes]
+
+    def numbers(self, column: Column, hemispheres: str | None = None) -> np.ndarray:
+        """Floats, NaN where missing. With `hemispheres` "NS", 45.2°S is -45.2."""
+        if column.is_text:
+            parser = functools.partial(
+                parse_numbers, decimal=self.decimal, marks_elsewhere=self.marks
+            )
+            if hemispheres:
+                parser = functools.partial(parse_degrees, hemispheres=hemispheres, parser=parser)
+            values = self.parse(column, parser, np.nan)
+        else:
+            values = column.cells.astype(float)
+        stated = [text for text in map(str, self.missing) if readings(text)]
+        fills = [*MISSING_NUMBERS, *(parse_numbers([t], readings(t)[0], ())[0] for t in stated)]
+        gaps = np.abs(values) > HUGE
+        for fill in fills:  # a fill that has been through single precision is a little off
+            gaps |= (values == fill) | (values == float(np.float32(np.clip(fill, -HUGE, HUGE))))
+        return np.where(gaps, np.nan, values)
+
+    def text(self, column: Column) -> np.ndarray:
+        """Python strings, without the guards that keep text from being a spreadsheet's formula."""
+        codes, distinct = column.distinct()
+        guard = re.compile(r"""^'(?=\s*['=+@-])|^="(.*)"$""")
+        return np.array([guard.sub(r"\1", cell) for cell in distinct], dtype=object)[codes]
+
+    def matches(self, column: Column, wanted: Iterable[Any]) -> np.ndarray:
+        """Which rows hold one of `wanted`: text is compared as text, and numbers as numbers."""
+        texts = [item for item in wanted if isinstance(item, str | bool)]
+        numbers = [item for item in wanted if not isinstance(item, str | bool)]
+        codes, distinct = pd.factorize(self.text(column))
+        cells = pd.Series(distinct, dtype=object)
+        words = [str(item) for item in texts]
+        words += [
+            case(str(t)) for t in texts if isinstance(t, bool) for case in (str.lower, str.upper)
+        ]
+        values = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+        return (cells.isin(words) | values.isin(numbers)).to_numpy()[codes]
+
+
+def parse_table(
+    path: Path,
+    content: bytes,
+    *,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Any = None,
+    header_line: int | None = None,
+    names: Sequence[str] | None = None,
+    pad_short_rows: bool = False,
+    wanted: str | None = None,
+) -> Table:
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}")
+    lines = decode_lines(path, content, encoding)
+    layout = find_layout(path, lines, delimiter, header_line, as_list(names), wanted)
+    cells, numbers = read_cells(path, lines, layout, pad_short_rows)
+    if not len(cells):
+        raise ValueError(f"{path} has a header ({listing(layout.header)}) but no rows")
+    stated = [match[1] for line in lines[: layout.start] if (match := _STATED_FILL.search(line))]
+
+    columns = []
+    for index, title in enumerate(layout.header):
+        title = " ".join(re.sub(r"^'(?=['=+@-])", "", title).split()) or f"column {index + 1}"
+        name, units, aliases = title, None, (title,)
+        if match := re.fullmatch(r"(.+?)[ _]?(?:\((.+)\)|\[(.*)\]| in (\S+)| / (\S+))", title):
+            inside = next(group for group in match.groups()[1:] if group is not None).strip()
+            if match[3] is not None or looks_like_units(inside):
+                name, units = match[1], re.sub(r'^units?="(.*)"$', r"\1", inside)
+            if match[2] is not None:
+                aliases = (title, match[1])  # type: ignore[assignment]
+        if index < len(layout.units) and layout.units[index] not in MISSING_TEXT:
+            units = re.sub(r"^[\[(](.*)[\])]$", r"\1", layout.units[index])
+        columns.append(Column(name, cells[:, index], units or None, aliases))
+    repeated = pd.Index([column.name for column in columns]).duplicated(keep=False)
+    columns = [
+        dataclasses.replace(c, name=c.aliases[0], aliases=(c.name,)) if twice else c
+        for c, twice in zip(columns, repeated, strict=True)
+    ]
+    marks = decimal_marks(set(cells[:1000].flat))
+    if not marks and layout.delimiter == ";":
+        marks = {".", ","}  # where semicolons are the custom, 1.120 may be a thousand
+    return Table(path, columns, numbers, decimal, (*as_list(missing), *stated), frozenset(marks))
+
+
+def read_table(path: PathLike, *, text: str | Sequence[str] = (), **options: Any) -> pd.DataFrame:
+    """Any text table, indexed by line number, with its units in `frame.attrs["units"]`.
+
+    A column that is mostly numbers becomes floats with NaN for missing, and a stray word in it is
+    an error. Other columns stay text: times, station identifiers, whole numbers with leading
+    zeros, and the columns named in `text`. The `options` are those of `read_observations` from
+    `delimiter` on.
+    """
+    path = existing(path)
+    table = parse_table(path, read_bytes(path), **options)
+    kept = [table.find(name, "text") for name in as_list(text)]
+    data = {}
+    for column in table.columns:
+        table.optional(column.name)  # refuses a name that is there twice
+        numeric = column not in kept and _is_numeric(table, column)
+        data[column.name] = table.numbers(column) if numeric else table.text(column)
+    frame = pd.DataFrame(data, index=pd.Index(table.lines, name="line"))
+    frame.attrs["units"] = {column.name: column.units for column in table.columns if column.units}
+    return frame
+
+
+def _is_numeric(table: Table, column: Column) -> bool:
+    if plain(column.name) in map(plain, STATION_NAMES):
+        return False
+    markers = MISSING_TEXT | set(map(str, table.missing))
+    if any(cell[:1] == "0" and len(cell) > 3 and cell.isdigit() for cell in column.cells):
+        return False
+    sample = [
+        cell for cell in column.cells[:: len(column.cells) // 1000 + 1] if cell not in markers
+    ]
+    sample = sample or [cell for cell in column.distinct()[1] if cell not in markers]
+    return 2 * sum(bool(readings(cell)) for cell in sample) >= len(sample)

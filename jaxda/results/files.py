@@ -1,0 +1,145 @@
+"""The files of a run, streamed from its chunks."""
+
+import contextlib
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxda
+from jaxda import io
+from jaxda.experiment.parts import Experiment
+from jaxda.results.digest import KEYS
+from jaxda.results.digest import Digest
+from jaxda.runs.folder import Folder
+from jaxda.runs.folder import write_config
+from jaxda.arguments.hosts import to_host
+from jaxda.config.schema import FORMAT_VERSION
+from jaxda.experiment.observations.sources import FileSource
+from jaxda.experiment.observations.sources import Source
+from jaxda.experiment.verification import MEASURES
+from jaxda.io.writing.atomic import csv_writer
+
+_OF_A_REPORT = ("value", "error", "background", "analysis")
+
+
+def write_outputs(experiment: Experiment, folder: Folder) -> Digest:
+    """All but the report and the summary, for which it gathers the digest."""
+    digest, skip = Digest(experiment), experiment.config.output.skip
+    with contextlib.ExitStack() as stack:
+        writers: dict[str, Callable[[Any], None]] = {}
+
+        def append(name: str, chunk: Callable[[], Any]) -> None:
+            if re.split(r"[./]", name)[0] not in skip:
+                if name not in writers:
+                    writer: Any = csv_writer if name.endswith(".csv") else io.netcdf_writer
+                    writers[name] = stack.enter_context(writer(folder.path / name))
+                writers[name](chunk())
+
+        for index, results in enumerate(folder.chunks(range(len(experiment.schedule)))):
+            stage = "analysis" if index < experiment.schedule.analysis_chunks else "forecast"
+            _write_chunk(experiment, stage, results, append, digest)
+        for number, source in enumerate(experiment.sources):
+            _write_reports(experiment, folder, number, source, append, digest)
+    if experiment.truth is not None and "twin" not in skip:
+        _write_twin(experiment, folder.path / "twin")
+    return digest
+
+
+def _write_chunk(
+    experiment: Experiment, stage: str, results: dict[str, np.ndarray], append: Any, digest: Digest
+) -> None:
+    space, clock = experiment.context.space, experiment.context.clock
+    times = clock.times(results["steps"])
+
+    def dataset(name: str, title: str) -> Any:
+        fields = space.to_xarray(results[name], times)
+        if name == "estimate" and "variance" in results:
+            fields.update(space.to_xarray(results["variance"], times, "_variance"))
+        return fields.assign_attrs(title=title, source=f"jaxda {jaxda.__version__}")
+
+    append(f"{stage}.nc", lambda: dataset("estimate", stage))
+    if "truth" in results:
+        append("twin/truth.nc", lambda: dataset("truth", "the simulated truth of a twin"))
+    if stage == "analysis":
+        digest.add_cycles(results)
+    if experiment.verification is not None and len(results["scored"]):
+        labels = [results["scored"], space.names, list(experiment.verification.regions)]
+        index = pd.MultiIndex.from_product(labels, names=["step", *KEYS[1:]])
+        table = pd.DataFrame(results["scores"].reshape(len(index), -1), index, list(MEASURES))
+        table = table.replace([np.inf, -np.inf], np.nan).reset_index().query("count > 0")
+        table = table.astype({"count": int})
+        table.insert(0, "time", clock.times(table["step"]))
+        table.insert(2, "stage", stage)
+        digest.add_scores(table)
+        append("scores.csv", lambda: table.assign(format_version=FORMAT_VERSION))
+
+
+def _write_reports(
+    experiment: Experiment, folder: Folder, number: int, source: Source, append: Any, digest: Digest
+) -> None:
+    space, sources = experiment.context.space, experiment.sources
+    files = [each.table for each in sources if isinstance(each, FileSource)]
+    own = [name for name in ("file", "line", "station") if any(name in table for table in files)]
+    is_robust = any(hasattr(each.network.error, "gross_error_probability") for each in sources)
+    columns = ["type", *own, "time", "step", *space.axes, "variable", *_OF_A_REPORT, "used"]
+    columns += ["reason", *["gross_error_probability"] * is_robust]
+    total = len(files[number]) if files else len(source.steps) * source.network.slots
+    results = folder.chunks(range(experiment.schedule.analysis_chunks), f"reports.{number}.")
+    for found in source.departures(results):
+        table = found.assign(
+            type=source.name,
+            step=found["step"].astype("Int64").mask(found["step"] < 0),
+            variable=np.array(space.names, object)[found["variable"]],
+            used=found["reason"] == "",
+        ).reindex(columns=columns)
+        digest.add_reports(source.name, table, total)
+        append("departures.csv", lambda table=table: table.assign(format_version=FORMAT_VERSION))
+        if experiment.truth is not None:
+            simulated = table[["time", *space.axes, "variable", "value"]]
+            append(f"twin/{_simulated(experiment, number)}", lambda table=simulated: table)
+
+
+def _simulated(experiment: Experiment, number: int) -> str:
+    return f"observations-{number}.csv" if experiment.sources[1:] else "observations.csv"
+
+
+def _write_twin(experiment: Experiment, folder: Path) -> None:
+    """The twin's background, and a config that runs its files as if they were real."""
+    space, settings = experiment.context.space, experiment.config.resolved()
+    background = space.to_fields(to_host(experiment.prior.mean))[None]
+    dataset = space.to_xarray(background, experiment.context.clock.times([0]))
+    io.write_netcdf(folder / "background.nc", dataset.assign_attrs(title="a twin's background"))
+
+    types = []
+    for number, section in enumerate(experiment.config.observations):
+        read = section.model_dump(exclude_defaults=True, exclude={"every", "network"})
+        read = {"file": _simulated(experiment, number), "value": "value", **read}
+        read |= {"name": experiment.sources[number].name, "unit_check": False}
+        if units := space.fields[0].units if len(space.names) == 1 else None:
+            read["units"] = units
+        if isinstance(section.variable, list):
+            by_variable = (
+                {"variable": name, "where": {"variable": name}} for name in section.variable
+            )
+            types += [
+                read | one | {"name": f"{read['name']}-{one['variable']}"} for one in by_variable
+            ]
+        else:
+            types.append(read)
+    del settings["twin"]
+    settings |= {
+        "description": "A twin's simulated observations, read from files.",
+        "background": {
+            "file": "background.nc",
+            "variable": space.names if space.names[1:] else space.names[0],
+            "covariance": settings["background"]["covariance"],
+            **experiment.config.background.model_dump(include={"periodic"}, exclude_none=True),
+        },
+        "observations": types if types[1:] else types[0],
+        "verification": {"file": "truth.nc", **settings.get("verification", {})},
+    }
+    write_config(folder / "config.yaml", settings)

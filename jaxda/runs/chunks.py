@@ -1,0 +1,230 @@
+"""One chunk of a run: from the states carried into it, to its results and the next states."""
+
+import contextlib
+import warnings
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxda
+from jaxda.arguments.hosts import to_host
+from jaxda.config.components import ConfigError
+from jaxda.config.document import flattened
+from jaxda.cycling import Restart, Status
+from jaxda.cycling.coverage import CoverageWarning
+from jaxda.cycling.driver import assimilate
+from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result, UnknownOutputError
+from jaxda.envar.hybrid import HybridFourDVar
+from jaxda.experiment.methods import setting_of
+from jaxda.experiment.model.free_runs import at, require_finite, run_freely
+from jaxda.experiment.parts import Experiment
+from jaxda.linalg.trees import PyTree
+from jaxda.observations import GaussianPlusFlat
+from jaxda.runs import devices
+from jaxda.variational.base import Variational
+
+Arrays = dict[str, np.ndarray]
+
+# Those with no `members`. A user's subclass need not give a variance.
+_FILTERS = (
+    *(jaxda.KalmanFilter, jaxda.KalmanSmoother, jaxda.SquareRootFilter, jaxda.RRSQRT),
+    *(jaxda.EnsembleSmoother, jaxda.ParticleFilter),
+)
+
+
+class Carry(NamedTuple):
+    """All that a run needs to go on: the method's state as leaves, and three model states."""
+
+    method: list[Any]
+    estimate: PyTree
+    free_run: PyTree
+    truth: PyTree
+
+
+def first_carry(experiment: Experiment) -> Carry:
+    mean = to_host(experiment.prior.mean)
+    is_compared = experiment.verification is not None and experiment.context.model is not None
+    truth = experiment.context.state if experiment.truth else None
+    return Carry([], mean, mean if is_compared else None, truth)
+
+
+def advance(
+    experiment: Experiment,
+    carry: Carry,
+    index: int,
+    also: Collection[str] = (),
+    donate: bool = True,
+) -> tuple[Carry, Arrays, dict[str, PyTree]]:
+    """The next carry, the results to store, and the states: "estimate", and what it `also` saves.
+
+    The results have "steps", and at each the "estimate" as fields. The rest is optional.
+    """
+    context, schedule, space = experiment.context, experiment.schedule, experiment.context.space
+    start, steps, written = schedule.chunk(index)
+    states, results, variance = {}, Arrays(steps=written), None
+    if experiment.truth is not None:
+        states["truth"] = experiment.truth.run(context, carry.truth, start, steps)
+        require_finite(states["truth"], f"by {context.clock.label(steps[-1])}, the twin's truth")
+    if carry.free_run is not None:
+        states["free_run"] = run_freely(context, context.model, carry.free_run, start, steps)
+
+    tables: list[pd.DataFrame] = []
+    if index < schedule.analysis_chunks:
+        tables = [source.reports(steps, states.get("truth")) for source in experiment.sources]
+        save = outputs(experiment) | set(also)
+        result = _assimilate(experiment, carry, index, tables, save, donate)
+        carry = carry._replace(method=jax.tree.leaves(result.final_state.state))
+        states["estimate"], states["background"], saved, diagnostics, results["status"] = to_host(
+            (result.analysis, result.forecast, result.saved, result.diagnostics, result.status)
+        )
+        variance = _variance(experiment, saved)
+        results |= _per_cycle(diagnostics)
+        if index == schedule.analysis_chunks - 1:
+            results |= {f"history.{key}": x[-1] for key, x in saved.get("history", {}).items()}
+    else:
+        states["estimate"] = run_freely(context, context.model, carry.estimate, start, steps)
+        require_finite(states["estimate"], f"by {context.clock.label(steps[-1])}, the forecast")
+
+    fields = {name: space.to_fields(each) for name, each in states.items()}
+    if tables:
+        results |= _departures(experiment, steps, tables, fields, saved)
+    if experiment.verification is not None:
+        with np.errstate(all="ignore"):  # a free run may blow up, and then has no score
+            scored = experiment.verification.score(steps, written, fields, variance)
+        results["scored"], results["scores"] = scored
+    kept = {"estimate", "truth"} | (
+        {"background"} if index == schedule.analysis_chunks - 1 else set()
+    )
+    rows = np.searchsorted(steps, written)
+    results |= {name: fields[name][rows] for name in fields if name in kept}
+    if variance is not None and experiment.config.output.variance:
+        results["variance"] = variance
+    last = {name: at(states[name], -1) for name in Carry._fields if name in states}
+    found = {"estimate": at(states["estimate"], rows)} | {name: saved[name] for name in also}
+    return carry._replace(**last), results, found
+
+
+def _assimilate(
+    experiment: Experiment,
+    carry: Carry,
+    index: int,
+    tables: list[pd.DataFrame],
+    save: set[str],
+    donate: bool,
+) -> Result:
+    start, steps, _ = experiment.schedule.chunk(index)
+    method, model = experiment.ready(index)
+    try:
+        with _summed_up():
+            return assimilate(
+                method,
+                model,
+                experiment.observations(steps, tables),
+                experiment.prior,
+                model_error=experiment.model_error,
+                key=jax.random.key(experiment.config.seed),
+                start=Restart(start, [*map(_on_device, carry.method)]) if index else None,
+                save=save,
+                devices=devices.shared(experiment.config),
+                donate=donate,
+            )
+    except UnknownOutputError:
+        if experiment.config.output.variance:
+            raise ConfigError(
+                "`output.variance`: this method has no error estimate. Use a variational method or "
+                "a filter"
+            ) from None
+        raise
+    except NonFiniteError as error:
+        cycle = int(np.argmax(to_host(error.result.status) & Status.NON_FINITE))
+        time = experiment.context.clock.label(error.result.cycle_steps[cycle])
+        raise FloatingPointError(
+            f"the state became non-finite in cycle {experiment.schedule.progress(index) + cycle} "
+            f"(time {time}): {error.cause}"
+        ) from None
+
+
+@contextlib.contextmanager
+def _summed_up() -> Iterator[None]:
+    """Trouble is counted from the status of the whole run. Coverage is not in it, and is noted."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AssimilationWarning)
+        yield
+    for one in caught:
+        if isinstance(one.message, CoverageWarning):
+            warnings.warn(one.message.summary, UserWarning, stacklevel=1)
+        elif not isinstance(one.message, AssimilationWarning):
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+
+
+def _on_device(leaf: Any) -> Any:
+    return jax.device_put(leaf, may_alias=False) if isinstance(leaf, np.ndarray) else leaf
+
+
+def outputs(experiment: Experiment) -> set[str]:
+    method, networks = experiment.method, [source.network for source in experiment.sources]
+    save = {"analysis", "forecast", "used"}
+    if any(network.operator for network in networks):
+        save |= {"forecast_equivalent", "analysis_equivalent"}
+    if any(isinstance(network.error, GaussianPlusFlat) for network in networks):
+        save.add("gross_error_probability")
+    if isinstance(method, Variational | HybridFourDVar):
+        save.add("history")
+    # A filter has its variance anyway. That of a streamfunction does not give that of a height.
+    is_filter = type(method) in _FILTERS or hasattr(method, "members")
+    if experiment.config.output.variance or (is_filter and experiment.verification):
+        if experiment.context.space.is_direct:
+            save.add("variance")
+        elif setting_of(method, "members"):
+            save.add("ensemble")
+        elif experiment.config.output.variance:
+            save.add("samples")
+    return save
+
+
+def _variance(experiment: Experiment, saved: dict[str, PyTree]) -> np.ndarray | None:
+    to_fields = experiment.context.space.to_fields
+    for name in saved.keys() & {"ensemble", "samples"}:
+        return to_fields(saved[name]).var(axis=1, ddof=1)
+    return to_fields(saved["variance"]) if "variance" in saved else None
+
+
+def _per_cycle(diagnostics: dict[str, PyTree]) -> Arrays:
+    """One number a cycle: the largest where each member has its own."""
+    return {
+        f"cycles.{name.removeprefix('terms.')}": x.reshape(len(x), -1).max(axis=1)
+        for name, x in flattened(diagnostics)
+        if isinstance(x, np.ndarray) and x.size
+    }
+
+
+def _departures(
+    experiment: Experiment,
+    steps: np.ndarray,
+    tables: list[pd.DataFrame],
+    fields: Arrays,
+    saved: Any,
+) -> Arrays:
+    space, results, first = experiment.context.space, Arrays(), 0
+    for number, (source, table) in enumerate(zip(experiment.sources, tables, strict=True)):
+        rows, slots = np.searchsorted(steps, table["step"]), table["slot"].to_numpy()
+        columns = {"index": table.index.to_numpy(), "value": table["value"].to_numpy()}
+        for name, output, blank in (
+            ("used", "used", False),
+            ("background", "forecast_equivalent", np.nan),
+            ("analysis", "analysis_equivalent", np.nan),
+            ("gross_error_probability", "gross_error_probability", np.nan),
+        ):
+            found = saved[output][rows, first + slots] if output in saved else blank
+            columns[name] = np.where(slots >= 0, found, blank)
+        if source.network.operator is None:
+            # From the fields, so that rejected reports have their equivalents too.
+            places = space.locations(table), table["variable"].to_numpy()
+            columns["background"] = space.interpolate(fields["background"], rows, *places)
+            columns["analysis"] = space.interpolate(fields["estimate"], rows, *places)
+        results |= {f"reports.{number}.{name}": column for name, column in columns.items()}
+        first += source.network.slots
+    return results
