@@ -1,6 +1,19 @@
 """Plots of arrays and grids. Each returns a matplotlib figure, and leaves pyplot alone."""
 
-from jaxda.plots.charts import convergence, curves, departures, rejections
-from jaxda.plots.maps import analysis, errors, fields
+from jaxda.plots.charts import convergence, curves, departures, rejections, shares
+from jaxda.plots.maps import analysis, coverage, errors, fields
+from jaxda.plots.vertical import profiles, section
 
-__all__ = ["analysis", "convergence", "curves", "departures", "errors", "fields", "rejections"]
+__all__ = [
+    "analysis",
+    "convergence",
+    "coverage",
+    "curves",
+    "departures",
+    "errors",
+    "fields",
+    "profiles",
+    "rejections",
+    "section",
+    "shares",
+]

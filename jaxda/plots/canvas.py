@@ -4,6 +4,7 @@ import io
 from collections.abc import Iterable
 from typing import Any
 
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -45,6 +46,13 @@ def canvas(
         axes.set_prop_cycle(color=COLORS)
         axes.tick_params(labelsize=8)
     return figure, panels
+
+
+def color_bar(figure: Figure, panel: Axes, mesh: Any) -> None:
+    box, inch = panel.get_position(original=True), 1 / figure.get_figheight()
+    bar = figure.add_axes((box.x0 + 0.1 * box.width, 0.42 * inch, 0.8 * box.width, 0.1 * inch))
+    figure.colorbar(mesh, bar, orientation="horizontal", ticks=ticker.MaxNLocator(5))
+    bar.tick_params(labelsize=8)
 
 
 def room_for(labels: Iterable[str]) -> float:

@@ -97,6 +97,36 @@ def rejections(counts: Mapping[str, int]) -> Figure:
     return figure
 
 
+def shares(costs: Mapping[str, Mapping[str, float]]) -> Figure:
+    """A bar for each stage, such as the background and the analysis, made of each type's Jo."""
+    names = list(dict.fromkeys(name for stage in costs.values() for name in stage))
+    if not names:
+        raise ValueError('there is no cost to plot: give {"analysis": {"sondes": 120.5}} or such')
+    labels = [literal(str(name)[:40]) for name in names]
+    table = on_host([[stage.get(name, 0.0) for name in names] for stage in costs.values()])
+    totals = table.sum(axis=1)
+    percent = 100 * table / np.where(totals > 0, totals, 1)[:, None]
+    sums = (format(total, ",.0f" if 1e3 < total < 1e12 else ".4g") for total in totals)
+    stages = [f"{literal(stage)}\nJo = {total}" for stage, total in zip(costs, sums, strict=True)]
+    height = max(0.6 * len(stages), 0.2 * len(names))
+    margins = {"left": 0.3 + room_for(stages), "right": 0.8 + room_for(labels), "top": 0.1}
+    figure, (axes,) = canvas(1, 5.5, height, **margins)
+    rows, starts = range(len(stages)), percent.cumsum(axis=1) - percent
+    for number, (widths, left) in enumerate(zip(percent.T, starts.T, strict=True)):
+        lap, color = divmod(number, len(COLORS))
+        style: dict[str, Any] = {"color": COLORS[color], "hatch": ("", "..", "//")[lap % 3]}
+        bars = axes.barh(rows, widths, left=left, edgecolor="white", **style)
+        texts = [f"{width:.0f}%" if width >= 5.5 else "" for width in widths]
+        axes.bar_label(bars, texts, label_type="center", fontsize=8, color="white", weight="bold")
+    axes.set_yticks(rows, stages)
+    axes.set(xlim=(0, 100), xlabel="share of Jo (%)")
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    axes.legend(axes.containers, labels, fontsize=8, frameon=False, **place)
+    return figure
+
+
 def date_ticks(axis: Any, times: np.ndarray) -> None:
     if times.dtype.kind == "M":
         axis.set_major_locator(locator := dates.AutoDateLocator())

@@ -1,5 +1,6 @@
 """Fields as maps, as lines, or against time."""
 
+import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -9,8 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxda.arguments.settings import on_host, unmasked
-from jaxda.grids import Box, Grid, LatLon
-from jaxda.plots.canvas import canvas, literal, with_units
+from jaxda.grids import Box, Grid, LatLon, Stencil
+from jaxda.plots import earth
+from jaxda.plots.canvas import COLORS, canvas, color_bar, literal, with_units
 from jaxda.plots.charts import date_ticks
 
 _MAX_SIDE = 800  # points drawn along an axis; a picture has no more pixels
@@ -27,12 +29,13 @@ def fields(
     times: Any = None,
     units: str | None = None,
     axis_units: str | None = None,
+    coastlines: bool = True,
 ) -> Figure:
     """A panel for each named field, of the grid's shape. On a ring it may be (times, size).
 
     The panels named in `differences` share one scale about zero, and show the locations of
     `stations` as dots and of `rejected` ones as crosses. The others share another scale.
-    `axis_units` are those of a box's coordinates.
+    `axis_units` are those of a box's coordinates. Maps of the Earth have `coastlines`.
     """
     arrays = {name: on_host(values) for name, values in panels.items()}
     for name, values in arrays.items():
@@ -41,7 +44,7 @@ def fields(
     if not arrays:
         raise ValueError("there is no field to plot")
     is_wide = isinstance(grid, LatLon) and grid.is_periodic
-    width = 3.6 if len(arrays) > 1 else 6.0
+    width = {1: 6.0, 2: 4.85}.get(len(arrays), 3.6)
     height = width / 2 if is_wide else 0.75 * min(width, 4.8)
     is_line = all(values.ndim == 1 for values in arrays.values())
     margins = {"left": 0.95 if grid.dimensions == 1 else 0.65, "bottom": 0.55 if is_line else 1.1}
@@ -59,9 +62,8 @@ def fields(
         else:
             style = {"cmap": "RdBu_r" if is_difference else "viridis", "vmin": low, "vmax": high}
             mesh = _mesh(panel, values, grid, times, style)
-            _color_bar(figure, panel, mesh)
-        if isinstance(grid, Box):
-            _label_lengths(panel, grid, axis_units)
+            color_bar(figure, panel, mesh)
+        _frame(panel, grid, axis_units, coastlines, halo=not is_difference)
         if is_difference or not differences:
             _mark(panel, grid, stations, marker=".", color="black", s=5, linewidths=0)
             _mark(panel, grid, rejected, marker="x", color="#009E73", s=14, linewidths=0.9)
@@ -84,6 +86,34 @@ def errors(truth: Any, background: Any, analysis: Any, grid: Grid, **options: An
     return fields({"Truth": truth, **wrong}, grid, differences=wrong, **options)
 
 
+def coverage(
+    used: Any,
+    grid: Grid,
+    *,
+    rejected: Any = None,
+    title: str = "",
+    axis_units: str | None = None,
+    coastlines: bool = True,
+) -> Figure:
+    """A map of the locations (reports, 2) of the `used` reports, over the `rejected` ones."""
+    if len(grid.shape) != 2:
+        raise ValueError(f"a map needs a grid of two axes, not {grid}")
+    is_wide = isinstance(grid, LatLon) and grid.is_periodic
+    figure, (panel,) = canvas(1, 4.85, 2.425 if is_wide else 3.6, left=0.65, bottom=0.75, top=0.4)
+    y, x = _plane(grid, grid.points)
+    panel.update_datalim([(x.min(), y.min()), (x.max(), y.max())])
+    panel.margins(0.02)
+    if is_wide:
+        panel.set_xlim(-180, 180)
+    panel.set_title(literal(title), fontsize=10, y=1)
+    _frame(panel, grid, axis_units, coastlines, color="#777777")
+    for label, locations, color in (("rejected", rejected, COLORS[5]), ("used", used, COLORS[0])):
+        _mark(panel, grid, locations, color=color, label=label, s=5, linewidths=0)
+    if panel.collections:
+        figure.legend(loc="lower center", ncols=2, fontsize=8, frameon=False, markerscale=2.5)
+    return figure
+
+
 def _limits(values: np.ndarray, is_difference: bool) -> tuple[float, float]:
     values = values[np.isfinite(values)]
     if not values.size:
@@ -97,28 +127,56 @@ def _limits(values: np.ndarray, is_difference: bool) -> tuple[float, float]:
 
 def _mesh(panel: Axes, values: np.ndarray, grid: Any, times: Any, style: dict[str, Any]) -> Any:
     panel.set_facecolor("#DDDDDD")  # masked points
-    some = tuple(slice(None, None, -(-size // _MAX_SIDE)) for size in values.shape)
     if grid.dimensions == 1:
         when = np.arange(len(values)) if times is None else np.asarray(unmasked(times))
         values, when = values[when == when], when[when == when]  # NaN and NaT have no place
         panel.set(xlabel="x", ylabel="time")
         date_ticks(panel.yaxis, when)
+        some = _some(values)
         return panel.pcolormesh(grid.points[some[1], 0], when[some[0]], values[some], **style)
     y, x = _plane(grid, grid.points).reshape(2, *grid.shape)
     if isinstance(grid, LatLon):
         order = np.argsort(x[0])
         x, y, values = x[:, order], y[:, order], values[:, order]
+    elif not isinstance(grid, Box):
+        if max(np.abs(np.diff(x, axis=axis)).max() for axis in (0, 1)) > 180:
+            return _resampled(panel, values, grid, style)
+        style = style | {"shading": "gouraud"}
+    some = _some(values)
+    return panel.pcolormesh(x[some], y[some], values[some], **style)
+
+
+def _some(values: np.ndarray) -> tuple[slice, ...]:
+    return tuple(slice(None, None, -(-size // _MAX_SIDE)) for size in values.shape)
+
+
+def _resampled(panel: Axes, values: np.ndarray, grid: Grid, style: dict[str, Any]) -> Any:
+    """On a curved grid around a pole or the globe, the cells on the map's edge would span it."""
+    y, x, (indices, weights) = _raster(grid)
+    sampled = np.sum(np.where(weights == 0, 0, values.ravel()[indices]) * weights, axis=-1)
+    return panel.pcolormesh(x, y, sampled.reshape(x.shape), **style)
+
+
+@functools.lru_cache(1)
+def _raster(grid: Grid) -> tuple[np.ndarray, np.ndarray, Stencil]:
+    latitudes = np.linspace(grid.points[:, 0].min(), grid.points[:, 0].max(), 120)
+    longitudes = np.sort(earth.unwrapped(grid, np.arange(-179.5, 180)))
+    y, x = np.meshgrid(latitudes, longitudes, indexing="ij")
+    return y, x, grid.stencil(np.c_[y.ravel(), x.ravel()])
+
+
+def _frame(panel: Axes, grid: Grid, axis_units: str | None, coastlines: bool, **style: Any) -> None:
+    """The axes of a panel whose limits are final."""
+    panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())
     if isinstance(grid, Box):
-        panel.set(xlabel="x", ylabel="y", aspect=1)
-    else:
-        panel.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.3))
-        panel.xaxis.set_major_formatter(lambda degrees, _: _degrees(degrees, "W", "E"))
-        panel.yaxis.set_major_formatter(lambda degrees, _: _degrees(degrees, "S", "N"))
-        if isinstance(grid, LatLon) and grid.is_global:
-            panel.set(xticks=range(-120, 121, 60), yticks=range(-60, 61, 30))
-    if isinstance(grid, Box | LatLon):
-        return panel.pcolormesh(x[some], y[some], values[some], **style)
-    return panel.pcolormesh(x[some], y[some], values[some], shading="gouraud", **style)
+        if grid.dimensions == 2:
+            panel.set(xlabel="x", ylabel="y", aspect=1)
+        _label_lengths(panel, grid, axis_units)
+    elif len(grid.shape) == 2:
+        panel.set_ylim(*np.clip(panel.get_ylim(), -90, 90))
+        earth.label_degrees(panel)
+        if coastlines:
+            earth.draw_coastlines(panel, **style)
 
 
 def _label_lengths(panel: Axes, grid: Box, units: str | None) -> None:
@@ -132,28 +190,10 @@ def _label_lengths(panel: Axes, grid: Box, units: str | None) -> None:
             axis.set_major_formatter(lambda x, _: f"{x / divisor:.10g}")
 
 
-def _color_bar(figure: Figure, panel: Axes, mesh: Any) -> None:
-    box, inch = panel.get_position(original=True), 1 / figure.get_figheight()
-    bar = figure.add_axes((box.x0 + 0.1 * box.width, 0.42 * inch, 0.8 * box.width, 0.1 * inch))
-    figure.colorbar(mesh, bar, orientation="horizontal", ticks=ticker.MaxNLocator(5))
-    bar.tick_params(labelsize=8)
-
-
 def _plane(grid: Grid, locations: np.ndarray) -> np.ndarray:
     """(y, x), with longitudes that do not jump within the grid."""
     y, x = locations.T
-    if isinstance(grid, Box):
-        return np.stack([y, x])
-    middle = np.degrees(np.angle(np.exp(1j * np.radians(grid.points[:, 1])).mean()))
-    middle = 0 if getattr(grid, "is_periodic", False) else middle
-    return np.stack([y, (x - middle + 180) % 360 + middle - 180])
-
-
-def _degrees(degrees: float, negative: str, positive: str) -> str:
-    degrees = (degrees + 180) % 360 - 180
-    return literal(
-        f"{abs(degrees):g}°{'' if degrees % 180 == 0 else (negative, positive)[int(degrees > 0)]}"
-    )
+    return np.stack([y, x if isinstance(grid, Box) else earth.unwrapped(grid, x)])
 
 
 def _mark(panel: Axes, grid: Grid, locations: Any, **style: Any) -> None:
@@ -163,8 +203,7 @@ def _mark(panel: Axes, grid: Grid, locations: Any, **style: Any) -> None:
         return
     locations = np.unique(locations, axis=0)
     locations = locations[:: -(-len(locations) // _MAX_STATIONS)]
-    panel.autoscale_view()
-    panel.autoscale(False)
+    style["zorder"] = 2
     if grid.dimensions == 1:
         along = panel.get_xaxis_transform()
         panel.scatter(locations[:, 0], np.full(len(locations), 0.015), transform=along, **style)
