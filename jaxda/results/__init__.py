@@ -1,0 +1,1 @@
+"""What a run leaves: its files, summary and report. Not public."""
