@@ -79,7 +79,7 @@ def _local_update(
 
     def correlated(nearby: tuple[Array, ...], taper: Array, X: Array) -> Array:
         def whiten(Y: Array, d: Array, slots: Array, root: Array) -> tuple[Array, Array]:
-            block = R[slots[:, None], slots]
+            block = R.between(slots)
             scale = jnp.where(jnp.eye(len(d), dtype=bool), 1, jnp.outer(root, root))
             L = lapack.cholesky(block * scale)
             both = lapack.solve_triangular(L, jnp.column_stack([Y, d]) * root[:, None], lower=True)
@@ -94,7 +94,7 @@ def _local_update(
     if batch.is_independent:
         slices = map_points(independent, (Y, d), *where)
     else:
-        R = batch.error_matrix()
+        R = batch._error_entries()
         colored = jax.vmap(batch.color)(Y), batch.color(d), jnp.arange(len(d))
         slices = map_points(correlated, colored, *where)
     rest, fit = global_update(fields.rest, seen, problem)

@@ -1,9 +1,12 @@
 """Observation operators, error distributions and quality control."""
 
 from jaxda.observations.batch import Batch
+from jaxda.observations.bias import BiasCorrected
 from jaxda.observations.distributions import AmbiguousWind, Density, GaussianPlusFlat, Huber
 from jaxda.observations.external import ExternalOperator
+from jaxda.observations.layers import WeightedLayers
 from jaxda.observations.operators import Interpolation
+from jaxda.observations.profiles import ByProfile
 from jaxda.observations.quality import BackgroundCheck, screen
 from jaxda.observations.simulate import simulate
 
@@ -11,11 +14,14 @@ __all__ = [
     "AmbiguousWind",
     "BackgroundCheck",
     "Batch",
+    "BiasCorrected",
+    "ByProfile",
     "Density",
     "ExternalOperator",
     "GaussianPlusFlat",
     "Huber",
     "Interpolation",
+    "WeightedLayers",
     "screen",
     "simulate",
 ]

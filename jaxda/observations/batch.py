@@ -19,7 +19,7 @@ from jaxda.observations.angles import nearest_branch, on_one_branch
 from jaxda.observations.container import ObservationType
 from jaxda.observations.derivatives import confined
 from jaxda.observations.distributions import GaussianPlusFlat
-from jaxda.observations.errors import Reduced
+from jaxda.observations.errors import Entries, Reduced
 
 
 class Batch(eqx.Module):
@@ -66,6 +66,10 @@ class Batch(eqx.Module):
     def error_matrix(self) -> Array:
         """R, (m, m), with the identity in missing slots."""
         return jax.scipy.linalg.block_diag(*(error.matrix for error in self.errors))
+
+    def _error_entries(self) -> Entries:
+        """R for the local methods, in memory that grows only with the size of its blocks."""
+        return Entries.joined([error.entries for error in self.errors])
 
     def given(self, passive: Leaves) -> Self:
         """With these passive leaves for the operators to see beside a flat state."""

@@ -13,6 +13,7 @@ from jaxda.linalg.trees import PyTree
 from jaxda.observations.distributions import Distribution
 from jaxda.observations.error_checks import checked_error
 from jaxda.observations.errors import Error
+from jaxda.observations.profiles import ByProfile
 
 
 def real_values(values: Array) -> Array:
@@ -38,6 +39,11 @@ def real_error(error: Error, values: Array) -> Error:
     slots = values.shape[1]
     if covers_both_parts(error, slots):
         return checked_error(error, real_values(values))
+    if isinstance(error, ByProfile):
+        raise ValueError(
+            f"for complex values ByProfile needs {2 * slots} slots: the real parts, then the "
+            "imaginary ones"
+        )
     error = checked_error(error, values)
     return for_both_parts(error, slots) if isinstance(error, Diagonal | Distribution) else error
 

@@ -80,7 +80,7 @@ class Observations(eqx.Module):
     steps:     (times,) concrete increasing integers, to round-off, from 0 up, at any spacing.
     operator:  state -> (slots,); by default the flat state.
     error:     a covariance or a distribution. Independent errors may be (times, slots), a
-               `Dense` one (times, slots, slots), and any other `Varying`.
+               `ByProfile` too, a `Dense` one (times, slots, slots), and any other `Varying`.
     locations: concrete, for local methods: (slots,), (slots, d), or (times, slots, d) if they move.
     context:   arrays with a leading axis of times, for a network that moves or changes; the
                operator is then called as operator(state, context at that time).
@@ -208,10 +208,13 @@ class Observations(eqx.Module):
         return jnp.hstack([nearest_branch(x, y, kind.period) for x, y, kind in parts])
 
     def _require_fit(self, model: Any, state: PyTree) -> None:
-        """What only a traced operator shows: R's order, and sums over the model's own periods."""
+        """What only the state shows: R's order, channels, and sums over the model's periods."""
         own, first = [each.periods for each in accumulators(model)], 0
         for kind in self.types:
             kind._require_order(state)
+            if hasattr(kind.operator, "_require_fit") and is_concrete(self.values):
+                observed = ~np.isnan(np.asarray(self.values)[:, first : first + kind.slots])
+                kind.operator._require_fit(state, kind.context, observed)
             for each in kind._sums(state):
                 if own and each.periods not in own:
                     raise ValueError(

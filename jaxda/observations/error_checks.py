@@ -22,6 +22,7 @@ from jaxda.observations.distributions import (
     Huber,
 )
 from jaxda.observations.errors import Error, in_pairs
+from jaxda.observations.profiles import ByProfile
 
 
 def checked_error(error: Error, values: Any) -> Error:
@@ -34,6 +35,8 @@ def checked_error(error: Error, values: Any) -> Error:
     observed = in_pairs(error, ~np.isnan(np.asarray(values)))
     if isinstance(error, Diagonal | Distribution):
         _check_settings(error, observed)
+    elif isinstance(error, ByProfile):
+        error._require_valid(observed)
     elif isinstance(error, Varying):
         for row, each in known_covariances(error):
             try:
@@ -67,6 +70,8 @@ def shaped_error(error: Error, times: int, slots: int) -> Error:
                     f"an observation error of shape {np.shape(leaf)} does not fit values of shape "
                     f"{(times, slots)}: give a scalar, (slots,) or (times, slots)"
                 )
+    if isinstance(error, ByProfile):
+        error._require_shape(times, slots)
     if isinstance(error, AmbiguousWind) and slots % 2:
         raise ValueError(f"ambiguous winds come in (u, v) pairs, but there are {slots} slots")
     if isinstance(error, Dense) and error.size != slots:
@@ -80,6 +85,8 @@ def unknown_errors(error: Any, times: int, slots: int) -> np.ndarray:
     """Where a shaped covariance is known to have no value, (times, slots)."""
     if isinstance(error, Varying) and (known := list(known_covariances(error))):
         unknown = np.vstack([unknown_errors(each, 1, slots) for _, each in known])
+    elif isinstance(error, ByProfile):
+        unknown = np.any(np.broadcast_arrays(False, *error._gaps().values()), axis=0)
     elif varying_parts(error) or not (is_concrete(error) and has_gaps(error)):
         unknown = np.array(False)
     elif isinstance(error, Diagonal):

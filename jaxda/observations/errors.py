@@ -1,6 +1,7 @@
 """One type's observation errors at one time, reduced to the slots that were observed."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,13 +14,14 @@ from jaxda.covariances import Covariance, Diagonal
 from jaxda.covariances.gaps import matrix_with_gaps
 from jaxda.covariances.varying import taken, varying_parts
 from jaxda.linalg import lapack
-from jaxda.linalg.trees import matmul
+from jaxda.linalg.trees import einsum, matmul
 from jaxda.observations.distributions import (
     LOG_ROOT_TWO_PI,
     AmbiguousWind,
     Density,
     Distribution,
 )
+from jaxda.observations.profiles import ByProfile
 
 Error = Covariance | Distribution | Density
 
@@ -43,6 +45,8 @@ def _harmless(error: Distribution, observed: Array) -> Distribution:
 
 def error_at(error: Error, rows: Array | np.ndarray) -> Error:
     """Pick times from what has them: settings of shape (times, slots), and `Varying` parts."""
+    if isinstance(error, ByProfile):
+        return error._at_rows(rows)
     if isinstance(error, Covariance) and varying_parts(error):
         return taken(error, rows) if np.ndim(rows) else error.at(rows)
     if not isinstance(error, Diagonal | Distribution):
@@ -50,11 +54,35 @@ def error_at(error: Error, rows: Array | np.ndarray) -> Error:
     return jax.tree.map(lambda x: jnp.asarray(x)[rows] if np.ndim(x) == 2 else x, error)
 
 
+class Entries(NamedTuple):
+    """A block-diagonal R without its zeros: within a block, R_ij = values[row_i + column_j]."""
+
+    values: Array
+    block: Array
+    row: Array
+    column: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        starts = np.cumsum([0, *(len(part.values) for part in parts)]).tolist()
+        moved = (
+            part._replace(block=part.block + start, row=part.row + start)
+            for part, start in zip(parts, starts, strict=False)
+        )
+        return cls(*map(jnp.concatenate, zip(*moved, strict=True)))
+
+    def between(self, slots: Array) -> Array:
+        """R among some slots: (K,) -> (K, K)."""
+        block, entry = self.block[slots], self.row[slots, None] + self.column[slots]
+        return jnp.where(block[:, None] == block, self.values[entry], 0)
+
+
 class Reduced(eqx.Module):
     """R = S S^T over the observed slots, with the identity in the missing ones.
 
-    `root` is S: (slots,) if errors are independent, else a lower triangle. Reducing R before it is
-    factored matters: the inverse of a sub-block is not the sub-block of the inverse.
+    `root` is S: (slots,) if errors are independent, one lower triangle, or one for each block of
+    a `ByProfile`. Reducing R before it is factored matters: the inverse of a sub-block is not the
+    sub-block of the inverse.
     """
 
     error: Error
@@ -72,6 +100,8 @@ class Reduced(eqx.Module):
             self.root = jnp.where(observed, error.std, 1).astype(dtype)
         elif isinstance(error, Density):
             self.root = jnp.ones(observed.shape, dtype)
+        elif isinstance(error, ByProfile):
+            self.root = error._root(observed).astype(dtype)
         else:
             copies = 2 if is_complex and error.size != len(observed) else 1  # one for each part
             R = matrix_with_gaps(error, jnp.zeros(len(observed) // copies, dtype)).astype(dtype)
@@ -85,25 +115,42 @@ class Reduced(eqx.Module):
 
     @property
     def variance(self) -> Array:
-        return self.root**2 if self.is_independent else jnp.sum(self.root**2, axis=1)
+        variance = self.root**2 if self.is_independent else jnp.sum(self.root**2, axis=-1)
+        return self.error._to_slots(variance) if isinstance(self.error, ByProfile) else variance
+
+    @property
+    def entries(self) -> "Entries":
+        slots = jnp.arange(len(self.observed))
+        if self.is_independent:
+            return Entries(self.variance, slots, slots, jnp.zeros_like(slots))
+        places = self.error._places if isinstance(self.error, ByProfile) else slots
+        R, width = einsum("...ik,...jk->...ij", self.root, self.root), self.root.shape[-1]
+        return Entries(R.ravel(), places // width, places * width, places % width)
 
     @property
     def matrix(self) -> Array:
+        if isinstance(self.error, ByProfile):
+            return self.entries.between(jnp.arange(len(self.observed)))
         return jnp.diag(self.variance) if self.is_independent else matmul(self.root, self.root.T)
 
     @property
     def log_determinant(self) -> Array:
-        diagonal = self.root if self.is_independent else jnp.diag(self.root)
+        diagonal = self.root if self.is_independent else jnp.diagonal(self.root, 0, -2, -1)
         return 2 * jnp.sum(jnp.log(jnp.abs(diagonal)))
 
     def whiten(self, departure: Array) -> Array:
         departure = jnp.where(self.observed, departure, 0)
         if self.is_independent:
             return departure / self.root
+        if isinstance(self.error, ByProfile):
+            return self.error._whiten(self.root, departure)
         return lapack.solve_triangular(self.root, departure, lower=True)
 
     def color(self, noise: Array) -> Array:
-        colored = self.root * noise if self.is_independent else matmul(self.root, noise)
+        if isinstance(self.error, ByProfile):
+            colored = self.error._color(self.root, noise)
+        else:
+            colored = self.root * noise if self.is_independent else matmul(self.root, noise)
         return jnp.where(self.observed, colored, 0)
 
     def residual(self, values: Array, predicted: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxda.linalg.trees import PyTree, as_module, flatten, replace
 from jaxda.models.accumulated import OverPeriod
 from jaxda.models.external import External
 from jaxda.models.networks import exposed
+from jaxda.observations.bias import BiasCorrected
 from jaxda.observations.complex_values import real_prediction
 from jaxda.observations.external import ExternalOperator
 
@@ -41,6 +42,7 @@ def fitted(operator: Operator, values: Array, steps: np.ndarray) -> Operator:
         operator.require_ends(
             steps[~np.isnan(np.asarray(values)).all(axis=1)] if is_known else steps
         )
+    if isinstance(operator, OverPeriod | BiasCorrected):
         return replace(operator, operator=fitted(operator.operator, values, steps))
     if isinstance(operator, ExternalOperator):
         return operator._sized(values.shape[1], np.iscomplexobj(values))
@@ -56,8 +58,9 @@ def is_default(operator: Operator) -> bool:
 
 
 def is_external(operator: Operator) -> bool:
-    inner = operator.operator if isinstance(operator, OverPeriod) else operator
-    return isinstance(inner, ExternalOperator)
+    if isinstance(operator, OverPeriod | BiasCorrected):
+        return is_external(operator.operator)
+    return isinstance(operator, ExternalOperator)
 
 
 def evaluate(operator: Operator, state: PyTree, context: PyTree) -> PyTree:

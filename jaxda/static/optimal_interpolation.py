@@ -126,13 +126,13 @@ def _by_boxes(
     )
     scale = response * local_std
     innovation = jnp.where(batch.observed, batch.values - predicted, 0)
-    whole = None if batch.is_independent else batch.error_matrix()
+    whole = None if batch.is_independent else batch._error_entries()
 
     def solve(box: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
         slots, distances, between, across = box
         used = jnp.isfinite(distances) & batch.observed[slots]
         s = jnp.where(used, scale[slots], 0)
-        R = jnp.diag(batch.variance[slots]) if whole is None else whole[slots[:, None], slots]
+        R = jnp.diag(batch.variance[slots]) if whole is None else whole.between(slots)
         R = jnp.where(used & used[:, None], R, jnp.eye(len(slots), dtype=dtype))
         S = s[:, None] * B.correlation(between.astype(dtype)) * s + R
         L = lapack.cholesky(S)
