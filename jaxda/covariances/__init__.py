@@ -1,5 +1,6 @@
 """B, R and Q as operators."""
 
+from jaxda.covariances.atmosphere import Atmosphere
 from jaxda.covariances.balance import Balance, Balanced, LinearBalance
 from jaxda.covariances.base import Covariance
 from jaxda.covariances.calibration import nmc_differences, rescale, single_observation
@@ -16,6 +17,7 @@ from jaxda.covariances.varying import Varying
 
 __all__ = [
     "SOAR",
+    "Atmosphere",
     "Balance",
     "Balanced",
     "BlockDiagonal",

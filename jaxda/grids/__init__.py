@@ -4,6 +4,7 @@ from jaxda.grids.base import Grid, Neighbors, Stencil
 from jaxda.grids.box import Box, Ring
 from jaxda.grids.curvilinear import Curvilinear
 from jaxda.grids.harmonics import SphericalHarmonics, resample
+from jaxda.grids.hydrostatic import pressure_at_height, temperature_at_height
 from jaxda.grids.latlon import GaussianGrid, LatLon
 from jaxda.grids.points import Points
 from jaxda.grids.vertical import Vertical
@@ -20,5 +21,7 @@ __all__ = [
     "SphericalHarmonics",
     "Stencil",
     "Vertical",
+    "pressure_at_height",
     "resample",
+    "temperature_at_height",
 ]

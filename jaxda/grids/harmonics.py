@@ -139,13 +139,13 @@ def _analysis(harmonics: SphericalHarmonics) -> tuple[np.ndarray, np.ndarray]:
         )
     P, F = _synthesis(harmonics)
     rows, columns = grid.weights.sum(axis=1), grid.weights.sum(axis=0)
-    F = _left_inverse(F.reshape(-1, grid.shape[1]), columns).reshape(F.shape)
+    F = left_inverse(F.reshape(-1, grid.shape[1]), columns).reshape(F.shape)
     if isinstance(grid, GaussianGrid):
         return P * rows * np.where(harmonics.degrees, 0.5, 1)[:, None, None], F
-    return np.stack([_left_inverse(order, rows) for order in P]), F
+    return np.stack([left_inverse(order, rows) for order in P]), F
 
 
-def _left_inverse(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def left_inverse(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weighted least-squares fit to the rows of `basis`; a row of zeros gets zeros."""
     gram = (basis * weights) @ basis.T
     return np.linalg.solve(gram + np.diag(~basis.any(axis=1)), basis * weights)

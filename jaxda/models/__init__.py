@@ -10,6 +10,7 @@ from jaxda.models.integrators import EULER, HEUN, ODE, RK3, RK4, Continuous, Run
 from jaxda.models.kuramoto_sivashinsky import KuramotoSivashinsky
 from jaxda.models.lorenz import Lorenz63, Lorenz96
 from jaxda.models.lotka_volterra import LotkaVolterra
+from jaxda.models.primitive import PrimitiveEquations
 from jaxda.models.ring import RingModel
 from jaxda.models.rollout import adjoint, advance, tangent_linear
 from jaxda.models.simple import Advection, Linear, Logistic
@@ -36,6 +37,7 @@ __all__ = [
     "Lorenz63",
     "Lorenz96",
     "LotkaVolterra",
+    "PrimitiveEquations",
     "RingModel",
     "RungeKutta",
     "Stochastic",

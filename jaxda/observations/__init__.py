@@ -1,5 +1,6 @@
 """Observation operators, error distributions and quality control."""
 
+from jaxda.observations.atmosphere import AtmosphereOperator
 from jaxda.observations.batch import Batch
 from jaxda.observations.bias import BiasCorrected
 from jaxda.observations.distributions import AmbiguousWind, Density, GaussianPlusFlat, Huber
@@ -12,6 +13,7 @@ from jaxda.observations.simulate import simulate
 
 __all__ = [
     "AmbiguousWind",
+    "AtmosphereOperator",
     "BackgroundCheck",
     "Batch",
     "BiasCorrected",
