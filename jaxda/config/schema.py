@@ -64,8 +64,8 @@ class Section(pydantic.BaseModel):
 FIELD_OPTIONS = ("level", "time", "member", "units", "select")
 # The keywords of `read_observations`.
 TABLE_OPTIONS = (
-    *("value", "units", "error", "time", "step", "latitude", "longitude"),
-    *("x", "y", "level", "station", "where", "quality", "accept"),
+    *("value", "units", "error", "time", "step", "latitude", "longitude", "x", "y"),
+    *("level", "level_units", "elevation", "station", "variable", "where", "quality", "accept"),
     *("date_order", "time_zone", "time_format", "time_units", "delimiter", "decimal", "encoding"),
     *("missing", "header_line", "names", "pad_short_rows"),
 )
@@ -78,6 +78,24 @@ def _periodic(setting: Any) -> Any:
             f"it must be true, false, or as in {{x: true, y: false}}, not {setting!r:.60}"
         )
     return setting
+
+
+def _variables(setting: Any) -> Any:
+    if isinstance(setting, dict) and set(setting) != {"column"}:
+        raise ValueError("it must be a name, a list of names, or as in {column: variable}")
+    return setting
+
+
+def _one_or_by_variable(setting: Any) -> str:
+    return "<named>" if isinstance(setting, dict) else "<one>"
+
+
+Variables = Annotated[str | list[str] | dict[str, str] | None, BeforeValidator(_variables)]
+Bounds = Annotated[
+    Annotated[tuple[float, float], pydantic.Tag("<one>")]
+    | Annotated[dict[str, tuple[float, float]], pydantic.Tag("<named>")],
+    pydantic.Discriminator(_one_or_by_variable),
+]
 
 
 class Background(Section):
@@ -102,12 +120,12 @@ class ObservationType(Section):
 
     name: str | None = None
     file: str | list[str] | None = None
-    variable: str | list[str] | None = None
+    variable: Variables = None
     operator: Component | None = None
     error: Any = None
     background_check: Annotated[dict[str, Any], _shorthand("background_check")] | None = None
     # For a file:
-    bounds: tuple[float, float] | None = None
+    bounds: Bounds | None = None
     duplicate_check: bool = True
     thinning: Quantity = None
     time_tolerance: Quantity = None
@@ -140,12 +158,15 @@ class Verification(Section):
     passed_on = FIELD_OPTIONS + TABLE_OPTIONS
 
     file: str | list[str] | None = None
-    variable: str | list[str] | None = None
+    variable: Variables = None
     burn_in: Quantity = 0
     regions: dict[str, Region] | None = None
 
 
-_OF_REPORTS = ("value", "error", "latitude", "longitude", "x", "y", "level", "station")
+_OF_REPORTS = (
+    *("value", "error", "latitude", "longitude", "x", "y"),
+    *("level", "level_units", "elevation", "station", "variable"),
+)
 # By whether the file holds fields.
 FORCING_OPTIONS = {
     True: ("level", "member", "units", "select", "time_units"),

@@ -165,7 +165,8 @@ def _of_reports(context: Context) -> Verification:
     own: dict[str, Any] = {
         "file": section.file,
         "variable": section.variable or like.variable,
-        "error": {"variance": 1.0},  # unused, but it keeps the reports that state none
+        # Unused, but it keeps the reports that state none.
+        "error": {"std": dict.fromkeys(context.space.names, 1.0)},
     }
     own |= {"time_tolerance": like.time_tolerance, "unit_check": like.unit_check, **section.options}
     few = {key: like.options.get(key) for key in ("value", "units")}

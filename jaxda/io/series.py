@@ -32,7 +32,7 @@ def table_series(paths: Sequence[PathLike], units: str | None = None, **options:
     """A column, converted to `units`. The `options` are those of `read_observations`."""
     times, values, kinds = [], [], set()
     for path in paths:
-        rows = read_observations(path, **options)
+        rows = read_observations(path, level=False, **options)
         counts_steps = rows.time is None and rows.step is not None
         when = rows.step if counts_steps else rows.model_time if rows.time is None else rows.time
         if when is None:

@@ -93,7 +93,7 @@ def _write_reports(
         table = found.assign(
             type=source.name,
             step=found["step"].astype("Int64").mask(found["step"] < 0),
-            variable=np.array(space.names, object)[found["variable"]],
+            variable=found.get("variable_name", np.array(space.names, object)[found["variable"]]),
             used=found["reason"] == "",
         ).reindex(columns=columns)
         digest.add_reports(source.name, table, total)

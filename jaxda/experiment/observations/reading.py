@@ -16,14 +16,23 @@ from jaxda.experiment.clock import MAX_STEPS
 from jaxda.experiment.context import Context
 from jaxda.experiment.formats import format_of
 from jaxda.experiment.observations.network import error_settings
+from jaxda.experiment.observations.variables import (
+    UNKNOWN,
+    indices,
+    measurements,
+    of_variable,
+    require_settings_to_fit,
+    variable_column,
+)
+from jaxda.experiment.observations.vertical import report_levels, shown_levels, vertical_cells
 from jaxda.grids import Box
-from jaxda.io.names import as_list, listing
+from jaxda.io.levels.matching import OTHER_LEVEL
+from jaxda.io.names import as_list, listing, naming
 from jaxda.io.units import parse_duration
 from jaxda.observations import screen
 from jaxda.observations.binning import nearest_steps
 
 OUTSIDE_PERIOD = "outside period"
-_STATED_ERRORS = {"std", "variance", "matrix", "log_density"}  # which replace a file's own
 _DAY = 86400.0
 _TOLERANCE = 3 * 3600.0  # s, with no model: half of a synoptic interval
 
@@ -32,18 +41,25 @@ def read_reports(context: Context, section: ObservationType) -> pd.DataFrame:
     """A row for each report, in the files' order and the background's units.
 
     `step` is -1 outside the period, and `reason` is "" for a report that can be used. A `value`
-    that is a list, such as the two components of a wind, gives a row for each in turn.
+    that is a list, such as the two components of a wind, gives a row for each in turn. `variable`
+    is an index, -1 for one that the state lacks; where a column names it, `variable_name` is that
+    text. `level` is in the units of the variable's levels. For a report that has no such level and
+    is rejected, or beside a state with no levels, it is the file's own, in `level_units`.
     """
-    values = as_list(section.options.get("value")) or [None]
-    variables = as_list(section.variable) or [
-        value if value in context.space.names else None for value in values
-    ]
-    if len(variables) != len(values):
-        raise ValueError("`value` and `variable` must list equally many names")
+    space, values = context.space, as_list(section.options.get("value")) or [None]
+    if variable_column(section):
+        if values[1:]:
+            raise ValueError("with a `column` of variables, `value` is one column too")
+        variables: list[int | None] = [None]
+    else:
+        names = as_list(section.variable) or [x if x in space.names else None for x in values]
+        if len(names) != len(values):
+            raise ValueError("`value` and `variable` must list equally many names")
+        variables = [space.index(name) for name in names]
     paths, tables = files(section.file or []), []
     for path in paths:
         parts = [
-            _read(context, section, path, value, context.space.index(variable))
+            _read(context, section, path, value, variable)
             for value, variable in zip(values, variables, strict=True)
         ]
         table = pd.concat(parts).sort_index(kind="stable")
@@ -58,6 +74,10 @@ def open_reports(section: ObservationType, path: str, value: Any, variable: str)
     """With no `value`: the only one that the file has, or else the one named like the variable."""
     options: dict[str, Any] = section.options | {"error": error_settings(section).get("column")}
     options.pop("value", None)
+    if isinstance(options.get("units"), dict):
+        del options["units"]  # which are by variable
+    if column := variable_column(section):
+        return io.read_observations(path, value=value or "value", variable=column, **options)
     if value is None and format_of(path) != "other":
         with contextlib.suppress(ValueError):
             return io.read_observations(path, **options)
@@ -65,31 +85,17 @@ def open_reports(section: ObservationType, path: str, value: Any, variable: str)
 
 
 def _read(
-    context: Context, section: ObservationType, path: str, value: Any, variable: int
+    context: Context, section: ObservationType, path: str, value: Any, variable: int | None
 ) -> pd.DataFrame:
-    space, field, error = context.space, context.space.fields[variable], error_settings(section)
-    reports = open_reports(section, path, value, field.name)
+    """With no `variable`, each row names its own."""
+    space = context.space
+    reports = open_reports(section, path, value, space.names[variable or 0])
     if not len(reports):
         raise ValueError(f"{path} holds no reports")
     if reports.x is not None and isinstance(space.grid, Box) and format_of(path) == "dart":
         reports = _on_our_ring(context, reports)
 
-    # The user's own operator gives what the file holds, whatever the background's units are.
-    units = None if section.operator else field.units
-    table = pd.DataFrame({"line": reports.line, "variable": variable, "slot": -1})
-    if reports.station is not None:
-        table["station"] = reports.station
-    table["value"] = io.convert(reports.value, reports.units, units)
-    table["reason"] = pd.Series(reports.rejection, dtype=object)
-    if reports.error is not None and not error.keys() & _STATED_ERRORS:
-        table["error"] = io.convert_difference(reports.error, reports.units, units)
-    is_bare = isinstance(std := error.get("std"), int | float)
-    if is_bare and not np.isclose(io.convert_difference(1.0, reports.units, units), 1):
-        warnings.warn(
-            f"the reports are in {reports.units}, but their bare `std` is in the background's "
-            f"units: write '{std:g} {units}' if that is meant, or else '{std:g} {reports.units}'",
-            stacklevel=2,
-        )
+    table = _measured(context, section, reports, variable)
     for axis in space.axes:
         position = getattr(reports, axis)
         if position is None and space.grid.size > 1:
@@ -100,7 +106,56 @@ def _read(
 
     table["time"], table["step"] = _steps(context, section, reports)
     reject(table, table["step"] < 0, OUTSIDE_PERIOD)
-    reject(table, _other_level(reports, field, path), "other level")
+    with naming(path):
+        levels = report_levels(space, section, reports, table["variable"].to_numpy())
+    table["level"] = levels["level"]
+    reject(table, levels["reason"] != "", levels["reason"])
+    if "elevation" in section.options:
+        table["elevation"] = reports.elevation
+        reject(table, table["elevation"].isna() & table["level"].isna(), "missing elevation")
+    _place(context, section, table)
+
+    has_levels = any("level" in field.dims for field in space.fields)
+    is_rejected = (table["reason"] != "").to_numpy()
+    shown = shown_levels(reports, levels, is_rejected | (not has_levels))
+    if has_levels or shown["level"].notna().any():
+        return table.assign(**shown)
+    return table.drop(columns="level")
+
+
+def _measured(
+    context: Context, section: ObservationType, reports: io.Reports, variable: int | None
+) -> pd.DataFrame:
+    """What each report measures, and its value and error in that variable's units."""
+    space = context.space
+    table = pd.DataFrame({"line": reports.line, "variable": variable, "slot": -1})
+    if reports.station is not None:
+        table["station"] = reports.station
+    table["value"] = reports.value
+    table["reason"] = pd.Series(reports.rejection, dtype=object)
+    if reports.variable is not None:
+        table["variable"] = indices(space, reports.variable)
+        is_unknown = table["variable"] == UNKNOWN
+        if is_unknown.all():
+            raise ValueError(
+                f"the column {variable_column(section)!r} names {listing(set(reports.variable))}, "
+                f"but the background has {listing(space.names)}"
+            )
+        names = np.array(space.names, object)[table["variable"]]
+        table["variable_name"] = np.where(is_unknown, reports.variable, names)
+        reject(table, reports.variable == "", "missing variable")
+        reject(table, is_unknown, "other variable")
+        require_settings_to_fit(space, section, table["variable"].to_numpy())
+    for each in set(table["variable"].unique()) - {UNKNOWN}:
+        rows = (table["variable"] == each).to_numpy()
+        for key, column in measurements(space, section, reports, each, rows).items():
+            table.loc[rows, key] = column
+    return table
+
+
+def _place(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
+    """Reject what the state does not reach. `is_inside` says where it can be interpolated."""
+    space = context.space
     locations = space.locations(table)
     is_inside = ~(np.abs(locations[:, 0]) > 90)
     if isinstance(space.grid, Box):
@@ -109,12 +164,13 @@ def _read(
         is_inside = (is_within | ~np.array(space.grid.periodic)).all(axis=1)
     is_inside[is_inside] = space.grid.contains(locations[is_inside])
     reject(table, ~is_inside, "outside grid")
+    is_inside &= (table["variable"] != UNKNOWN).to_numpy()
     if space.mask.any():
-        weights = space.stencil(locations[is_inside], np.array(variable)).weights
+        variables = table["variable"].to_numpy()[is_inside]
+        weights = space.stencil(locations[is_inside], variables).weights
         is_inside[is_inside] = np.isfinite(weights[:, 0])
         reject(table, ~is_inside, "masked")
     table["is_inside"] = is_inside
-    return table
 
 
 def _on_our_ring(context: Context, reports: io.Reports) -> io.Reports:
@@ -129,7 +185,7 @@ def _on_our_ring(context: Context, reports: io.Reports) -> io.Reports:
     return dataclasses.replace(reports, x=space.corner[-1] + reports.x * space.grid.periods[-1])
 
 
-def reject(table: pd.DataFrame, rows: Any, reason: str) -> None:
+def reject(table: pd.DataFrame, rows: Any, reason: str | pd.Series) -> None:
     """A report keeps the first reason that it is given."""
     table.loc[rows & (table["reason"] == ""), "reason"] = reason
 
@@ -161,48 +217,27 @@ def _steps(context: Context, section: ObservationType, reports: io.Reports) -> t
     return times, np.where((nearest >= 0) & (nearest <= MAX_STEPS), nearest, -1).astype(np.int64)
 
 
-def _other_level(reports: io.Reports, field: io.Field, path: str) -> Any:
-    if reports.level is None:
-        return False
-    stated = np.unique(reports.level[np.isfinite(reports.level) & ~np.isnan(reports.value)])
-    if not stated.size:
-        return False
-    if field.level is not None and field.level.dtype.kind in "fiu":
-        if field.level <= 10 and format_of(path) != "other" and _is_above_ground(field):
-            return False  # these formats give a surface station's pressure or elevation
-        if not (reports.level_units and field.level_units):
-            levels = reports.level[:, None] * [1, 100, 0.01]  # pressures, in Pa or hPa
-            return ~np.isclose(levels, field.level, 1e-4).any(axis=1)
-        with contextlib.suppress(ValueError):
-            levels = io.convert(reports.level, reports.level_units, field.level_units)
-            return ~np.isclose(levels, field.level, 1e-4)
-    if len(stated) > 1:
-        warnings.warn(
-            "the reports are on several levels, and all are used, since the background names none "
-            "to compare them with: to choose, set `where`, as in {level: 500}",
-            stacklevel=2,
-        )
-    return False
-
-
-def _is_above_ground(field: io.Field) -> bool:
-    return any("height" in str(name).lower() for name in field.to_xarray().coords)
-
-
 def screen_reports(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
-    """Bounds, duplicates and thinning, among the reports that are left."""
+    """Bounds, duplicates and thinning, among the reports that are left, level by level."""
     space = context.space
     thinning = None if section.thinning is None else space.length(section.thinning)
-    for _, part in table[table["reason"] == ""].groupby("variable"):
+    for variable, part in table[table["reason"] == ""].groupby("variable"):
+        bounds = of_variable(space, section.bounds, "bounds", variable)  # type: ignore[arg-type]
         # Reports of different times are no duplicates, but they do crowd the step that they share.
         passes: list[tuple[Any, dict[str, Any]]] = [
-            (part["time"], {"bounds": section.bounds, "duplicate_check": section.duplicate_check})
+            (part["time"], {"bounds": bounds, "duplicate_check": section.duplicate_check})
         ]
         if thinning is not None:
             passes.append((part["step"], {"thinning": thinning, "duplicate_check": False}))
+        field = space.fields[variable]  # type: ignore[call-overload]
+        levels = vertical_cells(field, part, section.operator is not None)
+        passes = [
+            (part.groupby([times, level], dropna=False).ngroup(), checks)
+            for (times, checks), level in zip(passes, levels, strict=False)
+        ]
         for times, checks in passes:
             left = part[table.loc[part.index, "reason"] == ""]
-            locations = space.locations(left)
+            locations = space.locations(left)[:, : space.grid.dimensions]
             if len(left):
                 table.loc[left.index, "reason"] = screen(
                     left["value"], times[left.index], locations, grid=space.grid, **checks
@@ -232,8 +267,9 @@ def nothing_usable(context: Context, section: ObservationType, table: pd.DataFra
         f"none of the reports in {listing(as_list(section.file))} can be used ({reasons}). The run "
         f"starts at {context.clock.label(0)}, on {context.space}; the reports are from "
         f"{table['time'].min()} to {table['time'].max()}"
-        + ". `time_tolerance` sets how far from the start they may be"
-        * bool(is_untimely)
+        + ". `time_tolerance` sets how far from the start they may be" * bool(is_untimely)
+        + ". If a wrong column is taken for their level, set `level` to the right one, or to false"
+        * bool((table["reason"] == OTHER_LEVEL).any())
     )
 
 

@@ -65,7 +65,7 @@ class FileSource(Source):
         usable = table[table["reason"] == ""]
         sites, variables, moves = space.locations(usable), usable["variable"].to_numpy(), False
         if usable.empty:  # beside other types, this one keeps slots that stay empty
-            variables = np.unique(table["variable"])
+            variables = np.unique(table["variable"][table["variable"] >= 0])
             sites = space.grid.points[np.argmin(space.mask[variables], axis=1)]
         else:
             must_stay = bool({"correlation", "matrix"} & set(error))

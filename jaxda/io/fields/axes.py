@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxda.io.dates import TIME, parse_time
+from jaxda.io.levels import kinds
 from jaxda.io.names import as_list, is_several, listing, plain
 from jaxda.io.units import parse_duration, parse_quantity, spelling
 
@@ -62,9 +63,9 @@ def find_axes(array: xr.DataArray, horizontal: set[Any]) -> dict[str, Axis]:
         taken = horizontal.union(*(axis.dims for axis in axes.values()))
         found = [c for c in find(array, role) if c.ndim <= 1 and not taken & set(c.dims)]
         if role == "level" and horizontal:
-            found += [
-                array[dim] for dim in array.dims if dim not in taken and _is_vertical(array[dim])
-            ]
+            others = [array[dim] for dim in array.dims if dim not in taken]
+            others += [c for c in array.coords.values() if not c.ndim]
+            found += filter(_is_vertical, others)
         if found:
             first = max(found, key=lambda c: c.ndim)
             dims = tuple(map(str, first.dims))
@@ -72,8 +73,12 @@ def find_axes(array: xr.DataArray, horizontal: set[Any]) -> dict[str, Axis]:
     return axes
 
 
-def _is_vertical(dimension: xr.DataArray) -> bool:
-    return dimension.name == "z" or spelling(str(dimension.attrs.get("units"))) in ("Pa", "hPa")
+def _is_vertical(coordinate: xr.DataArray) -> bool:
+    """Beside latitudes and longitudes. A scalar needs more than its units, as p0 is no level."""
+    name, attrs = str(coordinate.name), coordinate.attrs
+    has_units = kinds.kind_of_units(str(attrs.get("units"))) in (kinds.PRESSURE, kinds.SEA_PRESSURE)
+    is_named = kinds.kind_of_name(name) or kinds.kind_of_standard_name(attrs.get("standard_name"))
+    return coordinate.dtype.kind in "fiu" and bool(is_named or (coordinate.ndim and has_units))
 
 
 def _time_axis(array: xr.DataArray, horizontal: set[Any]) -> Axis | None:

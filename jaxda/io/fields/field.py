@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from jaxda.arguments.settings import unmasked
 from jaxda.io.fields.axes import Axis
+from jaxda.io.levels.kinds import Coordinate
+from jaxda.io.levels.of_fields import field_levels
 from jaxda.io.units import convert, convert_difference
 
 LEADING = ("member", "time", "level")
@@ -54,6 +56,12 @@ class Field:
     level: np.ndarray | None
     level_units: str | None
     _source: Source = dataclasses.field(repr=False)
+
+    @property
+    def level_kind(self) -> str | None:
+        """Such as "pressure", "depth" or "surface"; None where the file does not show it."""
+        vertical = vertical_of(self)
+        return vertical and vertical.kind
 
     def to_xarray(
         self,
@@ -111,3 +119,9 @@ class Field:
         if source.grid_mapping:
             array.encoding["grid_mapping"] = source.grid_mapping
         return array
+
+
+def vertical_of(field: Field) -> Coordinate | None:
+    """Where the field is in the vertical, if anything says so."""
+    axis, labels = field._source.axes.get("level"), field.level
+    return field_levels(field.name, field._source.attrs, axis, labels)

@@ -20,12 +20,8 @@ _USUAL = {
     "x": ("x", "easting"),
     "y": ("y", "northing"),
     "step": ("step",),
-    "level": ("level", "lev", "plev", "pressure level"),
     "station": STATION_NAMES,
 }
-_STANDARD_LEVELS = np.array(
-    [1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10]
-)
 _ANY_VALUE = ("value", "val", "obs", "obsvalue", "observation", "measurement", "result")
 
 
@@ -39,9 +35,6 @@ def find_columns(
         column = table.optional(*usual)
         if column and column not in (measured, *columns.values()):
             columns[key] = column
-    pressure = None if "level" in columns else _pressure_levels(table)
-    if pressure and pressure not in (measured, *columns.values()):
-        columns["level"] = pressure
     # A y with no x is a variable of a toy model, not a position.
     if "x" not in columns and not given["y"]:
         columns.pop("y", None)
@@ -54,19 +47,9 @@ def find_columns(
     return columns
 
 
-def _pressure_levels(table: Table) -> Column | None:
-    """A pressure is a station's measurement, unless it takes just the standard levels."""
-    levels = {*_STANDARD_LEVELS, *100 * _STANDARD_LEVELS}
-    for column in table.columns:
-        if plain(column.name) in ("pressure", "pres", "press", "p", "pressurehpa", "pressurepa"):
-            cells = pd.Series(column.distinct()[1], dtype=object)
-            found = set(pd.to_numeric(cells, errors="coerce").dropna())
-            if len(found) > 1 and found <= levels:
-                return column
-    return None
-
-
 def read_column(table: Table, key: str, column: Column) -> np.ndarray:
+    if key == "variable":
+        return table.text(column)
     if key == "station":
         return _stations(table, column)
     if key in ("latitude", "longitude"):

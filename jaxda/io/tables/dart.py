@@ -11,13 +11,28 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxda.io.levels import kinds
 from jaxda.io.names import listing, naming, pick
 from jaxda.io.tables.table import Column, Table
 
 _MISSING = -888888.0
-_VERTICAL_UNITS = {-1: "m", 1: "model level", 2: "Pa", 3: "m", 4: "scale height"}
-_UNITS = {"TEMPERATURE": "K", "WIND_COMPONENT": "m s-1", "PRESSURE": "Pa"}
-_ATMOSPHERE = ("RADIOSONDE", "AIRCRAFT", "ACARS", "SAT_", "LAND_SFC", "MARINE_SFC", "METAR")
+_UNDEFINED, _SURFACE = -2, -1  # vertical codes; at the surface, the level is the elevation
+_VERTICAL_UNITS = {_SURFACE: "m", 1: kinds.MODEL_LEVEL, 2: "Pa", 3: "m", 4: "scale height"}
+# By patterns for the names of types.
+_UNITS = {
+    r"(TEMPERATURE|DEWPOINT)(_2_METER)?$": "K",
+    r"WIND_COMPONENT$|10_METER_WIND$|WIND_SPEED$": "m s-1",
+    r"PRESSURE$": "Pa",
+    r"ALTIMETER$": "hPa",
+    r"GEOPOTENTIAL_(HGT|HEIGHT)$": "m",
+    r"SPECIFIC_HUMIDITY(_2_METER)?$": "kg kg-1",
+}
+_ATMOSPHERE = (
+    r"RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIREP|PILOT|PROFILER|SAT_|LAND_SFC|MARINE_SFC"
+    r"|METAR|MESONET|SYNOP|AIRS_|GPSRO_|QKSWND"
+)
+_OCEAN = r"ARGO|FLOAT|CTD|X(BT|CTD)|[DM]BT|BOTTLE|GLIDER|MOORING|DRIFTER|STD|TCTD|APB|ADCP"
+_AT_SURFACE = r"SFC|SURFACE|METAR|MESONET|SYNOP|_METER"
 
 
 @dataclasses.dataclass
@@ -59,10 +74,11 @@ def read_dart(
     if observed is None:
         raise ValueError(f"{path} has no observed values among its copies: {listing(names)}")
     # The file states no units. DART's are SI in the atmosphere, but the ocean is in Celsius.
-    units = next((u for end, u in _UNITS.items() if chosen.endswith(end)), None)
-    units = units if chosen.startswith(_ATMOSPHERE) else None
+    units = next((u for ending, u in _UNITS.items() if re.search(ending, chosen)), None)
+    units = units if re.match(_ATMOSPHERE, chosen) else None
     columns = [
-        Column(n, numbers[:, j], units if n == observed else None) for j, n in enumerate(names)
+        Column(n, numbers[:, j], units if n == observed else None, certainty="never")
+        for j, n in enumerate(names)
     ]
     columns += [Column("error", np.sqrt(np.maximum(variance, 0))), Column("kind", kind)]
     seconds = seconds + 86400 * days
@@ -70,20 +86,32 @@ def read_dart(
         columns += [Column("x", location[0]), Column("time", seconds, "s")]
     else:
         longitude, latitude, level, vertical = location
-        level_units = {_VERTICAL_UNITS.get(code) for code in vertical[keep]}
         columns += [
             Column("longitude", np.degrees(longitude).round(11)),
             Column("latitude", np.degrees(latitude).round(11)),
-            Column(
-                "level",
-                np.where(vertical == -2, np.nan, level),
-                level_units.pop() if len(level_units) == 1 else None,
-            ),
-            Column("vertical", vertical),
+            *_level_columns(chosen, level, vertical),
             Column("time", np.datetime64("1601-01-01") + seconds.astype("timedelta64[s]")),
         ]
     table = Table(path, columns, np.arange(1, len(numbers) + 1)).rows(keep)
     return table, {"value": observed, "error": "error"}, sequence.flags
+
+
+def _level_columns(type_name: str, level: np.ndarray, codes: np.ndarray) -> list[Column]:
+    """Each report has its own vertical code, and with that its own units."""
+    units = np.array([_VERTICAL_UNITS.get(code, "") for code in codes], object)
+    return [
+        Column(
+            "level",
+            np.where(codes == _UNDEFINED, np.nan, level),
+            "m",
+            kind=kinds.DEPTH if re.match(_OCEAN, type_name) else kinds.ALTITUDE,
+            # A surface station may be placed by its own height or pressure.
+            certainty="likely" if re.search(_AT_SURFACE, type_name) else "certain",
+        ),
+        Column("level units", np.where(codes == _SURFACE, kinds.SURFACE, units)),
+        Column("elevation", np.where(codes == _SURFACE, level, np.nan), "m"),
+        Column("vertical", codes),
+    ]
 
 
 def _ascii(content: bytes) -> _Sequence:

@@ -1,5 +1,6 @@
 """JEDI's IODA files, in the naming of version 2 or 3."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,12 @@ import numpy as np
 from jaxda.io.dates import NO_TIME, parse_times, times_since
 from jaxda.io.names import naming, pick, plain
 from jaxda.io.tables.table import Column, Table
+
+# Converters from BUFR keep these among the observed values.
+_PLACING = (
+    *("pressure", "airpressure", "height", "geopotentialheight", "altitude", "flightlevel"),
+    *("depth", "depthbelowwatersurface", "waterpressure", "stationelevation"),
+)
 
 
 def is_netcdf(content: bytes) -> bool:
@@ -19,8 +26,9 @@ def read_ioda(
 ) -> tuple[Table, dict[str, str], list[str]]:
     """One variable as a table, with the roles of its columns and the names of its flags.
 
-    The columns are each MetaData variable, and each group that holds `value` (ObsValue, ObsError,
-    PreQC, ...). A variable with channels has a row per location and channel.
+    The columns are each MetaData variable, any level among the observed values, and each group that
+    holds `value` (ObsValue, ObsError, PreQC, ...). A variable with channels has a row per location
+    and channel.
     """
     import netCDF4
 
@@ -42,17 +50,20 @@ def read_ioda(
         sizes = dict(zip(observed.dimensions, observed.shape, strict=True))
         variables = dict(file["MetaData"].variables)
         variables |= {name: file[name] for name in list(sizes)[1:] if name in file.variables}
-        variables |= {n: g[chosen] for n, g in file.groups.items() if chosen in g.variables}
+        for name, variable in file["ObsValue"].variables.items():
+            if name != chosen and plain(name) in _PLACING:
+                variables[f"ObsValue/{name}" if name in variables else name] = variable
+        groups = {n: g[chosen] for n, g in file.groups.items() if chosen in g.variables}
+        groups.pop("MetaData", None)
         columns = [_column(path, name, variable, sizes) for name, variable in variables.items()]
+        for name, variable in groups.items():
+            if column := _column(path, name, variable, sizes):
+                columns.append(dataclasses.replace(column, certainty="never"))
     locations = np.indices(tuple(sizes.values()))[0].ravel() + 1
     table = Table(path, [column for column in columns if column], locations)
-    usual = {
-        "value": ["ObsValue"],
-        "error": ["ObsError"],
-        "level": ["pressure", "air_pressure", "depth", "height"],
-    }
+    usual = {"value": ["ObsValue"], "error": ["ObsError"]}
     roles = {key: c.name for key, names in usual.items() if (c := table.optional(*names))}
-    return table, roles, ["PreQC"] if table.optional("PreQC") else []
+    return table, roles, [name for name in ("PreQC", "QualityMarker") if table.optional(name)]
 
 
 def _column(path: Path, name: str, variable: Any, sizes: dict[str, int]) -> Column | None:

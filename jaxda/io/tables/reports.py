@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxda.io.levels.kinds import Coordinate, kind_of_units, merged
+from jaxda.io.levels.of_reports import find_elevation, find_levels
+from jaxda.io.levels.surface import Sites, altitudes, is_upper_air
 from jaxda.io.names import PathLike, as_list, existing, listing, naming
 from jaxda.io.numbers import stray_fill
 from jaxda.io.tables.columns import find_columns, read_column, stated_units
@@ -39,11 +42,18 @@ class Reports:
     x: np.ndarray | None = None
     y: np.ndarray | None = None
     level: np.ndarray | None = None
-    level_units: str | None = None
+    level_units: str | None = None  # if they are the same for all
     station: np.ndarray | None = None  # text
     extra: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     x_units: str | None = None
     y_units: str | None = None
+    level_kind: np.ndarray | None = None  # text, such as "pressure"; "" where it is not known
+    level_units_by_report: np.ndarray | None = None  # text
+    elevation: np.ndarray | None = None  # of the station, in m
+    variable: np.ndarray | None = None  # text: what each report measures
+    units_by_variable: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    # Every column that may be a level. Which of them is depends on the field that they meet.
+    _coordinates: Sequence[Coordinate] = dataclasses.field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.value)
@@ -65,8 +75,11 @@ def read_observations(
     longitude: str | None = None,
     x: str | None = None,
     y: str | None = None,
-    level: str | None = None,
+    level: str | float | None = None,
+    level_units: str | None = None,
+    elevation: str | None = None,
     station: str | None = None,
+    variable: str | None = None,
     extra: str | Sequence[str] = (),
     where: Mapping[str, Any] | None = None,
     quality: str | None = None,
@@ -86,7 +99,8 @@ def read_observations(
     """Read a text table, a JEDI IODA file or a DART obs_seq file, told apart by their content.
 
     `value` is a table's column, an IODA variable or a DART type. The keywords from `error` to
-    `extra` name columns; time, position and station are otherwise found by their usual names.
+    `extra` name columns; time, position, level, elevation and station are otherwise found by their
+    usual names. `level` may also be one for all, such as "500 hPa", or False for none.
     `units` says what the values are in, over what the file says: nothing is converted.
     `where={"type": "T"}` keeps the matching rows, and is the only way in which a row is dropped.
     A report is rejected unless its `quality` column holds one of the `accept` values.
@@ -95,9 +109,9 @@ def read_observations(
     path = existing(path)
     content = read_bytes(path)
     given = {"latitude": latitude, "longitude": longitude, "x": x, "y": y, "step": step}
-    given |= {"level": level, "station": station, "error": error}
+    given |= {"station": station, "variable": variable, "error": error}
     flags: list[str] = []
-    if is_netcdf(content) or is_dart(content):
+    if is_of_format := is_netcdf(content) or is_dart(content):
         reader = read_ioda if is_netcdf(content) else read_dart
         table, roles, flags = reader(path, content, value)
         table = dataclasses.replace(table, missing=tuple(as_list(missing)))
@@ -135,26 +149,77 @@ def read_observations(
         times = despite_gaps(others, has_value, read_times)
         arrays["time" if times.dtype.kind == "M" else "model_time"] = times
     arrays["value"] = values
-    if fill := stray_fill(arrays["value"]):
-        warnings.warn(
-            f"{path}: {fill:g} lies far beyond the other values of {measured.name!r}. If it marks "
-            "a gap, add it to `missing`",
-            stacklevel=2,
-        )
+    by_variable = {measured.name: slice(None)}
+    if variable:
+        by_variable = {name: arrays["variable"] == name for name in set(arrays["variable"])}
+    for name, rows in by_variable.items():
+        if fill := stray_fill(values[rows]):
+            warnings.warn(
+                f"{path}: {fill:g} lies far beyond the other values of {name!r}. If it marks a "
+                "gap, add it to `missing`",
+                stacklevel=2,
+            )
+
+    taken = [measured, *columns.values(), *time_columns]
+    ground, heights = find_elevation(table, has_value, taken, elevation, level)
+    coordinates = find_levels(table, has_value, [*taken, ground], level, level_units)
 
     rejection = _rejections(arrays, needs_error=error is not None)
     _reject_flagged(table, rejection, quality, flags, accept)
-    stated: Any = {
-        f"{key}_units": columns[key].units for key in columns.keys() & {"level", "x", "y"}
-    }
-
-    return Reports(
+    stated: Any = {f"{key}_units": columns[key].units for key in columns.keys() & {"x", "y"}}
+    if variable and units is None:
+        stated["units_by_variable"] = {
+            name: own
+            for name, rows in by_variable.items()
+            if (own := stated_units(table.rows(rows & has_value), measured))
+        }
+    reports = Reports(
+        elevation=heights,
+        _coordinates=coordinates,
         line=table.lines,
         rejection=rejection,
         units=units,
         model_time_units=time_columns[0].units if "model_time" in arrays else None,
         extra={name: table.numbers(table.find(name, "extra")) for name in as_list(extra)},
         **(stated | arrays),
+    )
+    return _with_level(reports, is_of_format)
+
+
+def coordinates_of(reports: Reports) -> list[Coordinate]:
+    """Also of a record that the user has built or changed."""
+    read = list(reports._coordinates)
+    is_as_read = bool(read) and len(read[0].values) == len(reports)
+    if is_as_read and reports.level is not None:
+        is_as_read = np.array_equal(merged(read)[0], reports.level, equal_nan=True)
+    if is_as_read or reports.level is None:
+        return read if is_as_read else []
+    kind = kind_of_units(reports.level_units)
+    return [Coordinate("level", np.asarray(reports.level, float), kind, reports.level_units)]
+
+
+def sites_of(reports: Reports) -> Sites:
+    names = ("time", "model_time", "step", "latitude", "longitude", "x", "y")
+    keys = [key for name in names if (key := getattr(reports, name)) is not None]
+    return Sites.of(len(reports), keys, reports.station, reports.elevation)
+
+
+def _with_level(reports: Reports, is_of_format: bool) -> Reports:
+    """The first vertical coordinate, unless a table just gives its stations' pressure or height."""
+    first = next(iter(reports._coordinates), None)
+    if first is None or first.certainty == "possible":
+        return reports
+    is_sure = is_of_format or first.certainty == "certain" or altitudes(first) is None
+    if not (is_sure or is_upper_air(first, sites_of(reports))):
+        return reports
+    level, kind, units = merged(reports._coordinates)
+    distinct = {each.units for each in reports._coordinates if each.name == first.name}
+    return dataclasses.replace(
+        reports,
+        level=level,
+        level_kind=kind,
+        level_units=distinct.pop() if len(distinct) == 1 else None,
+        level_units_by_report=units,
     )
 
 
@@ -181,7 +246,10 @@ def _roles(
     """The columns by role, and the units. Rows with no value can add to these, but spoil none."""
     valued = table.rows(has_value) if has_value.any() else table
     own = valued.columns[table.columns.index(measured)]
-    units = units or stated_units(valued, own) or stated_units(table, measured)
+    if given["variable"]:
+        units = units or measured.units  # a column of units is read for each variable apart
+    else:
+        units = units or stated_units(valued, own) or stated_units(table, measured)
     found = find_columns(valued, given, own)
     columns = {key: table.columns[valued.columns.index(column)] for key, column in found.items()}
     return find_columns(table, given, measured) | columns, units
@@ -223,5 +291,7 @@ def _reject_flagged(
         # NCEP's quality marks and DART's outcomes both end their good range at 3.
         bad = ~table.matches(flag, range(4) if accept is None else as_list(accept))
         bad &= rejection == ""
+        if name == "QualityMarker":  # which is blank unless someone has judged the report
+            bad &= ~np.isnan(table.numbers(flag))
         shown = [re.sub(r"\.0$", "", cell) or "blank" for cell in table.text(flag)[bad]]
         rejection[bad] = [f"quality flag {flag.name} is {cell}" for cell in shown]

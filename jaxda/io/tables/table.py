@@ -5,7 +5,7 @@ import functools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,9 @@ class Column:
     cells: np.ndarray  # Python strings with no padding, or numbers or times from a binary file
     units: str | None = None
     aliases: tuple[str, ...] = ()
+    # What a format says of a column, which its name does not:
+    kind: str | None = None  # of level
+    certainty: Literal["certain", "likely", "never"] | None = None  # that it is a level
 
     @property
     def is_text(self) -> bool:

@@ -1,0 +1,1 @@
+"""Vertical coordinates: those of fields, those of reports, and how the two are matched."""
