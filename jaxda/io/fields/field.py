@@ -61,7 +61,7 @@ class Field:
     def level_kind(self) -> str | None:
         """Such as "pressure", "depth" or "surface"; None where the file does not show it."""
         vertical = vertical_of(self)
-        return vertical and vertical.kind
+        return vertical.kind if vertical else None
 
     def to_xarray(
         self,

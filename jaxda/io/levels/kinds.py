@@ -88,6 +88,19 @@ class Coordinate:
     def is_length(self) -> bool:
         return self.kind in LENGTHS or (self.kind is None and is_length(self.units))
 
+    @property
+    def grows_upward(self) -> bool | None:
+        """None where the kind does not tell."""
+        if self.kind == DEPTH:
+            return self.median < 0
+        return (
+            True
+            if self.kind in UPWARD
+            else False
+            if self.kind in (PRESSURE, SEA_PRESSURE)
+            else None
+        )
+
     def only(self, rows: np.ndarray) -> "Coordinate":
         return dataclasses.replace(self, values=self.values[rows])
 

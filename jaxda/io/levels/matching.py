@@ -40,7 +40,7 @@ def match_levels(reports: Sequence[Coordinate], sites: Sites, field: Coordinate 
     if field is not None and field.values.ndim:
         return _among_levels(reports, len(sites.profile), field)
     if field is None:
-        require_one_level(reports, sites)
+        _require_one_level(reports, sites)
     if field is None or not reports:
         return Match.blank(len(sites.profile))
     if field.kind in (kinds.SURFACE, kinds.SEA_SURFACE) or (
@@ -50,20 +50,23 @@ def match_levels(reports: Sequence[Coordinate], sites: Sites, field: Coordinate 
     return _on_one_level(reports, len(sites.profile), field)
 
 
-def require_one_level(reports: Sequence[Coordinate], sites: Sites) -> None:
+def on_several_levels(levels: Coordinate, sites: Sites) -> bool:
+    """As against one level, or stations at several heights."""
+    if len(np.unique(levels.values[levels.known])) < 2 or levels.kind == kinds.SURFACE:
+        return False
+    altitude = surface.altitudes(levels)
+    if altitude is None or (levels.kind is None and levels.certainty == "certain"):
+        return True
+    is_wide = np.fmax.reduce(altitude) - np.fmin.reduce(altitude) > surface.NEAR_SURFACE
+    return bool(is_wide) and surface.is_upper_air(levels, sites)
+
+
+def _require_one_level(reports: Sequence[Coordinate], sites: Sites) -> None:
     """For a field that does not say where it is."""
     for levels in reports:
+        if not on_several_levels(levels, sites):
+            continue
         distinct = np.unique(levels.values[levels.known])
-        if len(distinct) < 2 or levels.kind == kinds.SURFACE:
-            continue
-        altitude = surface.altitudes(levels)
-        if altitude is None or (levels.kind is None and levels.certainty == "certain"):
-            is_several = True
-        else:
-            is_several = surface.is_upper_air(levels, sites)
-            is_several &= bool(np.nanmax(altitude) - np.nanmin(altitude) > surface.NEAR_SURFACE)
-        if not is_several:
-            continue
         message = (
             f"the column {levels} puts the reports on several levels, from {distinct[0]:g} to "
             f"{distinct[-1]:g}, and the field names none to compare them with. Give it a level "
@@ -142,7 +145,13 @@ def _comparable(reports: list[Coordinate], field: Coordinate) -> list[Coordinate
     fitting = [levels for levels in reports if _is_comparable(levels, field)]
     own_name = plain(field.name)
     if sure := [x for x in fitting if x.certainty != "possible" or plain(x.name) == own_name]:
-        return [levels for levels in sure if levels.name == sure[0].name]
+        parts = [levels for levels in sure if levels.name == sure[0].name]
+        if field.kind is None and len({levels.kind for levels in parts} - {None}) > 1:
+            raise ValueError(
+                f"the reports' levels are of several kinds, {listing(parts)}, and the field's, "
+                f"{field}, do not show theirs: give them units, or keep one kind with `where`"
+            )
+        return parts
     if len(fitting) > 1:
         raise ValueError(f"the reports' level could be {listing(fitting)}: set `level` to one")
     for levels in fitting:
@@ -156,7 +165,9 @@ def _is_comparable(levels: Coordinate, field: Coordinate) -> bool:
         return False
     if field.kind is None and field.units is None:
         is_alike = plain(levels.name) == plain(field.name)
-        could_be_pressure = levels.kind == kinds.PRESSURE and field.values.max() >= 50
+        could_be_pressure = (
+            levels.kind == kinds.PRESSURE and not field.values.ndim and field.values >= 50
+        )
         return levels.certainty == "certain" or is_alike or bool(could_be_pressure)
     if levels.kind is None and levels.units is None:
         return True

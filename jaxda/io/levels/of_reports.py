@@ -62,10 +62,11 @@ def find_elevation(
     table: Table, has_value: np.ndarray, taken: Collection[Column], name: str | None, level: Any
 ) -> tuple[Column | None, np.ndarray | None]:
     """The column of station heights, and those in m. One that is named as the `level` is not."""
-    taken = [*taken, *filter(None, [isinstance(level, str) and table.optional(level)])]
+    if isinstance(level, str) and (named := table.optional(level)):
+        taken = [*taken, named]
     usual = (c for c in table.columns if c not in taken and re.fullmatch(_ELEVATION, _stem(c)[0]))
     column = table.find(name, "elevation") if name else next(usual, None)
-    units = column and _stem(column)[1]
+    units = _stem(column)[1] if column else None
     if column is None or not (name or units is None or kinds.is_length(units)):
         return None, None  # a radar's elevation is an angle
     with naming("`elevation`"):
@@ -82,7 +83,7 @@ def _named(table: Table, level: Any) -> Column:
 def _stem(column: Column) -> tuple[str, str | None]:
     """A column's plain name and its units, which may end that name, as in depth_m."""
     name = column.name.removeprefix("ObsValue/")
-    suffix = re.fullmatch(rf"(.+?)[ _.(]+({_UNITS})\)?|(.+?)(hpa)", name, re.IGNORECASE)
+    suffix = re.fullmatch(rf"(.+?)[ _.(\[]+({_UNITS})[)\]]?|(.+?)(hpa)", name, re.IGNORECASE)
     if not suffix or re.search(r"\d$", suffix[1] or suffix[3]):  # t_2_m is a temperature
         return plain(re.sub(r"\(.*\)$", "", name)), column.units
     units = (suffix[2] or suffix[4]).lower()

@@ -50,7 +50,8 @@ class Sites:
         return cls(profile, station, elevation)
 
     def only(self, rows: np.ndarray) -> "Sites":
-        return Sites(**{k: None if v is None else v[rows] for k, v in vars(self).items()})
+        optional = (None if x is None else x[rows] for x in (self.station, self.elevation))
+        return Sites(self.profile[rows], *optional)
 
 
 def altitudes(levels: Coordinate) -> np.ndarray | None:

@@ -10,9 +10,11 @@ import pandas as pd
 
 from jaxda.covariances import Diagonal
 from jaxda.cycling.result import AssimilationWarning
+from jaxda.io.names import as_list
 from jaxda.io.tables.placing import reject, timed
 from jaxda.io.tables.reports import Reports
 from jaxda.io.tables.slotted import Slotted, column
+from jaxda.io.tables.vertical import TableLevels
 from jaxda.observations.container import Observations
 from jaxda.observations.inputs import checked_steps
 
@@ -64,6 +66,7 @@ def to_observations(
     context: str | Sequence[str] | None = None,
     variable: str | None = None,
     field: Any = None,
+    vertical: Any = None,
     end: Any = None,
     steps: Any = None,
     tolerance: Any = None,
@@ -84,9 +87,13 @@ def to_observations(
     time:      a column; by default "time", or else an index of dates.
     location:  the columns of the coordinates, in the grid's order, and then any height. By
                default "latitude" and "longitude" on a sphere, and "x" on a line.
+    vertical:  for a field with levels. With the `io.Field` that it was read from, the reports'
+               levels are found and converted to its own; with a `Vertical`, they are the last of
+               `location`, in its units. Reports beyond the levels, or on another, are left out.
     variable:  the column that says what each row measures. Each variable is a type of its own,
                and by default the field of its name. `grid`, `operator`, `error`, `field`,
-               `distribution`, `period` and `background_check` may then be dicts by variable.
+               `vertical`, `distribution`, `period` and `background_check` may then be dicts by
+               variable.
     end:       the last time of the run.
     steps:     the steps to have rows for, observed or not; by default those that have reports.
     tolerance: how far a report may be from its step; by default dt / 2.
@@ -94,13 +101,14 @@ def to_observations(
     slots:     the least number for each variable. It is rounded up in any case, so that calls with
                different counts seldom compile again.
     """
+    record = table if isinstance(table, Reports) else None
     if isinstance(table, Reports):
         table, time_zone = _frame(table), time_zone or "UTC"
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"expected a pandas DataFrame or io.Reports, not {type(table).__name__}")
     by_variable = {"grid": grid, "operator": operator, "error": error, "field": field}
     by_variable |= {"distribution": distribution, "period": period}
-    by_variable |= {"background_check": background_check}
+    by_variable |= {"background_check": background_check, "vertical": vertical}
     reasons = np.array(table.get(_REJECTION, [""] * len(table)), object)
     steps = None if steps is None else checked_steps(steps)
     elapsed, step = timed(_times(table, time), reasons, start, dt, end, steps, tolerance, time_zone)
@@ -109,13 +117,17 @@ def to_observations(
     measured = table[variable] if variable else None
     if measured is not None:
         reject(reasons, ~measured.isin(names).to_numpy(), "other variable")
-    types = {}
+    errors = error.values() if isinstance(error, Mapping) else [error]
+    taken = [name for name in (value, time, *errors) if isinstance(name, str)]
+    types, levels = {}, TableLevels(table, record, as_list(location), taken, elapsed)
     for name in names:
         own = {key: _of(name, key, setting) for key, setting in by_variable.items()}
         own["field"] = name if field is None else own["field"]
         rows = np.arange(len(table)) if measured is None else np.flatnonzero(measured.isin([name]))
-        types[name] = Slotted.read(table.iloc[rows], rows, value, location, context, **own)
-        types[name].screen(reasons, elapsed)
+        own_vertical = own.pop("vertical")
+        read = Slotted.read(table.iloc[rows], rows, value, location, context, **own)
+        types[name], against_level = levels.place(read, own_vertical)
+        types[name].screen(reasons, elapsed, against_level)
 
     is_used = reasons == ""
     placed = pd.DataFrame({"step": np.where(is_used, step, -1).astype(np.int64)}, table.index)
@@ -154,6 +166,8 @@ def _frame(reports: Reports) -> pd.DataFrame:
         fields["time"] = pd.to_datetime(reports.time, utc=True)  # type: ignore[assignment]
     elif reports.model_time is not None:
         fields["time"] = reports.model_time
+    for name in reports.extra.keys() & {"elevation", "variable"}:
+        fields.pop(name, None)  # asked for as the file has it
     return pd.DataFrame({**reports.extra, **fields})
 
 

@@ -81,7 +81,7 @@ class Slotted:
             options,
         )
 
-    def screen(self, reasons: np.ndarray, times: np.ndarray) -> None:
+    def screen(self, reasons: np.ndarray, times: np.ndarray, against_level: np.ndarray) -> None:
         """Give their reasons to the reports that cannot be used."""
 
         def leave_out(which: np.ndarray, reason: str) -> None:
@@ -98,6 +98,8 @@ class Slotted:
             left = np.flatnonzero(reasons[self.rows] == "")
             if self.grid is not None and left.size:
                 leave_out(left[~np.asarray(self.grid.contains(places[left]))], "outside grid")
+        for reason in set(against_level) - {""}:
+            leave_out(against_level == reason, reason)
         left = np.flatnonzero(reasons[self.rows] == "")
         whole = np.column_stack([times[self.rows], self.values.real, self.values.imag, self._keys])
         leave_out(left[pd.DataFrame(whole[left]).duplicated().to_numpy()], "duplicate")
