@@ -18,9 +18,10 @@ from jaxda.covariances import Covariance
 from jaxda.experiment.assembly import assemble
 from jaxda.experiment.covariances import CORRELATIONS
 from jaxda.experiment.model.free_runs import at, seeded
+from jaxda.experiment.observations.interpolation import sampling
 from jaxda.experiment.parts import Experiment
+from jaxda.experiment.state.fields import read_beside
 from jaxda.experiment.state.geometry import grid_of
-from jaxda.experiment.state.space import read_beside
 from jaxda.filters.ensemble import EnsembleFilter
 from jaxda.grids import Grid
 from jaxda.io.fields.plane import ascending
@@ -143,15 +144,22 @@ def _filled(errors: np.ndarray) -> np.ndarray:
 
 def _from_files(experiment: Experiment, samples: Samples) -> PyTree:
     space, values = experiment.context.space, []
-    if samples.level == "all":
-        raise ValueError("--level: a config's state has one level")
+    if samples.level == "all" and not space.has_levels():
+        raise ValueError("--level: this config's state has one level")
     for name, like in zip(space.names_in_file(samples.variables), space.fields, strict=True):
         field, errors = samples.read(name, like)
         placed, grid = space.placed(field)
         if grid != space.grid:
             raise ValueError(f"the samples are on {grid}, not on {space.grid}")
         values.append(_filled(errors if placed.dims == field.dims else errors.swapaxes(-1, -2)))
-    return space.to_states(values)
+    if space.is_direct:
+        return space.to_states(values)
+    # A view need not be linear, so errors are differences of states.
+    means = [
+        field.values.reshape(-1, *space.shape(i)).mean(0) for i, field in enumerate(space.fields)
+    ]
+    states = space.to_states([mean + errors for mean, errors in zip(means, values, strict=True)])
+    return jax.tree.map(np.subtract, states, space.to_states(means))
 
 
 def _from_run(experiment: Experiment, samples: Samples, progress: Progress) -> tuple[Any, Any]:
@@ -185,7 +193,7 @@ def _from_run(experiment: Experiment, samples: Samples, progress: Progress) -> t
         for number, source in enumerate(experiment.sources):
             prefix = f"reports.{number}."
             own = {k.removeprefix(prefix): v for k, v in results.items() if k.startswith(prefix)}
-            for table in source.departures([own]) if source.network.operator is None else ():
+            for table in source.departures([own]) if source.network.is_interpolated else ():
                 table = table[(table["reason"] == "") & (table["step"] > (burn_in or -1))]
                 tables.append(table.sample(min(len(table), share), random_state=0))
     stacked = jax.tree.map(lambda *xs: np.stack(xs), *states)
@@ -206,11 +214,11 @@ def _rescaled(experiment: Experiment, B: Covariance, tables: list[pd.DataFrame])
     if not tables:
         raise ValueError("only reports of the fields themselves can size B: pass --no-rescale")
     table = pd.concat(tables)
-    stencil = space.stencil(space.locations(table), table["variable"].to_numpy())
+    sampled = sampling(space, space.places(table))
     return covariances.rescale(
         B,
         (table["value"] - table["background"]).to_numpy(),
         state=experiment.prior.mean,
         error=covariances.Diagonal(std=table["error"].to_numpy()),
-        operator=lambda state: stencil.apply(space.view(state).ravel()),
+        operator=lambda state: sampled.apply(space.view(state)),
     )

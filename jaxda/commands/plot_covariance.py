@@ -48,7 +48,7 @@ def plot_single_observation(
             drop_inherited(config)
             context, prior, _ = begin(config)
             space = context.space
-            where = space.names, space.grid, space.corner, at, variable
+            where = [*map(space.label, space.layers)], space.grid, space.corner, at, variable
             figure = _figure(prior.covariance, prior.mean, space.view, *where)
     with atomic(out) as temporary:
         temporary.write_bytes(png(figure))

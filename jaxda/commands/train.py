@@ -123,9 +123,9 @@ def _system(experiment: Experiment) -> learning.System:
 
     # `static_loss` is far quicker if it knows an operator for a plain interpolation.
     types = list(observations.types)
-    if space.is_direct and len(space.names) == 1 and not space.mask.any():
+    if space.is_direct and len(space.layers) == 1 and not space.mask.any():
         for i, network in enumerate(source.network for source in experiment.sources):
-            if network.operator is None and not network.moves:
+            if network.is_plain and not network.moves:
                 types[i] = replace(types[i], operator=Interpolation(space.grid, network.sites))
     last = int(experiment.schedule.ends[-1])
     method, model = context.forced((experiment.method, context.model), 0, last, last)

@@ -104,6 +104,7 @@ class Background(Section):
     file: str | list[str] | None = None
     variable: str | list[str] | None = None
     covariance: Component
+    orography: Literal[False] | str | dict[str, Any] | None = None
     periodic: Annotated[Any, pydantic.AfterValidator(_periodic)] = None
 
 
@@ -113,6 +114,7 @@ class TwinNetwork(Section):
     stride: Count | None = None
     count: Count | None = None
     locations: list[Any] | None = None
+    levels: Annotated[list[float], Field(min_length=1)] | None = None
 
 
 class ObservationType(Section):

@@ -15,7 +15,7 @@ from jaxda.covariances.circulant import clipped_sqrtm
 from jaxda.covariances.correlations import Correlation
 from jaxda.covariances.homogeneous import standard_deviations
 from jaxda.covariances.parts import dtype_of
-from jaxda.linalg.trees import PyTree, matmul
+from jaxda.linalg.trees import PyTree, matmul, replace
 
 
 class Layered(Covariance):
@@ -131,6 +131,45 @@ class _PreparedLayered(Layered, Prepared):
 
     def _factorize(self) -> tuple[Array, Array, Array]:
         return self.factors
+
+
+class InLayers(Covariance):
+    """One correlation over a stack of fields, horizontal[i, j] correlation(z[k] - z[l]).
+
+    Layers at one height are alike, as a localization needs in order to keep the balance between
+    variables. A layer whose height is NaN goes with the mean of the others.
+    """
+
+    horizontal: Covariance
+    root: Array  # (layers, distinct heights)
+
+    def __init__(
+        self, horizontal: Covariance, correlation: Correlation, heights: np.ndarray
+    ) -> None:
+        distinct = np.unique(heights[np.isfinite(heights)])
+        root = clipped_sqrtm(correlation(distinct[:, None] - distinct))
+        rows = jnp.concatenate([root, root.mean(axis=0, keepdims=True)])
+        rows = rows[np.searchsorted(distinct, heights)]  # NaN sorts last
+        self.horizontal, self.root = horizontal, rows / jnp.linalg.norm(rows, axis=1, keepdims=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.root) * self.horizontal.size
+
+    @property
+    def control_size(self) -> int:
+        return self.root.shape[1] * self.horizontal.control_size
+
+    def sqrt(self, control: Array) -> Array:
+        surfaces = jax.vmap(self.horizontal.sqrt)(control.reshape(self.root.shape[1], -1))
+        return matmul(self.root.astype(control.dtype), surfaces).ravel()
+
+    def diagonal(self) -> Array:
+        return jnp.tile(self.horizontal.diagonal(), len(self.root))
+
+    def prepare(self, like: PyTree) -> Covariance:
+        layer = jax.ShapeDtypeStruct((self.horizontal.size,), dtype_of(like))
+        return replace(super().prepare(like), horizontal=self.horizontal.prepare(layer))
 
 
 @eqx.filter_jit

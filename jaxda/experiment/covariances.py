@@ -1,20 +1,28 @@
 """The covariances of a config: B and Q."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
 
 from jaxda import covariances, io
 from jaxda.config import components
 from jaxda.config.components import about, array
-from jaxda.covariances import Covariance
+from jaxda.covariances import Correlation, Covariance
+from jaxda.covariances.layered import InLayers
 from jaxda.experiment.context import Context
 from jaxda.experiment.formats import holds_fields
 from jaxda.experiment.model.free_runs import require_finite, require_inputs, run_freely
-from jaxda.experiment.state.space import Space, read_beside
+from jaxda.experiment.state.atmosphere import SI_UNITS, Atmosphere
+from jaxda.experiment.state.fields import blank_field, read_beside
+from jaxda.experiment.state.levels import Levels
+from jaxda.experiment.state.space import Space
 from jaxda.grids import Grid
+from jaxda.io.units import parse_quantity
 
 CORRELATIONS: components.Table = {
     "soar": covariances.SOAR,
@@ -24,15 +32,26 @@ CORRELATIONS: components.Table = {
 
 
 def build_covariance(
-    context: Context, settings: Any, where: str, variable: int | None = None
+    context: Context,
+    settings: Any,
+    where: str,
+    variable: int | None = None,
+    is_factor: bool = False,
 ) -> Covariance:
     """Over the whole state, or over one of its variables."""
     name, settings = components.split(settings)
     space, std = context.space, settings.get("std")
     name = name or _implied_name(settings)
     constructor = components.lookup(COVARIANCES, name, f"{where}.name")
+    if isinstance(space.view, Atmosphere) and constructor not in _OF_THE_ATMOSPHERE:
+        return build_covariance(on_model_levels(context), {"name": name, **settings}, where)
+    if constructor is _atmosphere:
+        meters = {"std": lambda std, _: _meters(std), "length": space.length}
+        return components.call(_atmosphere(space), settings, where, meters, taken=["name"])
     # Units, or a field, belong to one variable.
-    is_of_one = constructor in _OF_ONE_FIELD or isinstance(std, str) or _is_field(std)
+    by_name = {key: each for key, each in settings.items() if _is_by_variable(space, key, each)}
+    is_of_one = constructor in _OF_ONE_FIELD or isinstance(std, str) or _is_field(std) or by_name
+    is_of_one = is_of_one or (isinstance(std, list) and space.has_levels())
     if is_of_one and variable is None and len(space.names) > 1:
         blocks = {
             key: build_covariance(context, {"name": name, **settings}, where, index)
@@ -40,11 +59,24 @@ def build_covariance(
         }
         return covariances.BlockDiagonal(blocks)
 
-    def each(items: Any, where: str, variable: int | None = variable) -> list[Covariance]:
+    own = space.names[variable or 0]
+    if missing := [key for key, each in by_name.items() if own not in each and key != "vertical"]:
+        raise components.ConfigError(f"`{where}.{missing[0]}` gives nothing for {own}")
+    settings |= {key: each.get(own) for key, each in by_name.items()}
+    # A factor of a Kronecker product covers one axis, so none of them has levels of its own.
+    levels = None if is_factor else space.levels[variable or 0]
+    if settings.get("vertical") and is_factor:
+        raise components.ConfigError(
+            f"`{where}.vertical`: a factor covers one axis, so it takes none"
+        )
+
+    def each(
+        items: Any, where: str, variable: int | None = variable, is_factor: bool = is_factor
+    ) -> list[Covariance]:
         if not isinstance(items, list):
             raise ValueError("it must be a list of covariances")
         return [
-            build_covariance(context, item, f"{where}.{i}", variable)
+            build_covariance(context, item, f"{where}.{i}", variable, is_factor)
             for i, item in enumerate(items)
         ]
 
@@ -57,12 +89,13 @@ def build_covariance(
         }
 
     converters: dict[str, Any] = {
-        "std": lambda setting, where: _std(context, setting, where, variable or 0),
-        "variance": lambda setting, _: array(setting) * space.scale**2,
+        "std": lambda setting, where: _std(context, setting, where, variable or 0, levels),
+        "vertical": functools.partial(_vertical, space),
+        "variance": lambda setting, _: array(setting) * space.view.scale**2,
         "length": space.length,
         "duration": context.clock.steps,
         "terms": each,
-        "factors": functools.partial(each, variable=variable or 0),  # none is over the whole state
+        "factors": functools.partial(each, variable=variable or 0, is_factor=True),
         "blocks": by_variable,
         "covariance": lambda item, where: build_covariance(context, item, where, variable),
         "localization": lambda item, where: build_localization(context, item, where),
@@ -79,6 +112,7 @@ def build_covariance(
         taken=["name"],
         context=context,
         grid=space.state_grid,
+        **({"levels": levels} if constructor in _OF_ONE_FIELD else {}),
     )
     if not isinstance(covariance, Covariance):
         raise components.ConfigError(f"`{where}` gave {covariance!r:.60}, which is no covariance")
@@ -100,20 +134,34 @@ def _implied_name(settings: dict[str, Any]) -> str | None:
     return "file" if "file" in settings else "dense" if "matrix" in settings else "diagonal"
 
 
+def _is_by_variable(space: Space, key: str, setting: Any) -> bool:
+    is_named = isinstance(setting, dict) and setting and set(setting) <= set(space.names)
+    return bool(is_named) and key in ("std", "variance", "length", "vertical")
+
+
+def _vertical(space: Space, settings: Any, where: str) -> Correlation:
+    if space.vertical is None:
+        raise ValueError("it needs a state with levels: set `background.level` to all or a list")
+    return components.build(CORRELATIONS, settings, where, {"length": space.vertical.length})
+
+
 def _is_field(std: Any) -> bool:
     return isinstance(std, dict) and "file" in std and holds_fields(std["file"])
 
 
-def _std(context: Context, setting: Any, where: str, variable: int) -> Any:
+def _std(context: Context, setting: Any, where: str, variable: int, levels: Levels | None) -> Any:
     space = context.space
     if _is_field(setting):
-        return space.scale * components.call(
+        return space.view.scale * components.call(
             _std_field, setting, where, like=space.fields[variable], space=space
         )
-    if isinstance(setting, dict) and set(setting) <= set(space.names):
-        raise ValueError("to give each variable its own, use {name: block-diagonal, blocks: ...}")
+    if levels and isinstance(setting, list) and np.ndim(setting) == 1:
+        if len(setting) != len(levels):
+            raise ValueError(f"a list needs one value for each of the {len(levels)} levels")
+        profile = np.array([space.difference(each, variable) for each in setting])
+        return np.broadcast_to(profile, (*space.grid.shape[::-1], len(levels))).T
     is_array = isinstance(setting, list | dict)
-    return space.scale * (array(setting) if is_array else space.difference(setting, variable))
+    return space.view.scale * (array(setting) if is_array else space.difference(setting, variable))
 
 
 def _std_field(
@@ -128,30 +176,68 @@ def _std_field(
 ) -> np.ndarray:
     field = read_beside(like, file, variable, level=level, time=time, select=select)
     (field, own), grid = space.placed(field), space.state_grid
-    if field.values.shape != own.shape:
-        raise ValueError("choose one `level` and one `time`")
+    depth = np.shape(like.level) if "level" in like.dims else ()
+    if field.values.shape not in (own.shape, (*depth, *own.shape)) or "time" in field.dims:
+        raise ValueError("choose one `time`, and one `level` or those of the background")
     if not own.contains(grid.points).all():
         raise ValueError(f"{own} does not cover {grid}")
     values = io.convert_difference(field.values, field.units, like.units)
     values = np.where(np.isnan(values), np.nanmean(values), values)
-    return np.asarray(own.interpolate(values, grid.points))
+    values = np.asarray(own.interpolate(values, grid.points))
+    return np.broadcast_to(values, (*depth, grid.size)).ravel()
 
 
 def build_localization(context: Context, settings: Any, where: str) -> Covariance:
-    correlation = components.build(CORRELATIONS, settings, where, {"length": context.space.length})
-    return covariances.Homogeneous(context.space.state_grid, correlation)
+    """One correlation for all variables. Those without levels are not localized vertically."""
+    space, (name, settings) = context.space, components.split(settings)
+    vertical = settings.pop("vertical", None)
+    correlation = components.build(
+        CORRELATIONS,
+        {"name": name, **settings},
+        where,
+        {"length": space.length},
+        taken=["vertical"],
+    )
+    horizontal = covariances.Homogeneous(space.state_grid, correlation)
+    if vertical is None:
+        return horizontal
+    with about(f"{where}.vertical"):
+        between = _vertical(space, vertical, f"{where}.vertical")
+    heights = np.concatenate([np.ravel(each) for each in jax.tree.leaves(space.heights())])
+    return InLayers(horizontal, between, heights)
 
 
-def _soar(grid: Grid, *, std: Any, length: Any) -> Covariance:
-    return covariances.Homogeneous(grid, covariances.SOAR(length), std=std)
+def _in_space(
+    grid: Grid, levels: Levels | None, horizontal: Correlation, vertical: Any, std: Any
+) -> Covariance:
+    if levels is None:
+        return covariances.Homogeneous(grid, horizontal, std=std)
+    heights = levels.distance_coordinate(levels.values)
+    unrelated = covariances.GaussianCorrelation(np.diff(np.sort(heights)).min() / 100)
+    unit = covariances.Homogeneous(grid, horizontal)
+    return covariances.Layered(unit, vertical or unrelated, heights, std=std)
 
 
-def _gaussian(grid: Grid, *, std: Any, length: Any) -> Covariance:
-    return covariances.Homogeneous(grid, covariances.GaussianCorrelation(length), std=std)
+def _soar(grid: Grid, levels: Any, *, std: Any, length: Any, vertical: Any = None) -> Covariance:
+    return _in_space(grid, levels, covariances.SOAR(length), vertical, std)
 
 
-def _matern(grid: Grid, *, std: Any, length: float, smoothness: float = 2.5) -> Covariance:
-    return covariances.Homogeneous(grid, covariances.Matern(length, smoothness), std=std)
+def _gaussian(
+    grid: Grid, levels: Any, *, std: Any, length: Any, vertical: Any = None
+) -> Covariance:
+    return _in_space(grid, levels, covariances.GaussianCorrelation(length), vertical, std)
+
+
+def _matern(
+    grid: Grid,
+    levels: Any,
+    *,
+    std: Any,
+    length: float,
+    smoothness: float = 2.5,
+    vertical: Any = None,
+) -> Covariance:
+    return _in_space(grid, levels, covariances.Matern(length, smoothness), vertical, std)
 
 
 def _climatological(context: Context, *, scale: float = 1.0, duration: int = 10_000) -> Covariance:
@@ -181,14 +267,41 @@ def _ensemble(
 ) -> Covariance:
     space, members = context.space, []
     options = {"member": "all", "level": level, "time": time, "select": select}
-    for name, like in zip(space.names_in_file(variable), space.fields, strict=True):
+    for index, name in enumerate(space.names_in_file(variable)):
+        like = space.fields[index]
         field, grid = space.placed(read_beside(like, file, name, units=like.units, **options))
         if grid != space.grid:
             raise ValueError(f"the members are on {grid}, not on {space.grid}")
-        if field.values.shape[1:] != space.grid.shape:
-            raise ValueError("choose one `level` and one `time`")
+        if field.values.shape[1:] != space.shape(index):
+            raise ValueError("choose one `time`, and the background's `level`")
         members.append(field.values)
     return covariances.Ensemble(space.to_states(members), localization)
+
+
+def _atmosphere(space: Space) -> Callable[..., Covariance]:
+    if not isinstance(space.view, Atmosphere):
+        raise components.ConfigError(
+            "the covariance `atmosphere` is for the whole state of the model `primitive-equations`"
+        )
+    model = space.view.model
+    return functools.partial(
+        covariances.Atmosphere, model.grid, model.sigma, truncation=model.truncation
+    )
+
+
+def _meters(setting: Any) -> Any:
+    return parse_quantity(setting, "m", "'40 m'") if isinstance(setting, str) else setting
+
+
+def on_model_levels(context: Context) -> Context:
+    """With the primitive equations' own fields in place of the file's, for a plain covariance."""
+    model = context.space.view.model  # type: ignore[attr-defined]
+    level = xr.Variable("level", 1000 * model.sigma, {"units": "hPa"})
+    fields = [
+        blank_field(name, model.grid, 0.0, None if name == "ps" else level, units=SI_UNITS[name])
+        for name in context.state
+    ]
+    return dataclasses.replace(context, space=Space.of(fields, None, None))
 
 
 def _file(grid: Grid, *, file: str, scale: float = 1.0) -> Covariance:
@@ -205,6 +318,7 @@ COVARIANCES: components.Table = {
     "soar": _soar,
     "gaussian": _gaussian,
     "matern": _matern,
+    "atmosphere": _atmosphere,
     "spectral": covariances.Spectral,
     "dense": covariances.Dense,
     "climatological": _climatological,
@@ -215,5 +329,7 @@ COVARIANCES: components.Table = {
     "separable": _separable,
     "transformed": covariances.Transformed,
 }
+# Any other is built on that model's own levels, in SI units.
+_OF_THE_ATMOSPHERE = (_atmosphere, _ensemble, _file, _climatological, covariances.Sum)
 # With several variables, each gets one of these to itself.
 _OF_ONE_FIELD = (_soar, _gaussian, _matern, covariances.Spectral)

@@ -13,7 +13,7 @@ from jaxda.experiment.observations.network import ERRORS
 
 # By a component's key: the names that it can have, and the keys that all of those take.
 _COMPONENTS: dict[str, tuple[components.Table, tuple[str, ...]]] = {
-    "model": (MODELS, ("dt",)),
+    "model": (MODELS, ("dt", "variables")),
     "error": (ERRORS, ("column",)),
     "correlation": (CORRELATIONS, ()),
     "minimizer": (MINIMIZERS, ()),

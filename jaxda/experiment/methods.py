@@ -21,7 +21,7 @@ from jaxda.experiment.model.dynamics import varied
 from jaxda.experiment.observations.network import Network
 from jaxda.experiment.user_code import users_function
 from jaxda.grids import Box
-from jaxda.models import Barotropic
+from jaxda.models import Barotropic, PrimitiveEquations
 from jaxda.variational import ChangeOfVariable, Coarse, DigitalFilter, Posterior
 
 METHODS: components.Table = {
@@ -58,6 +58,7 @@ INFLATIONS: components.Table = {
     "relax-to-prior-perturbations": filters.RelaxToPriorPerturbations,
 }
 _OPTIMIZERS = {name: getattr(optax, name) for name in ("adam", "adamw", "rmsprop", "sgd")}
+_SPECTRAL = (Barotropic, PrimitiveEquations)
 _TERMS = {"digital-filter": DigitalFilter}
 
 # An analysis gains nothing from the last digits of its minimum, and a large model pays for each.
@@ -97,7 +98,7 @@ def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> 
     has_samples = setting_of(method, "members") or setting_of(method, "minimizer")
     if context.config.output.variance and not (context.space.is_direct or has_samples):
         raise components.ConfigError(
-            "`output.variance`: the variance of a height comes from samples of the streamfunction, "
+            "`output.variance`: this model's fields get their variance from samples of its state, "
             "so it needs an ensemble Kalman filter or a variational method"
         )
     return method
@@ -132,7 +133,7 @@ def _method(context: Context, prior: Gaussian, settings: Any, where: str) -> Any
 def _needs_boxes(B: Covariance, networks: list[Network]) -> bool:
     """Whether data selection is possible, and much cheaper than applying B once a report."""
     context = networks[0].context
-    is_plain = all(n.operator is None and isinstance(n.error, Diagonal) for n in networks)
+    is_plain = all(n.is_plain and isinstance(n.error, Diagonal) for n in networks)
     is_large = context.size > _SMALL_STATE and sum(n.slots for n in networks) > _FEW_REPORTS
     return isinstance(B, Homogeneous) and context.space.is_direct and is_plain and is_large
 
@@ -169,7 +170,18 @@ def _converters(context: Context, prior: Gaussian) -> dict[str, Converter]:
         """A filter's taper, or the correlation that hybrid 4D-Var may take."""
         if isinstance(settings, dict) and "name" in settings:
             return build_localization(context, settings, where)
-        return of(jaxda.Localization)(settings, where)
+        space, given = context.space, {"grid": grid}
+        if space.has_levels() and isinstance(settings, dict) and "levels" not in settings:
+            is_vertical = settings.get("vertical_half_width") is not None
+            given["levels"] = space.heights() if is_vertical else None
+        return components.call(jaxda.Localization, settings, where, converters, **given)
+
+    def depth(setting: Any, where: str) -> float:
+        if context.space.vertical is None:
+            raise ValueError(
+                "it needs a state with levels: set `background.level` to all or a list"
+            )
+        return context.space.vertical.length(setting)
 
     def change_of_variable(settings: Any, where: str) -> ChangeOfVariable:
         is_log = settings == "log"
@@ -182,6 +194,7 @@ def _converters(context: Context, prior: Gaussian) -> dict[str, Converter]:
         **dict.fromkeys(("radius", "half_width", "cutoff"), length),
         **dict.fromkeys(("to_analysis", "to_state"), imported),
         "radii": lambda radii, _: [length(r) for r in (radii if type(radii) is list else [radii])],
+        "vertical_half_width": depth,
         "minimizer": nested(MINIMIZERS),
         "optimizer": nested(_OPTIMIZERS),
         "coarse": functools.partial(_coarse, context),
@@ -204,7 +217,7 @@ def _coarse(context: Context, settings: Any, where: str) -> Any:
             repr(each): None if each is None else _coarse(context, each, where) for each in settings
         }
         return [built[repr(each)] for each in settings]
-    if isinstance(settings, int) and isinstance(context.model, Barotropic):
+    if isinstance(settings, int) and isinstance(context.model, _SPECTRAL):
         settings = {"truncation": settings}
     if not isinstance(settings, dict):
         raise ValueError("it must hold the model's settings that change, as in {truncation: 21}")
@@ -214,7 +227,7 @@ def _coarse(context: Context, settings: Any, where: str) -> Any:
         raise ValueError(f"with no `model`, it takes only restrict and prolong, not {min(changes)}")
     model = None if context.model is None else varied(context, changes, where)
     usual: dict[str, Any] = {}
-    if isinstance(model, Barotropic) and isinstance(context.model, Barotropic):
+    if isinstance(model, _SPECTRAL) and isinstance(context.model, _SPECTRAL):
         usual = {
             "restrict": model.resample,
             "prolong": context.model.resample,

@@ -1,6 +1,7 @@
 """Scores against a twin's truth, a file of fields, or withheld reports."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,13 +13,17 @@ from jaxda.config.components import ConfigError, about
 from jaxda.config.schema import FIELD_OPTIONS, TABLE_OPTIONS, ObservationType, Region
 from jaxda.experiment.context import Context
 from jaxda.experiment.formats import holds_fields
+from jaxda.experiment.observations.interpolation import interpolate
 from jaxda.experiment.observations.reading import check_units, nothing_usable, read_reports
-from jaxda.experiment.state.space import read_beside
+from jaxda.experiment.state.fields import read_beside
+from jaxda.experiment.state.places import Layer
+from jaxda.experiment.state.views import Direct
 from jaxda.grids import Box, LatLon
 
 # Each is an RMS over space at one time, but for the count and the bias of the estimate.
 MEASURES = ("count", "rmse", "bias", "background_rmse", "free_run_rmse", "spread")
 
+_MAX_LEVELS = 40  # of withheld reports that are scored apart
 _LATITUDE_BANDS = {"20N-90N": (20, 90), "20S-20N": (-20, 20), "90S-20S": (-90, -20)}
 
 
@@ -49,6 +54,40 @@ class Verification:
             if not inside.any():
                 raise ConfigError(f"`verification.regions.{name}` holds no point of {grid}")
 
+    @functools.cached_property
+    def _scored_levels(self) -> np.ndarray:
+        """For each withheld report: its own level if there are few, or else the state's nearest."""
+        space, table = self.context.space, self.reports
+        assert table is not None
+        scored = np.full(len(table), np.nan)
+        for variable, levels in enumerate(space.levels):
+            if levels:
+                own = ((table["variable"] == variable) & (table["reason"] == "")).to_numpy()
+                stated = table["level"].to_numpy(float)[own]
+                around, weights = levels.around(stated)
+                nearest = levels.values[around[np.arange(len(stated)), weights.argmax(axis=1)]]
+                stated = np.where(weights.max(axis=1) == 1, nearest, stated)
+                scored[own] = stated if len(np.unique(stated)) <= _MAX_LEVELS else nearest
+        return scored
+
+    @functools.cached_property
+    def _report_layers(self) -> tuple[list[Layer], pd.Series]:
+        """The layers that usable withheld reports are scored in, and each one's index."""
+        assert self.reports is not None
+        table = self.reports.assign(level=self._scored_levels).query("reason == ''")
+        groups = table.groupby(["variable", "level"], dropna=False)
+        return [Layer(*key) for key in groups.size().index], groups.ngroup()
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The variables and levels that have scores of their own."""
+        space = self.context.space
+        return (
+            self._report_layers[0]
+            if self.reports is not None and space.has_levels()
+            else space.layers
+        )
+
     def score(
         self,
         steps: np.ndarray,
@@ -56,7 +95,7 @@ class Verification:
         fields: Mapping[str, np.ndarray],
         variance: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The steps that could be scored, and (steps, variables, regions, `MEASURES`).
+        """The steps that could be scored, and (steps, `layers`, regions, `MEASURES`).
 
         `fields` are at `steps`: "estimate", and any of "background", "free_run" and "truth".
         Reports score any of those steps, and fields the `written` ones, which `variance` is at.
@@ -89,16 +128,15 @@ class Verification:
         assert table is not None
         table = table[(table["reason"] == "") & table["step"].isin(steps)]
         scored, times = np.unique(table["step"], return_inverse=True)
-        locations = space.locations(table)
-        rows, variables = np.searchsorted(steps, table["step"]), table["variable"].to_numpy()
+        places, rows = space.places(table), np.searchsorted(steps, table["step"])
+        layers = self._report_layers[1][table.index] if space.has_levels() else places.variables
         estimate, background, free_run = (
-            space.interpolate(each, rows, locations, variables) - table["value"].to_numpy()
-            for each in fields
+            interpolate(space, each, rows, places) - table["value"].to_numpy() for each in fields
         )
         terms = np.ones(len(table)), estimate**2, estimate, background**2, free_run**2
-        sums = np.zeros((6, len(scored), len(space.names), len(self.regions)))
+        sums = np.zeros((6, len(scored), len(self.layers), len(self.regions)))
         for total, term in zip(sums, terms, strict=False):
-            np.add.at(total, (times, variables), np.where(self._inside(locations), term, 0).T)
+            np.add.at(total, (times, layers), np.where(self._inside(places.locations), term, 0).T)
         sums[-1] = np.nan
         return scored, _measures(sums[0], list(sums))
 
@@ -137,16 +175,24 @@ def build_verification(context: Context) -> Verification | None:
 def _of_fields(context: Context) -> Verification:
     space, clock, section = context.space, context.clock, context.config.verification
     values = []
-    for name, like in zip(space.names_in_file(section.variable), space.fields, strict=True):
+    for index, name in enumerate(space.names_in_file(section.variable)):
+        like, depth = space.fields[index], len(space.mask[space.rows(index)])
         options: dict[str, Any] = {"time": "all", "units": like.units, **section.options}
+        if space.has_levels() and not space.has_levels(index):
+            options.pop("level", None)
         field = read_beside(like, section.file, name, **options)
-        if {"member", "level"} & set(field.dims):
-            raise ValueError("choose one `member` and one `level`")
+        if (
+            "member" in field.dims
+            or ("level" in field.dims and np.size(field.level) != depth)
+            or (depth > 1 and "level" not in field.dims)
+        ):
+            wanted = f"{depth} levels" if depth > 1 else "one `level`"
+            raise ValueError(f"choose one `member` and {wanted} of {name}")
         field, grid = space.placed(field)
-        flat = io.convert(field.values, field.units, like.units).reshape(-1, grid.size)
+        flat = io.convert(field.values, field.units, like.units).reshape(-1, depth, grid.size)
         if grid != space.grid:
             indices, weights = grid.stencil(space.grid.points)
-            flat = np.sum(np.where(weights == 0, 0, flat[:, indices]) * weights, axis=-1)
+            flat = np.sum(np.where(weights == 0, 0, flat[..., indices]) * weights, axis=-1)
         if np.isnan(flat).all():
             raise ValueError(f"{name}, on {grid}, has no value on {space.grid}")
         values.append(flat)
@@ -156,7 +202,9 @@ def _of_fields(context: Context) -> Verification:
     steps = np.rint(elapsed / (clock.dt or np.inf))
     on_step = np.abs(elapsed - steps * (clock.dt or 0)) <= 1e-3 * (clock.dt or 1)
     steps, first = np.unique(steps[on_step].astype(int), return_index=True)
-    return Verification(context, "fields", steps, fields=np.stack(values, axis=1)[on_step][first])
+    return Verification(
+        context, "fields", steps, fields=np.concatenate(values, axis=1)[on_step][first]
+    )
 
 
 def _of_reports(context: Context) -> Verification:
@@ -174,10 +222,14 @@ def _of_reports(context: Context) -> Verification:
         raise ValueError("withheld reports are compared with the fields themselves: set `value`")
     if "value" in section.options and section.options["value"] != few["value"]:
         own.setdefault("units", None)
+    # They are compared with the fields as files hold them, whatever the model's own ground and top.
+    space = context.space
+    direct = dataclasses.replace(space, view=Direct(tuple(space.names), space.grid))
+    of_files = dataclasses.replace(context, space=direct)
     try:
-        table = read_reports(context, reader := ObservationType.model_validate(like.options | own))
+        table = read_reports(of_files, reader := ObservationType.model_validate(like.options | own))
     except ValueError:
-        table = read_reports(context, reader := ObservationType.model_validate(few | own))
+        table = read_reports(of_files, reader := ObservationType.model_validate(few | own))
     check_units(context, reader, table)
     if not (usable := table["reason"] == "").any():
         raise ValueError(nothing_usable(context, reader, table))

@@ -16,7 +16,7 @@ LISTED_REJECTIONS = 200
 _POINTS = 500  # of a curve
 _SAMPLE = 100_000  # reports in a histogram or on a map
 
-KEYS = ["stage", "variable", "region"]
+KEYS = ["stage", "variable", "level", "region"]  # "level" only if the state has levels
 
 
 class Digest:
@@ -63,7 +63,7 @@ class Digest:
         if self.scores is not None:
             self.scores.append(table)
             self.scores = self.scores if sum(map(len, self.scores)) <= LISTED_SCORES else None
-        keys, terms = [table[key] for key in KEYS], table[list(MEASURES[1:])]
+        keys, terms = [table[key] for key in KEYS if key in table], table[list(MEASURES[1:])]
         curves = terms.assign(step=table["step"], weight=1.0)
         self._add("score_curves", curves, [*keys, (table["step"] // self._bin).rename("bin")])
         weight: Any = 1.0
@@ -97,9 +97,11 @@ class Digest:
 
     def _add(self, name: str, table: pd.DataFrame, keys: Any) -> None:
         if len(table):
-            sums = table.groupby(keys, sort=False).sum(skipna=False)
+            sums = table.groupby(keys, sort=False, dropna=False).sum(skipna=False)
             if name in self._sums:
                 levels = list(range(sums.index.nlevels))
                 both = pd.concat([self._sums[name], sums])
-                sums = both.groupby(level=levels if levels[1:] else 0, sort=False).sum(skipna=False)
+                sums = both.groupby(
+                    level=levels if levels[1:] else 0, sort=False, dropna=False
+                ).sum(skipna=False)
             self._sums[name] = sums

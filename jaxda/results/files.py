@@ -11,17 +11,15 @@ import pandas as pd
 
 import jaxda
 from jaxda import io
-from jaxda.experiment.parts import Experiment
-from jaxda.results.digest import KEYS
-from jaxda.results.digest import Digest
-from jaxda.runs.folder import Folder
-from jaxda.runs.folder import write_config
 from jaxda.arguments.hosts import to_host
 from jaxda.config.schema import FORMAT_VERSION
-from jaxda.experiment.observations.sources import FileSource
-from jaxda.experiment.observations.sources import Source
+from jaxda.experiment.observations.sources import FileSource, Source
+from jaxda.experiment.parts import Experiment
+from jaxda.experiment.state.atmosphere import Atmosphere
 from jaxda.experiment.verification import MEASURES
 from jaxda.io.writing.atomic import csv_writer
+from jaxda.results.digest import Digest
+from jaxda.runs.folder import Folder, write_config
 
 _OF_A_REPORT = ("value", "error", "background", "analysis")
 
@@ -67,8 +65,15 @@ def _write_chunk(
     if stage == "analysis":
         digest.add_cycles(results)
     if experiment.verification is not None and len(results["scored"]):
-        labels = [results["scored"], space.names, list(experiment.verification.regions)]
-        index = pd.MultiIndex.from_product(labels, names=["step", *KEYS[1:]])
+        verification = experiment.verification
+        labels = [
+            (step, space.names[layer.variable], layer.level, region)
+            for step in results["scored"]
+            for layer in verification.layers
+            for region in verification.regions
+        ]
+        index = pd.MultiIndex.from_tuples(labels, names=["step", "variable", "level", "region"])
+        index = index if space.has_levels() else index.droplevel("level")
         table = pd.DataFrame(results["scores"].reshape(len(index), -1), index, list(MEASURES))
         table = table.replace([np.inf, -np.inf], np.nan).reset_index().query("count > 0")
         table = table.astype({"count": int})
@@ -85,7 +90,21 @@ def _write_reports(
     files = [each.table for each in sources if isinstance(each, FileSource)]
     own = [name for name in ("file", "line", "station") if any(name in table for table in files)]
     is_robust = any(hasattr(each.network.error, "gross_error_probability") for each in sources)
-    columns = ["type", *own, "time", "step", *space.axes, "variable", *_OF_A_REPORT, "used"]
+    vertical = [name for name in ("level", "elevation") if any(name in table for table in files)]
+    if not files:
+        has_stations = not all(np.isnan(each.network.places.elevations).all() for each in sources)
+        vertical = ["level"] * space.has_levels() + ["elevation"] * has_stations
+    columns = [
+        "type",
+        *own,
+        "time",
+        "step",
+        *space.axes,
+        *vertical,
+        "variable",
+        *_OF_A_REPORT,
+        "used",
+    ]
     columns += ["reason", *["gross_error_probability"] * is_robust]
     total = len(files[number]) if files else len(source.steps) * source.network.slots
     results = folder.chunks(range(experiment.schedule.analysis_chunks), f"reports.{number}.")
@@ -99,7 +118,7 @@ def _write_reports(
         digest.add_reports(source.name, table, total)
         append("departures.csv", lambda table=table: table.assign(format_version=FORMAT_VERSION))
         if experiment.truth is not None:
-            simulated = table[["time", *space.axes, "variable", "value"]]
+            simulated = table[["time", *space.axes, *vertical, "variable", "value"]]
             append(f"twin/{_simulated(experiment, number)}", lambda table=simulated: table)
 
 
@@ -119,6 +138,8 @@ def _write_twin(experiment: Experiment, folder: Path) -> None:
         read = section.model_dump(exclude_defaults=True, exclude={"every", "network"})
         read = {"file": _simulated(experiment, number), "value": "value", **read}
         read |= {"name": experiment.sources[number].name, "unit_check": False}
+        if not np.isnan(experiment.sources[number].network.places.elevations).all():
+            read["elevation"] = "elevation"
         if units := space.fields[0].units if len(space.names) == 1 else None:
             read["units"] = units
         if isinstance(section.variable, list):
@@ -136,10 +157,24 @@ def _write_twin(experiment: Experiment, folder: Path) -> None:
         "background": {
             "file": "background.nc",
             "variable": space.names if space.names[1:] else space.names[0],
+            **({"level": "all"} if space.has_levels() else {}),
             "covariance": settings["background"]["covariance"],
             **experiment.config.background.model_dump(include={"periodic"}, exclude_none=True),
+            **_orography_of(experiment),
         },
         "observations": types if types[1:] else types[0],
         "verification": {"file": "truth.nc", **settings.get("verification", {})},
     }
     write_config(folder / "config.yaml", settings)
+
+
+def _orography_of(experiment: Experiment) -> dict[str, Any]:
+    """The twin's background holds no orography, so its config names where that came from."""
+    section, space = experiment.config.background, experiment.context.space
+    if space.orography is None:
+        return {"orography": False} if isinstance(space.view, Atmosphere) else {}
+    given = section.orography or {}
+    return {
+        "orography": {"file": section.file}
+        | ({"variable": given} if isinstance(given, str) else given)
+    }

@@ -11,16 +11,14 @@ from matplotlib.figure import Figure
 
 from jaxda import plots
 from jaxda.config import document
-from jaxda.results import tables
-from jaxda.experiment.parts import Experiment
-from jaxda.results.digest import LISTED_REJECTIONS
-from jaxda.results.digest import Digest
-from jaxda.runs.folder import Folder
-from jaxda.runs.folder import write_text
 from jaxda.config.schema import FORMAT_VERSION
+from jaxda.experiment.parts import Experiment
 from jaxda.io.units import spelling
 from jaxda.io.writing.atomic import atomic
 from jaxda.plots.canvas import png
+from jaxda.results import tables
+from jaxda.results.digest import LISTED_REJECTIONS, Digest
+from jaxda.runs.folder import Folder, write_text
 
 _SHOWN_TIMES = 120  # of a space-time plot
 
@@ -138,7 +136,7 @@ def _fields(
         options["axis_units"] = space.length_units and spelling(space.length_units)
         marks: dict[str, Any] = {"stations": places[own["used"]], "rejected": places[is_rejected]}
         values = {
-            name: space.drawn(last[name][shown, index])
+            name: space.drawn(last[name][shown, space.rows(index).start])
             for name in ("truth", "background", "estimate", "variance")
             if name in last
         }

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 import jaxda
+from jaxda.config.schema import FORMAT_VERSION
 from jaxda.cycling import Status
 from jaxda.cycling.result import WARNINGS
 from jaxda.experiment.parts import Experiment
-from jaxda.runs import devices
-from jaxda.results.digest import Digest
-from jaxda.config.schema import FORMAT_VERSION
 from jaxda.experiment.verification import MEASURES
+from jaxda.results.digest import Digest
+from jaxda.runs import devices
 
 # A minimizer that has used its budget is normal, unless its gradient has hardly fallen.
 _ENOUGH_REDUCTION = 0.1

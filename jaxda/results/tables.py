@@ -24,6 +24,14 @@ def number(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{value:#.4g}".rstrip(".")
 
 
+def _label(value: Any) -> str:
+    return (
+        f"{value:g}"
+        if isinstance(value, float)
+        else str("" if value is None else value).replace(":00Z", "Z")
+    )
+
+
 def score_table(summary: dict[str, Any]) -> Table | None:
     if not (scores := summary["scores"]):
         return None
@@ -32,7 +40,9 @@ def score_table(summary: dict[str, Any]) -> Table | None:
     rows = rows if is_short else scores["overall"]
     if is_short and len(rows) > _LISTED_ROWS:
         rows = [row for row in rows if row["region"] == "all"]
-    labels = [key for key in ("variable", "region") if len({row[key] for row in rows}) > 1]
+    labels = [
+        key for key in ("variable", "level", "region") if len({row.get(key) for row in rows}) > 1
+    ]
     labels = ["stage", "time" if is_short else "times", *labels]
     measures = [key for key in _HEADINGS if any(row[key] is not None for row in rows)]
     units = ", ".join(dict.fromkeys(filter(None, summary["units"].values())))
@@ -43,7 +53,7 @@ def score_table(summary: dict[str, Any]) -> Table | None:
         [*labels, *(_HEADINGS[key] for key in measures)],
         [
             [
-                *(str(row[key]).replace(":00Z", "Z") for key in labels),
+                *(_label(row[key]) for key in labels),
                 *(number(row[key]) for key in measures),
             ]
             for row in rows

@@ -20,6 +20,7 @@ from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result, Un
 from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.experiment.methods import setting_of
 from jaxda.experiment.model.free_runs import at, require_finite, run_freely
+from jaxda.experiment.observations.interpolation import interpolate
 from jaxda.experiment.parts import Experiment
 from jaxda.linalg.trees import PyTree
 from jaxda.observations import GaussianPlusFlat
@@ -88,23 +89,34 @@ def advance(
         states["estimate"] = run_freely(context, context.model, carry.estimate, start, steps)
         require_finite(states["estimate"], f"by {context.clock.label(steps[-1])}, the forecast")
 
-    fields = {name: space.to_fields(each) for name, each in states.items()}
+    shown = _shown(experiment, steps, written)
+    rows = np.searchsorted(steps, shown)
+    fields = {name: space.to_fields(at(each, rows)) for name, each in states.items()}
     if tables:
         results |= _departures(experiment, steps, tables, fields, saved)
     if experiment.verification is not None:
         with np.errstate(all="ignore"):  # a free run may blow up, and then has no score
-            scored = experiment.verification.score(steps, written, fields, variance)
+            scored = experiment.verification.score(shown, written, fields, variance)
         results["scored"], results["scores"] = scored
     kept = {"estimate", "truth"} | (
         {"background"} if index == schedule.analysis_chunks - 1 else set()
     )
-    rows = np.searchsorted(steps, written)
-    results |= {name: fields[name][rows] for name in fields if name in kept}
+    results |= {name: fields[name][np.isin(shown, written)] for name in fields if name in kept}
     if variance is not None and experiment.config.output.variance:
         results["variance"] = variance
     last = {name: at(states[name], -1) for name in Carry._fields if name in states}
-    found = {"estimate": at(states["estimate"], rows)} | {name: saved[name] for name in also}
+    found = {"estimate": at(states["estimate"], np.isin(steps, written))} | {
+        name: saved[name] for name in also
+    }
     return carry._replace(**last), results, found
+
+
+def _shown(experiment: Experiment, steps: np.ndarray, written: np.ndarray) -> np.ndarray:
+    """The steps at which states are needed as fields."""
+    if any(source.network.is_interpolated for source in experiment.sources):
+        return steps
+    verified = experiment.verification.steps if experiment.verification else []
+    return steps[np.isin(steps, written) | np.isin(steps, verified)]
 
 
 def _assimilate(
@@ -167,7 +179,7 @@ def _on_device(leaf: Any) -> Any:
 def outputs(experiment: Experiment) -> set[str]:
     method, networks = experiment.method, [source.network for source in experiment.sources]
     save = {"analysis", "forecast", "used"}
-    if any(network.operator for network in networks):
+    if not all(network.is_interpolated for network in networks):
         save |= {"forecast_equivalent", "analysis_equivalent"}
     if any(isinstance(network.error, GaussianPlusFlat) for network in networks):
         save.add("gross_error_probability")
@@ -175,7 +187,8 @@ def outputs(experiment: Experiment) -> set[str]:
         save.add("history")
     # A filter has its variance anyway. That of a streamfunction does not give that of a height.
     is_filter = type(method) in _FILTERS or hasattr(method, "members")
-    if experiment.config.output.variance or (is_filter and experiment.verification):
+    is_scored = experiment.verification is not None and experiment.verification.reports is None
+    if experiment.config.output.variance or (is_filter and is_scored):
         if experiment.context.space.is_direct:
             save.add("variance")
         elif setting_of(method, "members"):
@@ -220,11 +233,11 @@ def _departures(
         ):
             found = saved[output][rows, first + slots] if output in saved else blank
             columns[name] = np.where(slots >= 0, found, blank)
-        if source.network.operator is None:
+        if source.network.is_interpolated:
             # From the fields, so that rejected reports have their equivalents too.
-            places = space.locations(table), table["variable"].to_numpy()
-            columns["background"] = space.interpolate(fields["background"], rows, *places)
-            columns["analysis"] = space.interpolate(fields["estimate"], rows, *places)
+            places = space.places(table)
+            columns["background"] = interpolate(space, fields["background"], rows, places)
+            columns["analysis"] = interpolate(space, fields["estimate"], rows, places)
         results |= {f"reports.{number}.{name}": column for name, column in columns.items()}
         first += source.network.slots
     return results

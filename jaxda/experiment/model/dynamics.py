@@ -15,6 +15,8 @@ from jaxda.config.components import about, array, imported
 from jaxda.config.schema import Config
 from jaxda.experiment.budget import require_budget
 from jaxda.experiment.context import Context
+from jaxda.experiment.state.atmosphere import Atmosphere
+from jaxda.experiment.state.levels import Levels
 from jaxda.experiment.user_code import users_function
 from jaxda.grids import Grid
 from jaxda.io.units import parse_duration, parse_length
@@ -26,6 +28,7 @@ MODELS: components.Table = {
     "lorenz96": models.Lorenz96,
     "kuramoto-sivashinsky": models.KuramotoSivashinsky,
     "barotropic": models.Barotropic,
+    "primitive-equations": models.PrimitiveEquations,
     "advection": models.Advection,
     "linear": models.Linear,
     "logistic": models.Logistic,
@@ -33,6 +36,7 @@ MODELS: components.Table = {
     "ode": models.ODE,
     "external": models.External,
 }
+_ON_THE_EARTH = (models.Barotropic, models.PrimitiveEquations)
 _INTEGRATORS = {"euler": models.EULER, "heun": models.HEUN, "rk3": models.RK3, "rk4": models.RK4}
 
 
@@ -43,20 +47,24 @@ class Dynamics(NamedTuple):
 
 
 def build_model(
-    config: Config, settings: dict[str, Any] | None, where: str, grid: Grid | None
+    config: Config,
+    settings: dict[str, Any] | None,
+    where: str,
+    grid: Grid | None,
+    levels: Levels | None,
 ) -> Dynamics:
-    """`grid` is that of the background's file, for a model of the user's that asks for it."""
+    """`grid` and `levels` are the background's, for a model of the user's that asks for them."""
     if settings is None:
         if config.forcing or config.stochastic:
             raise components.ConfigError("`forcing` and `stochastic` need a `model`")
         return Dynamics(None, None, True)
     settings = dict(settings)
     constructor = components.lookup(MODELS, settings.get("name"), f"{where}.name")
-    is_ours, is_barotropic = constructor in MODELS.values(), constructor is models.Barotropic
+    is_ours, is_global = constructor in MODELS.values(), constructor in _ON_THE_EARTH
     takes_dt, dt = "dt" in components.keywords(constructor), settings.pop("dt", None)
-    is_dated = is_barotropic or isinstance(dt, str)
+    is_dated = is_global or isinstance(dt, str)
     with about(f"{where}.dt"):
-        if is_dated and is_ours and takes_dt and constructor not in (models.Barotropic, models.ODE):
+        if is_dated and is_ours and takes_dt and constructor not in (*_ON_THE_EARTH, models.ODE):
             raise ValueError(f"this model's time step is a plain number, such as 0.05, not {dt!r}")
         if dt is not None:
             dt = parse_duration(dt) if is_dated else float(dt)
@@ -67,7 +75,9 @@ def build_model(
 
     extra = [key for key in ("forcing", "stochastic") if getattr(config, key)]
     if not is_ours:
-        given = {"grid": grid} if grid else {}
+        given: dict[str, Any] = {"grid": grid} if grid else {}
+        if levels and "levels" not in settings:
+            given["levels"] = levels.values
         model = users_function(settings, where, 2 + len(extra), **given)
     elif extra:
         raise components.ConfigError(
@@ -83,7 +93,18 @@ def build_model(
             **dict.fromkeys(("tendency", "step", "tangent", "adjoint"), imported),
             "matrix": array,
         }
-        model = components.build(MODELS, settings, where, converters, taken=["dt"])
+        taken, flat = ["dt"], {}
+        if constructor is models.PrimitiveEquations:  # whose fields and ground are the background's
+            if "orography" in settings:
+                raise components.ConfigError(
+                    f"`{where}.orography`: name it in `background.orography`"
+                )
+            settings.pop("variables", None)
+            taken, flat = ["dt", "variables"], {"orography": None}
+        try:
+            model = components.build(MODELS, settings, where, converters, taken=taken, **flat)
+        except ImportError as error:
+            raise components.ConfigError(f"`{where}`: {error}") from error
     if dt is None:
         # Through text, so that a float32 step of 0.05 does not become 0.0500000007.
         dt = float(str(np.asarray(getattr(model, "dt", 1.0))))
@@ -92,12 +113,24 @@ def build_model(
     )
 
 
+def is_atmosphere(settings: dict[str, Any] | None) -> bool:
+    return (
+        bool(settings)
+        and components.lookup(MODELS, (settings or {}).get("name"), "model.name")
+        is models.PrimitiveEquations
+    )
+
+
 def varied(context: Context, changes: dict[str, Any], where: str) -> Model | None:
     """The config's model with some settings changed, or another at its time step."""
     config, kept = context.config, context.config.model or {}
     if changes.get("name", kept.get("name")) != kept.get("name"):
         kept = {"dt": kept.get("dt")}
-    model, dt, _ = build_model(config, kept | changes, where, context.space.grid)
+    space = context.space
+    if isinstance(space.view, Atmosphere):  # whose usual step depends on the truncation
+        kept = kept | {"dt": f"{context.clock.dt}s"}
+    model, dt, _ = build_model(config, kept | changes, where, space.grid, space.vertical)
+    model = space.view.grounded(model) if isinstance(space.view, Atmosphere) else model
     if dt != context.clock.dt:
         raise components.ConfigError(f"`{where}` must keep the time step of `model`")
     return model if context.forcing is None else context.forcing.wrap(model)
@@ -118,6 +151,7 @@ STARTS: dict[type, tuple[Callable[[Any, np.random.Generator], Any], int]] = {
     models.Lorenz96: (lambda model, rng: rng.normal(size=model.size), 1000),
     models.KuramotoSivashinsky: (_wave, 1000),
     models.Barotropic: (_weather, 96),
+    models.PrimitiveEquations: (_weather, 96),
     models.Advection: (_wave, 0),
     models.Linear: (lambda model, rng: rng.normal(size=len(model.matrix)), 0),
     models.LotkaVolterra: (lambda model, rng: rng.uniform(10, 30, 2), 0),

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -18,8 +19,10 @@ from jaxda.config.schema import ObservationType
 from jaxda.covariances import Dense, Diagonal
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import CORRELATIONS
+from jaxda.experiment.observations.interpolation import Sampling, sampling
+from jaxda.experiment.state.atmosphere import Atmosphere
+from jaxda.experiment.state.places import Places
 from jaxda.experiment.user_code import users_function
-from jaxda.grids import Stencil
 from jaxda.linalg.trees import PyTree, as_module, replace
 from jaxda.observations import AmbiguousWind, BackgroundCheck, Density, GaussianPlusFlat, Huber
 from jaxda.observations.container import Observations
@@ -33,14 +36,17 @@ def _diagonal(*, std: Any = None, variance: Any = None) -> Diagonal:
 
 
 def _correlated(network: "Network", *, std: Any, correlation: Any, nugget: float = 0.0) -> Dense:
-    """`nugget` is the share of the variance that each report has to itself."""
+    """Within a variable and level. `nugget` is the share of the variance that is uncorrelated."""
     if not 0 <= nugget <= 1:
         raise ValueError(f"nugget is a share of the variance, from 0 to 1, not {nugget:g}")
     if np.ndim(positive("std", std)):
         raise ValueError("correlated errors take one std for all reports")
     network.context.require_budget(8 * network.slots**2, f"`{network.where}.error`")
-    distances = network.context.space.grid.distance(network.sites[:, None], network.sites)
-    matrix = np.asarray(correlation(distances)) * (network.variables[:, None] == network.variables)
+    grid = network.context.space.grid
+    sites, levels = np.split(np.nan_to_num(network.sites), [grid.dimensions], axis=1)
+    kinds = np.column_stack([network.variables, levels])
+    is_alike = (kinds[:, None] == kinds).all(axis=-1)
+    matrix = np.asarray(correlation(grid.distance(sites[:, None], sites))) * is_alike
     return Dense(std**2 * ((1 - nugget) * matrix + nugget * np.eye(len(matrix))))
 
 
@@ -57,13 +63,13 @@ ERRORS: components.Table = {
 
 class _Interpolation(eqx.Module):
     view: Callable[[PyTree], Array]
-    stencil: Stencil | None
+    sampling: Sampling | None
     _is_finite: ClassVar[bool] = True  # its derivative, so missing slots need no guard
 
-    def __call__(self, state: PyTree, stencil: Stencil | None = None) -> Array:
-        stencil = stencil or self.stencil
-        assert stencil is not None
-        return stencil.apply(self.view(state).ravel())
+    def __call__(self, state: PyTree, moving: Sampling | None = None) -> Array:
+        sampling = moving or self.sampling
+        assert sampling is not None
+        return sampling.apply(self.view(state))
 
 
 class _AtLocations(eqx.Module):
@@ -84,7 +90,7 @@ def error_settings(section: ObservationType) -> dict[str, Any]:
 
 @dataclasses.dataclass(eq=False)
 class Network:
-    """One type's slots. `sites` are their locations and `variables` what they measure.
+    """One type's slots. `places` say where they are and what they measure.
 
     If the network moves, these only fill the slots that a time leaves empty.
     """
@@ -92,8 +98,7 @@ class Network:
     context: Context
     section: ObservationType
     where: str
-    sites: np.ndarray
-    variables: np.ndarray
+    places: Places
     moves: bool = False
     has_own_errors: bool = False  # each report brings its standard deviation
 
@@ -101,9 +106,27 @@ class Network:
         self.error, self.check = self._error(), self._background_check()
         self.operator: Any = None  # the user's own
         if self.section.operator is not None:
-            where, grid = f"{self.where}.operator", self.context.space.state_grid
-            function = users_function(self.section.operator, where, 2, grid=grid)
+            settings, where = self.section.operator, f"{self.where}.operator"
+            function = users_function(settings, where, 2, **self.context.space.for_users(settings))
             self.operator = as_module(function)
+
+    @property
+    def sites(self) -> np.ndarray:
+        return self.places.locations
+
+    @property
+    def variables(self) -> np.ndarray:
+        return self.places.variables
+
+    @property
+    def is_interpolated(self) -> bool:
+        """Whether the reports are the files' own fields, interpolated."""
+        return self.operator is None and not isinstance(self.context.space.view, Atmosphere)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether they are interpolated with no correction for the stations' heights."""
+        return self.is_interpolated and bool(np.isnan(self.places.elevations).all())
 
     @property
     def slots(self) -> int:
@@ -130,17 +153,11 @@ class Network:
         values, error = packed(np.nan, reports["value"].to_numpy()).astype(dtype), self.error
         if self.has_own_errors:
             error = replace(error, std=packed(1.0, reports["error"].to_numpy()).astype(dtype))
-        sites, variables = self.sites, self.variables
+        places = self.places
         if self.moves:
-            sites = packed(sites, space.locations(reports))
-            variables = packed(variables, reports["variable"].to_numpy())
-        place: Any = sites.astype(dtype) if self.operator else space.stencil(sites, variables)
-        fixed, moving = (None, place) if self.moves else (place, None)
-        operator: Any = (
-            _AtLocations(self.operator, fixed)
-            if self.operator
-            else _Interpolation(space.view, fixed)
-        )
+            places = Places(*map(packed, places, space.places(reports)))
+        operator, place = self.operator_at(places, self.moves)
+        sites = space.for_localization(places, self.context.state)
         if self.moves:
             sites = np.where(np.isnan(values)[..., None], np.nan, sites)  # nobody's neighbor
         with about(self.where):
@@ -150,9 +167,22 @@ class Network:
                 operator,
                 error=error,
                 locations=sites,
-                context=moving,
+                context=place,
                 background_check=self.check,
             )
+
+    def operator_at(self, places: Places, moves: bool = False) -> tuple[Any, PyTree]:
+        """The operator, and its context if the places move, with a leading axis of times."""
+        space, dtype = self.context.space, jnp.result_type(float)
+        build: Callable[[Any], Any]
+        place: PyTree
+        if self.operator:
+            build, place = partial(_AtLocations, self.operator), places.locations.astype(dtype)
+        elif isinstance(space.view, Atmosphere):
+            build, place = space.view.operator, space.view.reports(places).astype(dtype)
+        else:
+            build, place = partial(_Interpolation, space.view), sampling(space, places)
+        return (build(None), place) if moves else (build(place), None)
 
     def _error(self) -> Any:
         space, where = self.context.space, f"{self.where}.error"

@@ -15,6 +15,7 @@ from jaxda.config.schema import ObservationType
 from jaxda.experiment.clock import MAX_STEPS
 from jaxda.experiment.context import Context
 from jaxda.experiment.formats import format_of
+from jaxda.experiment.observations.interpolation import interpolate, out_of_reach
 from jaxda.experiment.observations.network import error_settings
 from jaxda.experiment.observations.variables import (
     UNKNOWN,
@@ -113,9 +114,11 @@ def _read(
     if "elevation" in section.options:
         table["elevation"] = reports.elevation
         reject(table, table["elevation"].isna() & table["level"].isna(), "missing elevation")
-    _place(context, section, table)
+    has_levels = space.has_levels()
+    _place(
+        context, table, (table["variable"] != UNKNOWN) & ~(has_levels & (levels["reason"] != ""))
+    )
 
-    has_levels = any("level" in field.dims for field in space.fields)
     is_rejected = (table["reason"] != "").to_numpy()
     shown = shown_levels(reports, levels, is_rejected | (not has_levels))
     if has_levels or shown["level"].notna().any():
@@ -153,10 +156,10 @@ def _measured(
     return table
 
 
-def _place(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
+def _place(context: Context, table: pd.DataFrame, has_place: pd.Series) -> None:
     """Reject what the state does not reach. `is_inside` says where it can be interpolated."""
     space = context.space
-    locations = space.locations(table)
+    locations = space.locations(table)[:, : space.grid.dimensions]
     is_inside = ~(np.abs(locations[:, 0]) > 90)
     if isinstance(space.grid, Box):
         # Even along a periodic axis, a position beyond the ends is most likely a mistake.
@@ -164,12 +167,11 @@ def _place(context: Context, section: ObservationType, table: pd.DataFrame) -> N
         is_inside = (is_within | ~np.array(space.grid.periodic)).all(axis=1)
     is_inside[is_inside] = space.grid.contains(locations[is_inside])
     reject(table, ~is_inside, "outside grid")
-    is_inside &= (table["variable"] != UNKNOWN).to_numpy()
-    if space.mask.any():
-        variables = table["variable"].to_numpy()[is_inside]
-        weights = space.stencil(locations[is_inside], variables).weights
-        is_inside[is_inside] = np.isfinite(weights[:, 0])
-        reject(table, ~is_inside, "masked")
+    is_inside &= has_place.to_numpy()
+    reasons = np.full(len(table), "", object)
+    reasons[is_inside] = out_of_reach(context, space.places(table[is_inside]))
+    reject(table, reasons != "", pd.Series(reasons, table.index))
+    is_inside &= reasons == ""
     table["is_inside"] = is_inside
 
 
@@ -252,8 +254,7 @@ def check_units(context: Context, section: ObservationType, table: pd.DataFrame)
     background = space.to_fields(context.state)[None]
     for variable, part in table[table["reason"] == ""].groupby("variable"):
         part = part.nsmallest(10_000, "step")
-        locations = space.locations(part)
-        expected = space.interpolate(background, 0, locations, part["variable"].to_numpy())
+        expected = interpolate(space, background, 0, space.places(part))
         units = space.fields[variable].units  # type: ignore[call-overload]
         if hint := io.unit_hint(part["value"], expected, units):
             also = "" if units else " and `background.units`, which its file does not state"

@@ -9,13 +9,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxda.config.components import about, array
+from jaxda.config.components import about
 from jaxda.config.schema import ObservationType
 from jaxda.covariances import Dense
 from jaxda.experiment.context import Context, generator
+from jaxda.experiment.observations.interpolation import interpolate
 from jaxda.experiment.observations.network import Network, error_settings
 from jaxda.experiment.observations.reading import check_units, reject, screen_reports
-from jaxda.grids import Box, LatLon
+from jaxda.experiment.observations.twin_network import twin_places
+from jaxda.experiment.state.places import Places
+from jaxda.experiment.state.space import Space
 from jaxda.io.names import as_list, plain
 from jaxda.linalg.trees import PyTree
 from jaxda.observations.binning import assign_slots
@@ -49,6 +52,15 @@ def _completed(table: pd.DataFrame, result: Columns) -> pd.DataFrame:
     return table
 
 
+def _anywhere(space: Space, variables: np.ndarray) -> Places:
+    """A place with a value for each of the variables."""
+    rows = [space.rows(variable).start for variable in variables]
+    locations = space.grid.points[np.argmin(space.mask[rows], axis=1)]
+    if space.has_levels():
+        locations = np.column_stack([locations, [space.layers[row].level for row in rows]])
+    return Places(locations, variables, np.full(len(rows), np.nan))
+
+
 class FileSource(Source):
     def __init__(
         self, context: Context, section: ObservationType, where: str, name: str, table: pd.DataFrame
@@ -63,18 +75,17 @@ class FileSource(Source):
                 is_whole = (table["reason"] == "").to_numpy().reshape(-1, 2).all(axis=1)
                 reject(table, ~is_whole.repeat(2), "other component rejected")
         usable = table[table["reason"] == ""]
-        sites, variables, moves = space.locations(usable), usable["variable"].to_numpy(), False
+        places, moves = space.places(usable), False
         if usable.empty:  # beside other types, this one keeps slots that stay empty
-            variables = np.unique(table["variable"][table["variable"] >= 0])
-            sites = space.grid.points[np.argmin(space.mask[variables], axis=1)]
+            places = _anywhere(space, np.unique(table["variable"][table["variable"] >= 0]))
         else:
             must_stay = bool({"correlation", "matrix"} & set(error))
             slots, first, moves = assign_slots(
-                usable["step"].to_numpy(), np.column_stack([sites, variables]), must_stay
+                usable["step"].to_numpy(), np.column_stack(places), must_stay
             )
             table.loc[usable.index, "slot"] = slots
-            sites, variables = sites[first], variables[first]
-        self.network = Network(context, section, where, sites, variables, moves, "error" in table)
+            places = places.at(first)
+        self.network = Network(context, section, where, places, moves, "error" in table)
         if "error" not in table:
             table["error"] = self.network.std[np.maximum(table["slot"], 0)]
         self.name, self.table, self.steps = name, table, np.unique(usable["step"])
@@ -108,10 +119,8 @@ class SimulatedSource(Source):
         with about(where):
             if not self.steps.size or (context.model and not duration):
                 raise ValueError("`twin.duration` ends before the first observations")
-            variables = [context.space.index(each) for each in as_list(section.variable) or [None]]
-            sites = self._sites(section)
-        sites, variables_at = sites.repeat(len(variables), 0), np.tile(variables, len(sites))
-        self.network = Network(context, section, where, sites, variables_at)
+            places = twin_places(context, section, number)
+        self.network = Network(context, section, where, places)
         if np.isnan(self.network.std).any():
             raise ValueError(f"`{where}.error`: a twin draws Gaussian noise, so it needs a `std`")
 
@@ -119,11 +128,10 @@ class SimulatedSource(Source):
         network, space = self.network, self._context.space
         first, last = np.searchsorted(self.steps, [steps[0], steps[-1] + 1])
         rows = np.searchsorted(steps, self.steps[first:last])
-        if network.operator is None:
-            fields = space.to_fields(truth)
-            values = space.interpolate(fields, rows[:, None], network.sites, network.variables)
+        if network.is_interpolated:
+            values = interpolate(space, space.to_fields(truth), rows[:, None], network.places)
         else:
-            values = np.asarray(_observed(network.operator, truth, network.sites))[rows]
+            values = np.asarray(_observed(network.operator_at(network.places)[0], truth))[rows]
             if values.shape[1:] != (network.slots,):
                 raise ValueError(
                     f"`{network.where}.operator` gives shape {values.shape[1:]}, but must give one "
@@ -149,53 +157,26 @@ class SimulatedSource(Source):
     def _table(self, index: np.ndarray, values: np.ndarray) -> pd.DataFrame:
         network, space = self.network, self._context.space
         times, slots = np.divmod(index, network.slots)
+        sites, d, elevations = (
+            network.sites[slots],
+            space.grid.dimensions,
+            network.places.elevations,
+        )
         columns = {
             "step": self.steps[times],
             "time": self._context.clock.times(self.steps[times]),
             "slot": slots,
             "variable": network.variables[slots],
-            **dict(zip(space.axes, (network.sites[slots] + space.corner).T, strict=True)),
+            **dict(zip(space.axes, (sites[:, :d] + space.corner).T, strict=True)),
+            **({"level": sites[:, d]} if space.has_levels() else {}),
+            **({} if np.isnan(elevations).all() else {"elevation": elevations[slots]}),
             "value": values,
             "error": network.std[slots],
             "reason": pd.Series("", index, object),
         }
         return pd.DataFrame(columns, index)
 
-    def _sites(self, section: ObservationType) -> np.ndarray:
-        space, network = self._context.space, section.network
-        grid = space.grid
-        if network and len(network.model_fields_set) > 1:
-            raise ValueError("`network` takes one of stride, count and locations")
-        if network and network.locations is not None:
-            sites = array(network.locations).reshape(len(network.locations), -1)
-            if sites.shape[1] != grid.dimensions or not self._reaches(space.from_file(sites)).all():
-                raise ValueError(f"each of `locations` must be {list(space.axes)} on {space}")
-            return space.from_file(sites)
-        if network and network.count is not None:
-            self._context.require_budget(100 * network.count, "`network.count`")
-            sites = self._scattered(network.count)
-        else:
-            every = (slice(None, None, network and network.stride),) * grid.dimensions
-            sites = grid.points.reshape(*grid.shape, -1)[every].reshape(-1, grid.dimensions)
-        return sites[self._reaches(sites)]
-
-    def _reaches(self, sites: np.ndarray) -> np.ndarray:
-        return np.isfinite(self._context.space.stencil(sites, np.array(0)).weights[:, 0])
-
-    def _scattered(self, count: int) -> np.ndarray:
-        """Evenly at random over the area."""
-        grid = self._context.space.grid
-        rng = generator(self._context.config, "network", self._number)
-        if isinstance(grid, Box):
-            return rng.random((count, grid.dimensions)) * self._context.space.extent
-        if not isinstance(grid, LatLon):
-            return grid.points[rng.choice(grid.size, count, replace=count > grid.size)]
-        south, north = np.sin(np.radians(np.sort(grid.latitudes[[0, -1]])))
-        sines = rng.uniform(south, north, count)
-        west, east = (-180, 180) if grid.is_periodic else grid.longitudes[[0, -1]]
-        return np.round([np.degrees(np.arcsin(sines)), rng.uniform(west, east, count)], 4).T
-
 
 @eqx.filter_jit
-def _observed(operator: Any, states: PyTree, sites: Any) -> Any:
-    return jax.vmap(lambda state: operator(state, sites))(states)
+def _observed(operator: Any, states: PyTree) -> Any:
+    return jax.vmap(operator)(states)

@@ -1,6 +1,5 @@
 """How the state relates to the fields that files hold and reports measure."""
 
-import contextlib
 import dataclasses
 import functools
 import re
@@ -9,54 +8,43 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
 
 from jaxda import io
 from jaxda.experiment.state import geometry
-from jaxda.grids import Box, Grid, LatLon, Stencil
-from jaxda.io.fields.canonical import canonical
-from jaxda.io.fields.plane import ascending
+from jaxda.experiment.state.atmosphere import Atmosphere
+from jaxda.experiment.state.levels import Levels
+from jaxda.experiment.state.places import Layer, Places
+from jaxda.experiment.state.views import Direct, Height, View
+from jaxda.grids import Box, Grid
 from jaxda.io.names import as_list, listing, suggestion
-from jaxda.io.units import GRAVITY, parse_length, parse_quantity
+from jaxda.io.units import parse_length, parse_quantity
 from jaxda.linalg.trees import PyTree
-from jaxda.models import Barotropic
-
-_CORIOLIS = 1e-4  # 1/s, in midlatitudes: it turns an error of height into one of streamfunction
-
-
-class _Direct(eqx.Module):
-    """The state is the field, or a dict of fields."""
-
-    def __call__(self, state: PyTree) -> Array:
-        return jnp.stack([leaf.ravel() for leaf in jax.tree.leaves(state)])
-
-
-class _Height(eqx.Module):
-    """The state is a streamfunction, and the field is the height in balance with it."""
-
-    model: Barotropic
-    grid: LatLon = eqx.field(static=True)
-    mean: Any
-    meters: float = eqx.field(static=True)  # in one of the field's units
-
-    def __call__(self, state: Array) -> Array:
-        return self.model.to_height(state, self.grid, mean=self.mean).reshape(1, -1) / self.meters
+from jaxda.models import Barotropic, PrimitiveEquations
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
-    """`view` turns a state into flat fields, (variables, points) on `grid`, in the files' units."""
+    """`view` turns a state into flat fields, (layers, points) on `grid`, in the files' units."""
 
     fields: Sequence[io.Field]  # in the order of their names, as in a flat state
     grid: Grid
-    view: _Direct | _Height
+    view: View
     given_order: list[str]  # of the names, in the config
+    orography: np.ndarray | None = None  # of `grid`, in meters
 
     @classmethod
-    def of(cls, fields: Sequence[io.Field], model: Any, periodic: geometry.Periodic) -> "Space":
+    def of(
+        cls,
+        fields: Sequence[io.Field],
+        model: Any,
+        periodic: geometry.Periodic,
+        orography: np.ndarray | None = None,
+        quantities: Sequence[str] = (),
+    ) -> "Space":
+        """`quantities` say what the fields are to the primitive equations."""
         given = [field.name for field in fields]
         fields = sorted(fields, key=lambda field: field.name)
         grid = geometry.grid_of(fields[0], periodic)
@@ -66,13 +54,16 @@ class Space:
             for field in fields[1:]
         ):
             raise ValueError("the variables must share one grid")
-        if not isinstance(model, Barotropic):
-            return cls(fields, grid, _Direct(), given)
-        if len(fields) > 1 or not (isinstance(grid, LatLon) and grid.is_global):
-            raise ValueError(f"the barotropic model needs one height on a global grid, not {grid}")
-        meters = float(io.convert_difference(1.0, fields[0].units, "m"))
-        mean = np.sum(_first(fields[0], grid) * grid.weights) * meters
-        return cls(fields, grid, _Height(model, grid, np.asarray(mean), meters), given)
+        if len({field.level_units for field in fields if "level" in field.dims}) > 1:
+            kinds = [f"{x.name} in {x.level_units}" for x in fields if "level" in x.dims]
+            raise ValueError(f"the variables' levels must be of one kind, not {listing(kinds)}")
+        view: View = Direct(tuple(sorted(given)), grid)
+        if isinstance(model, Barotropic):
+            view = Height.of(model, fields, grid)
+        elif isinstance(model, PrimitiveEquations):
+            named = {quantities[given.index(field.name)]: field for field in fields}
+            view = Atmosphere.of(model, named, grid, orography)
+        return cls(fields, grid, view, given, orography)
 
     def __str__(self) -> str:
         if not isinstance(self.grid, Box) or not (self.corner.any() or self.length_units):
@@ -87,16 +78,52 @@ class Space:
 
     @property
     def is_direct(self) -> bool:
-        return isinstance(self.view, _Direct)
+        return self.view.is_direct
 
     @property
     def state_grid(self) -> Grid:
-        return self.grid if isinstance(self.view, _Direct) else self.view.model.grid
+        return self.view.state_grid
+
+    @functools.cached_property
+    def levels(self) -> list[Levels | None]:
+        """Of each variable."""
+        return [Levels.of(field) for field in self.fields]
 
     @property
-    def scale(self) -> float:
-        """The error of the state that stands for an error of 1 in the field."""
-        return 1.0 if isinstance(self.view, _Direct) else self.view.meters * GRAVITY / _CORIOLIS
+    def vertical(self) -> Levels | None:
+        """The first variable's levels. Any others have the same units and distance."""
+        return next(filter(None, self.levels), None)
+
+    def has_levels(self, variable: int | None = None) -> bool:
+        return bool(self.vertical if variable is None else self.levels[variable])
+
+    @functools.cached_property
+    def layers(self) -> list[Layer]:
+        """The rows of flat fields."""
+        return [
+            Layer(variable, float(level))
+            for variable, levels in enumerate(self.levels)
+            for level in (levels.values if levels else [np.nan])
+        ]
+
+    def rows(self, variable: int) -> slice:
+        own = [row for row, layer in enumerate(self.layers) if layer.variable == variable]
+        return slice(own[0], own[-1] + 1)
+
+    def shape(self, variable: int) -> tuple[int, ...]:
+        """Of the variable's field: ([levels], *grid.shape)."""
+        levels = self.levels[variable]
+        return (len(levels), *self.grid.shape) if levels else self.grid.shape
+
+    def label(self, layer: Layer) -> str:
+        name, levels = self.names[layer.variable], self.levels[layer.variable]
+        if not levels:
+            return name
+        return (
+            f"{name} at {layer.level:g} {levels.units}"
+            if levels.units
+            else f"{name} on level {layer.level:g}"
+        )
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -125,12 +152,52 @@ class Space:
 
     @functools.cached_property
     def mask(self) -> np.ndarray:
-        """(variables, points), true where the background has no value."""
-        return np.stack([np.isnan(_first(field, self.grid)).ravel() for field in self.fields])
+        """(layers, points), true where the background, or one of its members, has no value."""
+        by_member = (
+            np.isnan(field.values).reshape(-1, *self.shape(variable))
+            for variable, field in enumerate(self.fields)
+        )
+        return np.concatenate([x.any(axis=0).reshape(-1, self.grid.size) for x in by_member])
 
     def locations(self, table: Any) -> np.ndarray:
-        """Of a table's reports, as the grid takes them."""
-        return self.from_file(table[list(self.axes)].to_numpy())
+        """Of a table's reports, as the grid takes them; then the level, if the state has any."""
+        flat = self.from_file(table[list(self.axes)].to_numpy())
+        return (
+            np.column_stack([flat, table["level"].to_numpy(float)]) if self.has_levels() else flat
+        )
+
+    def places(self, table: Any) -> Places:
+        elevations = table["elevation"] if "elevation" in table else np.full(len(table), np.nan)
+        variables = table["variable"].to_numpy(int)
+        return Places(self.locations(table), variables, np.asarray(elevations, float))
+
+    def heights(self) -> PyTree:
+        """Like the state: the levels of each leaf in the coordinate of vertical distances.
+
+        A variable without levels has NaN, and so is not localized vertically.
+        """
+        if isinstance(self.view, Atmosphere):
+            return self.view.heights()
+        each = [x.distance_coordinate(x.values) if x else np.array(np.nan) for x in self.levels]
+        return dict(zip(self.names, each, strict=True)) if each[1:] else each[0]
+
+    def for_localization(self, places: Places, state: PyTree) -> np.ndarray:
+        """Their locations, with the level in the coordinate of `heights`."""
+        if self.vertical is None:
+            return places.locations
+        if isinstance(self.view, Atmosphere):
+            heights = self.view.heights_at(state, places)
+        else:
+            heights = self.vertical.distance_coordinate(places.locations[..., -1])
+        return np.concatenate([places.locations[..., :-1], heights[..., None]], axis=-1)
+
+    def for_users(self, settings: Any) -> dict[str, Any]:
+        """What the user's own code gets, if it asks for it and the settings do not give it."""
+        given: dict[str, Any] = {"grid": self.state_grid}
+        if self.vertical and "levels" not in settings:
+            is_sigma = isinstance(self.view, Atmosphere)
+            given["levels"] = self.view.model.sigma if is_sigma else self.vertical.values  # type: ignore[attr-defined]
+        return given
 
     def from_file(self, positions: np.ndarray) -> np.ndarray:
         """As the grid takes them. One that round-off alone puts beyond an edge lies on it."""
@@ -174,44 +241,26 @@ class Space:
         return [names[self.given_order.index(name)] for name in self.names]
 
     def to_states(self, values: Sequence[np.ndarray]) -> PyTree:
-        """From one array (..., *grid.shape) for each variable. Masked points take the mean."""
-        dtype = jnp.result_type(float)
-        if isinstance(self.view, _Height):
-            if not np.isfinite(values[0]).all():
-                raise ValueError("the barotropic model needs a height at every point")
-            height = np.asarray(values[0] * self.view.meters, dtype)
-            return np.asarray(_streamfunction(self.view.model, height, self.grid))
-        if any(np.isnan(each).all() for each in values):
-            raise ValueError("every value is missing")
-        filled = [np.where(np.isnan(each), np.nanmean(each), each).astype(dtype) for each in values]
-        return filled[0] if len(filled) == 1 else dict(zip(self.names, filled, strict=True))
+        """From one array ([samples], [levels], *grid.shape) for each variable."""
+        if values[0].ndim == len(self.shape(0)):
+            return self.view.to_state(values)
+        states = [self.view.to_state(each) for each in zip(*values, strict=True)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
 
     def to_fields(self, states: PyTree) -> np.ndarray:
-        """From states with any leading axes: (..., variables, points), NaN where masked."""
-        leaves = jax.tree.leaves(states)
-        leading = leaves[0].shape[: leaves[0].ndim - len(self.grid.shape)]
+        """From states with any leading axes: (..., layers, points), NaN where masked."""
+        leaves, structure = jax.tree.flatten(states)
+        # Any view's first leaf has levels only if it is direct: the atmosphere's is its pressure.
+        own = self.shape(0) if self.is_direct else self.state_grid.shape
+        leading = leaves[0].shape[: leaves[0].ndim - len(own)]
         if self.is_direct:
-            flat = np.stack([np.reshape(leaf, (*leading, -1)) for leaf in leaves], axis=-2)
+            flat = np.concatenate(
+                [np.reshape(x, (*leading, -1, self.grid.size)) for x in leaves], -2
+            )
         else:
-            stacked = np.reshape(states, (-1, *self.state_grid.shape))
-            flat = np.stack([_viewed(self.view, x) for x in stacked]).reshape(*leading, 1, -1)
+            each = (structure.unflatten([x[i] for x in leaves]) for i in np.ndindex(leading))
+            flat = np.reshape([_viewed(self.view, x) for x in each], (*leading, *self.mask.shape))
         return np.where(self.mask, np.nan, flat)
-
-    def stencil(self, locations: np.ndarray, variables: np.ndarray) -> Stencil:
-        """Into the flat fields, over unmasked points. NaN if masked points have most weight."""
-        indices, weights = self.grid.stencil(locations)
-        indices = indices + np.asarray(variables, np.int32)[..., None] * self.grid.size
-        if self.mask.any():
-            weights = np.where(self.mask.ravel()[indices], 0, weights)
-            total = weights.sum(axis=-1, keepdims=True)
-            weights = weights / np.where(total >= 0.5, total, np.nan)
-        return Stencil(indices, weights)
-
-    def interpolate(self, fields: np.ndarray, times: Any, locations: Any, variables: Any) -> Any:
-        """Fields (times, variables, points) at reports, each of a time, place and variable."""
-        indices, weights = self.stencil(locations, variables)
-        around = fields.reshape(len(fields), -1)[np.asarray(times)[..., None], indices]
-        return np.sum(np.where(weights == 0, 0, around) * weights, axis=-1)
 
     def length(self, setting: Any, where: str = "") -> float:
         """In km on the sphere, where it needs units, and elsewhere in those of the axes."""
@@ -241,10 +290,10 @@ class Space:
         return parse_quantity(setting, units, example) - zero
 
     def to_xarray(self, fields: np.ndarray, times: Any, suffix: str = "") -> xr.Dataset:
-        """(times, variables, points) as in the background's file. A `suffix` marks variances."""
+        """(times, layers, points) as in the background's file. A `suffix` marks variances."""
         arrays = {}
-        for field, values in zip(self.fields, np.moveaxis(fields, 1, 0), strict=True):
-            values = values.reshape(len(values), *field.values.shape[_leading_axes(field) :])
+        for variable, field in enumerate(self.fields):
+            values = fields[:, self.rows(variable)].reshape(len(fields), *self.shape(variable))
             if not suffix:
                 arrays[field.name] = field.to_xarray(values, times)
                 continue
@@ -255,57 +304,6 @@ class Space:
         return xr.Dataset(arrays)
 
 
-def read_beside(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
-    """A field that goes with the background's: on its level, unless the options name another."""
-    return ascending(_on_level(like, file, variable, **options))
-
-
-def _on_level(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
-    chosen = options.pop("level", None)
-    if like.level is None or chosen is not None:
-        return io.read_field(file, variable, level=chosen, **options)
-    level = like.level.item()
-    for label in [f"{level} {like.level_units}", level] if like.level_units else [level]:
-        with contextlib.suppress(ValueError):
-            return io.read_field(file, variable, level=label, **options)
-    field = io.read_field(file, variable, **options)
-    if field.level is not None:
-        raise ValueError(
-            f"{field.name} is on level {field.level}, and the background on {level}: set `level` "
-            "to use it all the same"
-        )
-    return field
-
-
-def blank_field(name: str, grid: Grid, value: float = 0.0, **attrs: str) -> io.Field:
-    """A field that no file gave, for a twin."""
-    if isinstance(grid, LatLon):
-        axes = {
-            "latitude": ("latitude", grid.latitudes, {"units": "degrees_north"}),
-            "longitude": ("longitude", grid.longitudes, {"units": "degrees_east"}),
-        }
-    else:
-        assert isinstance(grid, Box)
-        sides = zip(("y", "x")[-grid.dimensions :], grid.shape, grid.spacing, strict=True)
-        axes = {dim: (dim, np.arange(size) * spacing, {}) for dim, size, spacing in sides}
-    array = xr.DataArray(np.full(grid.shape, value), axes, list(axes), name, attrs)
-    return canonical(array, dict.fromkeys(("member", "time", "level")))
-
-
-def _leading_axes(field: io.Field) -> int:
-    return sum(dim in ("member", "time") for dim in field.dims)
-
-
-def _first(field: io.Field, grid: Grid) -> np.ndarray:
-    """The mean over any members, masked where one of them is."""
-    return field.values.reshape(-1, *grid.shape).mean(axis=0)
-
-
 @eqx.filter_jit
-def _streamfunction(model: Barotropic, height: Any, grid: Any) -> Array:
-    return model.from_height(height, grid)[0]
-
-
-@eqx.filter_jit
-def _viewed(view: _Direct | _Height, state: Array) -> Array:
+def _viewed(view: View, state: PyTree) -> Array:
     return view(state)

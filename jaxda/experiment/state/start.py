@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 
 from jaxda import io
 from jaxda.arguments.layout import Layout
@@ -22,13 +23,20 @@ from jaxda.experiment.covariances import fitted_covariance
 from jaxda.experiment.model import dynamics, free_runs, two_scale_truth
 from jaxda.experiment.model.forcing import Forcing
 from jaxda.experiment.observations.reading import open_reports
+from jaxda.experiment.state.atmosphere import Atmosphere
+from jaxda.experiment.state.fields import blank_field, read_background
 from jaxda.experiment.state.geometry import grid_of, warn_of_guessed_edges
-from jaxda.experiment.state.space import Space, blank_field
+from jaxda.experiment.state.levels import Levels
+from jaxda.experiment.state.space import Space
+from jaxda.experiment.state.standard_fields import (
+    atmosphere_fields,
+    blank_atmosphere,
+    read_orography,
+)
 from jaxda.grids import Box, Ring
-from jaxda.io.fields.plane import ascending
-from jaxda.io.names import as_list, listing
+from jaxda.io.names import as_list
 from jaxda.linalg.trees import PyTree, flatten
-from jaxda.models import Barotropic
+from jaxda.models import Barotropic, PrimitiveEquations
 from jaxda.models.rollout import checked_step
 
 _TWIN_DATE = np.datetime64("2000-01-01", "us")
@@ -48,24 +56,30 @@ class Truth:
 def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
     background, twin, members = config.background, config.twin, None
     with about("background"):
-        fields = _read_background(config) if background.file is not None else []
+        fields, quantities = _read_fields(config)
         grid = grid_of(fields[0], background.periodic) if fields else None
-    model, dt, is_dated = dynamics.build_model(config, config.model, "model", grid)
-    if fields:
+        levels = next(filter(None, map(Levels.of, fields)), None)
+    model, dt, is_dated = dynamics.build_model(config, config.model, "model", grid, levels)
+    if grid is not None:
+        has_stations = any(section.options.get("elevation") for section in config.observations)
+        needs_ground = quantities or has_stations or background.orography
+        orography = read_orography(background, fields[0], grid) if needs_ground else None
         with about("background"):
-            space = Space.of(fields, model, background.periodic)
+            space = Space.of(fields, model, background.periodic, orography, quantities)
             warn_of_guessed_edges(fields[0], background.periodic)
             state = space.to_states([field.values for field in space.fields])
         if "member" in fields[0].dims:
             members, state = state, jax.tree.map(lambda x: x.mean(axis=0), state)
     elif twin is None:
         raise ConfigError("`background.file` is required, unless there is a `twin` section")
-    elif background.options:
-        raise ConfigError(f"`background.{next(iter(background.options))}` needs a `file`")
+    elif given := [*background.options, *["orography"] * bool(background.orography)]:
+        raise ConfigError(f"`background.{given[0]}` needs a `file`")
     else:
         state = _first_truth(config, model)
         with about("background"):
-            space = Space.of(_blank_fields(config, model, state), model, background.periodic)
+            fields, quantities = _blank_fields(config, model, state)
+            space = Space.of(fields, model, background.periodic, None, quantities)
+    model = space.view.model if isinstance(space.view, Atmosphere) else model
     context = Context(config, model, _clock(config, space, dt, is_dated), space, state)
     if config.forcing is not None:
         forcing = Forcing.of(config.forcing, context.clock, space)
@@ -82,25 +96,16 @@ def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
     return context, Gaussian(_perturbed(context.state, error, _key(config, "background")), B), truth
 
 
-def _read_background(config: Config) -> list[io.Field]:
+def _read_fields(config: Config) -> tuple[list[io.Field], list[str]]:
+    """The background's, and what each is to the primitive equations, if those are the model."""
     section = config.background
-    assert section.file is not None
+    if section.file is None:
+        return [], []
+    if dynamics.is_atmosphere(config.model):
+        fields = atmosphere_fields(section, (config.model or {}).get("variables"))
+        return [*fields.values()], [*fields]
     names = as_list(section.variable) or [None]
-    fields = [ascending(io.read_field(section.file, name, **section.options)) for name in names]
-    if len({field.name for field in fields}) < len(fields):
-        raise ConfigError("`background.variable` names a variable twice")
-    for field in fields:
-        for key, labels in (("level", field.level), ("time", field.time)):
-            if key in field.dims:
-                among = "" if labels is None else f" among {listing(labels)}"
-                raise ConfigError(
-                    f"`background.{key}`: a state has one {key}, so choose one{among}"
-                )
-        if np.isinf(field.values).any():
-            raise ValueError(f"{field.name} holds infinite values")
-        if field.values.shape != fields[0].values.shape:
-            raise ValueError("the variables must share their grid and members")
-    return fields
+    return read_background(section, names, section.options.get("level")), []
 
 
 def _clock(config: Config, space: Space, dt: float | None, is_dated: bool) -> Clock:
@@ -172,17 +177,28 @@ def _first_truth(config: Config, model: Any) -> PyTree:
         return np.array(state, dtype, ndmin=1)
 
 
-def _blank_fields(config: Config, model: Any, state: PyTree) -> list[io.Field]:
+def _blank_fields(config: Config, model: Any, state: PyTree) -> tuple[list[io.Field], list[str]]:
     name = config.background.variable
+    if isinstance(model, PrimitiveEquations):
+        fields = blank_atmosphere(model.grid)
+        return [*fields.values()], [*fields]
     if isinstance(model, Barotropic):
         attrs = {"units": "m", "standard_name": "geopotential_height"}
-        return [blank_field(str(name or "z"), model.grid, 5500.0, **attrs)]
+        return [blank_field(str(name or "z"), model.grid, 5500.0, None, **attrs)], []
     named = state if isinstance(state, dict) else {str(name or "state"): state}
-    shape, *others = {x.shape for x in named.values()}
-    if others or len(shape) > 2:
-        raise ConfigError("`twin.state` must be an array of one or two axes, or a dict of such")
+    shape, *others = {x.shape[-2:] for x in named.values()}
+    if others or any(x.ndim > 3 for x in named.values()):
+        raise ConfigError(
+            "`twin.state` must be an array with the axes (x), (y, x) or (level, y, x), or a "
+            "dict of such on one grid"
+        )
     grid = Ring(*shape) if len(shape) == 1 else Box(shape)
-    return [blank_field(name, grid) for name in named]
+    return [
+        blank_field(
+            name, grid, level=xr.Variable("level", np.arange(len(x))) if x.ndim == 3 else None
+        )
+        for name, x in named.items()
+    ], []
 
 
 def _check_model(context: Context, model: Any, where: str) -> None:

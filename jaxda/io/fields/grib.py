@@ -17,11 +17,7 @@ def open_grib(
     path: Path, variable: str | None, select: Mapping[str, Any]
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """A dataset of that variable alone, and what is left to `select` along its dimensions."""
-    try:
-        import cfgrib
-        import eccodes
-    except (ImportError, RuntimeError) as error:
-        raise ValueError("reading GRIB needs the extra: pip install 'jaxda[grib]'") from error
+    cfgrib, eccodes = _libraries()
     chosen = {key: value for key, value in select.items() if key in (*_KINDS, *_PARAMETER)}
     try:
         messages = [
@@ -43,6 +39,26 @@ def open_grib(
         if array.attrs.get("units") == "unknown":
             del array.attrs["units"]
     return dataset, {key: value for key, value in select.items() if key not in chosen}
+
+
+def grib_names(path: Path) -> dict[str, str | None]:
+    """The variables, with their CF standard names."""
+    cfgrib, eccodes = _libraries()
+    try:
+        messages = (message for _, message in cfgrib.FileStream(str(path), errors="raise").items())
+        names = {message["cfVarName"]: message["cfName"] for message in messages}
+    except (eccodes.CodesInternalError, EOFError) as error:
+        raise ValueError(f"{path} is cut short or damaged: {error}") from error
+    return {name: None if own == "unknown" else own for name, own in names.items()}
+
+
+def _libraries() -> tuple[Any, Any]:
+    try:
+        import cfgrib
+        import eccodes
+    except (ImportError, RuntimeError) as error:
+        raise ValueError("reading GRIB needs the extra: pip install 'jaxda[grib]'") from error
+    return cfgrib, eccodes
 
 
 def _require_one_kind(messages: list[dict[str, Any]], chosen: Mapping[str, Any]) -> None:

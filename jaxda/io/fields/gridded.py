@@ -15,7 +15,7 @@ from jaxda.io.fields.axes import choose, has_role
 from jaxda.io.fields.calendars import with_dates
 from jaxda.io.fields.canonical import canonical
 from jaxda.io.fields.field import Field
-from jaxda.io.fields.grib import open_grib
+from jaxda.io.fields.grib import grib_names, open_grib
 from jaxda.io.names import PathLike, as_list, existing, is_several, listing, naming, pick
 from jaxda.io.tables.ioda import is_netcdf
 from jaxda.io.units import convert
@@ -53,6 +53,16 @@ def read_field(
     with naming(f"{paths[0]}, variable {field.name!r}"):
         values = convert(field.values, field.units, units)
     return dataclasses.replace(field, values=values, units=units)
+
+
+def standard_names(path: PathLike) -> dict[str, str | None]:
+    """A file's variables, with the CF standard names of those that state one."""
+    with existing(path).open("rb") as file:
+        head = file.read(1024)
+    if is_netcdf(head):
+        with naming(path), xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
+            return {str(k): v.attrs.get("standard_name") for k, v in dataset.data_vars.items()}
+    return grib_names(Path(path)) if b"GRIB" in head else {}
 
 
 def _expand(path: PathLike) -> list[Path]:

@@ -1,0 +1,122 @@
+"""The fields of a config: the background's, those that go with them, and a twin's blank ones."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxda import io
+from jaxda.config.components import ConfigError
+from jaxda.config.document import files
+from jaxda.config.schema import Background
+from jaxda.experiment.state.levels import is_in
+from jaxda.grids import Box, Grid, LatLon
+from jaxda.io.fields.canonical import canonical
+from jaxda.io.fields.gridded import standard_names
+from jaxda.io.fields.plane import ascending
+from jaxda.io.names import listing
+
+
+def read_background(section: Background, names: list[Any], level: Any) -> list[io.Field]:
+    """`level` is for those of the variables that have levels."""
+    fields = []
+    for name in names:
+        try:
+            field = read_variable(section, name, level)
+        except ValueError as error:
+            if not names[1:] or level is None:
+                raise
+            if "level" in (field := read_variable(section, name, "all")).dims:
+                raise error from None
+            if is_in(field.level_units, "Pa"):
+                raise error from None  # it is on one pressure level, but not the one asked for
+        fields.append(field)
+    if level not in (None, "all", "first", "last") and all(x.level is None for x in fields):
+        raise ConfigError("`background.level`: none of the variables has levels")
+    if len({field.name for field in fields}) < len(fields):
+        raise ConfigError("`background.variable` names a variable twice")
+    for field in fields:
+        if "time" in field.dims:
+            among = "" if field.time is None else f" among {listing(field.time)}"
+            raise ConfigError(f"`background.time`: a state has one time, so choose one{among}")
+        if np.isinf(field.values).any():
+            raise ValueError(f"{field.name} holds infinite values")
+        if _members(field) != _members(fields[0]):
+            raise ValueError("the variables must share their grid and members")
+    return fields
+
+
+def read_variable(section: Background, name: str | None, level: Any) -> io.Field:
+    """From those of the background's files that hold it. A lone level is no axis."""
+    paths: Any = section.file
+    if name is not None and len(each := files(paths)) > 1:
+        paths = [path for path in each if name in standard_names(path)] or paths
+    field = io.read_field(paths, name, **section.options | {"level": level})
+    is_lone = "level" in field.dims and np.size(field.level) == 1
+    return ascending(_without_level_axis(field) if is_lone else field)
+
+
+def _members(field: io.Field) -> int | None:
+    return len(field.values) if "member" in field.dims else None
+
+
+def _without_level_axis(field: io.Field) -> io.Field:
+    values = field.values.squeeze(field.dims.index("level"))
+    dims = tuple(dim for dim in field.dims if dim != "level")
+    level = field.level.reshape(()) if "level" in field._source.axes else None  # type: ignore[union-attr]
+    return dataclasses.replace(field, values=values, dims=dims, level=level)
+
+
+def read_beside(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
+    """A field that goes with the background's: on its levels, unless the options name others."""
+    return ascending(_on_levels(like, file, variable, **options))
+
+
+def _on_levels(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
+    chosen = options.pop("level", None)
+    if like.level is None or chosen is not None:
+        return io.read_field(file, variable, level=chosen, **options)
+    labels = [like.level.tolist()]
+    if like.level_units:
+        named = np.vectorize(lambda level: f"{level} {like.level_units}", [object])(like.level)
+        labels.insert(0, named.tolist())
+    for label in labels:
+        with contextlib.suppress(ValueError):
+            field = io.read_field(file, variable, level=label, **options)
+            # Bare numbers will do only where one of the two states no units.
+            if label is labels[0] or not field.level_units:
+                return field
+    field = io.read_field(file, variable, level="all" if like.level.ndim else None, **options)
+    if "level" in field.dims and "level" not in field._source.axes:
+        return _without_level_axis(field)
+    if field.level is not None:
+        ours, theirs = (
+            f"{listing(np.ravel(x.level))} {x.level_units or ''}".strip() for x in (like, field)
+        )
+        s = "s" * like.level.ndim
+        raise ValueError(
+            f"{field.name} is on level{s} {theirs}, and the background on {ours}: set `level` "
+            "to use it all the same"
+        )
+    return field
+
+
+def blank_field(
+    name: str, grid: Grid, value: float = 0.0, level: xr.Variable | None = None, **attrs: str
+) -> io.Field:
+    """A field that no file gave, for a twin."""
+    axes: dict[str, Any] = {} if level is None else {"level": level}
+    if isinstance(grid, LatLon):
+        axes["latitude"] = "latitude", grid.latitudes, {"units": "degrees_north"}
+        axes["longitude"] = "longitude", grid.longitudes, {"units": "degrees_east"}
+    else:
+        assert isinstance(grid, Box)
+        sides = zip(("y", "x")[-grid.dimensions :], grid.shape, grid.spacing, strict=True)
+        axes |= {dim: (dim, np.arange(size) * spacing, {}) for dim, size, spacing in sides}
+    shape = grid.shape if level is None else (len(level), *grid.shape)
+    array = xr.DataArray(np.full(shape, value), axes, list(axes), name, attrs)
+    return canonical(
+        array, {"member": None, "time": None, "level": None if level is None else "all"}
+    )
