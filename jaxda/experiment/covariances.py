@@ -18,7 +18,7 @@ from jaxda.experiment.context import Context
 from jaxda.experiment.formats import holds_fields
 from jaxda.experiment.model.free_runs import require_finite, require_inputs, run_freely
 from jaxda.experiment.state.atmosphere import SI_UNITS, Atmosphere
-from jaxda.experiment.state.fields import blank_field, read_beside
+from jaxda.experiment.state.fields import blank_field, depth_of, read_beside
 from jaxda.experiment.state.levels import Levels
 from jaxda.experiment.state.space import Space
 from jaxda.grids import Grid
@@ -50,8 +50,9 @@ def build_covariance(
         return components.call(_atmosphere(space), settings, where, meters, taken=["name"])
     # Units, or a field, belong to one variable.
     by_name = {key: each for key, each in settings.items() if _is_by_variable(space, key, each)}
-    is_of_one = constructor in _OF_ONE_FIELD or isinstance(std, str) or _is_field(std) or by_name
-    is_of_one = is_of_one or (isinstance(std, list) and space.has_levels())
+    is_profile = isinstance(std, list) and space.has_levels()
+    has_own = isinstance(std, str) or _is_field(std) or is_profile or bool(by_name)
+    is_of_one = constructor in _OF_ONE_FIELD or has_own
     if is_of_one and variable is None and len(space.names) > 1:
         blocks = {
             key: build_covariance(context, {"name": name, **settings}, where, index)
@@ -104,6 +105,8 @@ def build_covariance(
             components.imported(item, where) if isinstance(item, str) else array(item)
         ),
     }
+    given: dict[str, Any] = {"grid": space.state_grid, "levels": levels}
+    given = given if constructor in _OF_ONE_FIELD else space.for_users(settings)
     covariance = components.call(
         constructor,
         settings,
@@ -111,8 +114,7 @@ def build_covariance(
         converters,
         taken=["name"],
         context=context,
-        grid=space.state_grid,
-        **({"levels": levels} if constructor in _OF_ONE_FIELD else {}),
+        **given,
     )
     if not isinstance(covariance, Covariance):
         raise components.ConfigError(f"`{where}` gave {covariance!r:.60}, which is no covariance")
@@ -176,7 +178,7 @@ def _std_field(
 ) -> np.ndarray:
     field = read_beside(like, file, variable, level=level, time=time, select=select)
     (field, own), grid = space.placed(field), space.state_grid
-    depth = np.shape(like.level) if "level" in like.dims else ()
+    depth = (depth_of(like),) if depth_of(like) else ()
     if field.values.shape not in (own.shape, (*depth, *own.shape)) or "time" in field.dims:
         raise ValueError("choose one `time`, and one `level` or those of the background")
     if not own.contains(grid.points).all():

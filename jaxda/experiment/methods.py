@@ -170,7 +170,8 @@ def _converters(context: Context, prior: Gaussian) -> dict[str, Converter]:
         """A filter's taper, or the correlation that hybrid 4D-Var may take."""
         if isinstance(settings, dict) and "name" in settings:
             return build_localization(context, settings, where)
-        space, given = context.space, {"grid": grid}
+        space = context.space
+        given: dict[str, Any] = {"grid": grid}
         if space.has_levels() and isinstance(settings, dict) and "levels" not in settings:
             is_vertical = settings.get("vertical_half_width") is not None
             given["levels"] = space.heights() if is_vertical else None

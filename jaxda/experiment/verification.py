@@ -15,7 +15,7 @@ from jaxda.experiment.context import Context
 from jaxda.experiment.formats import holds_fields
 from jaxda.experiment.observations.interpolation import interpolate
 from jaxda.experiment.observations.reading import check_units, nothing_usable, read_reports
-from jaxda.experiment.state.fields import read_beside
+from jaxda.experiment.state.fields import depth_of, read_beside
 from jaxda.experiment.state.places import Layer
 from jaxda.experiment.state.views import Direct
 from jaxda.grids import Box, LatLon
@@ -181,11 +181,7 @@ def _of_fields(context: Context) -> Verification:
         if space.has_levels() and not space.has_levels(index):
             options.pop("level", None)
         field = read_beside(like, section.file, name, **options)
-        if (
-            "member" in field.dims
-            or ("level" in field.dims and np.size(field.level) != depth)
-            or (depth > 1 and "level" not in field.dims)
-        ):
+        if "member" in field.dims or max(depth_of(field), 1) != depth:
             wanted = f"{depth} levels" if depth > 1 else "one `level`"
             raise ValueError(f"choose one `member` and {wanted} of {name}")
         field, grid = space.placed(field)

@@ -115,7 +115,7 @@ def _shown(experiment: Experiment, steps: np.ndarray, written: np.ndarray) -> np
     """The steps at which states are needed as fields."""
     if any(source.network.is_interpolated for source in experiment.sources):
         return steps
-    verified = experiment.verification.steps if experiment.verification else []
+    verified = experiment.verification.steps if experiment.verification else written
     return steps[np.isin(steps, written) | np.isin(steps, verified)]
 
 

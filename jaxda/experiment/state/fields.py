@@ -54,8 +54,13 @@ def read_variable(section: Background, name: str | None, level: Any) -> io.Field
     if name is not None and len(each := files(paths)) > 1:
         paths = [path for path in each if name in standard_names(path)] or paths
     field = io.read_field(paths, name, **section.options | {"level": level})
-    is_lone = "level" in field.dims and np.size(field.level) == 1
+    is_lone = depth_of(field) == 1
     return ascending(_without_level_axis(field) if is_lone else field)
+
+
+def depth_of(field: io.Field) -> int:
+    """The length of its axis of levels, or 0 if it has none."""
+    return field.values.shape[field.dims.index("level")] if "level" in field.dims else 0
 
 
 def _members(field: io.Field) -> int | None:
@@ -93,7 +98,8 @@ def _on_levels(like: io.Field, file: Any, variable: str | None, **options: Any) 
         return _without_level_axis(field)
     if field.level is not None:
         ours, theirs = (
-            f"{listing(np.ravel(x.level))} {x.level_units or ''}".strip() for x in (like, field)
+            f"{listing(np.ravel(np.array(x.level)))} {x.level_units or ''}".strip()
+            for x in (like, field)
         )
         s = "s" * like.level.ndim
         raise ValueError(

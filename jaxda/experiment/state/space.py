@@ -249,7 +249,7 @@ class Space:
 
     def to_fields(self, states: PyTree) -> np.ndarray:
         """From states with any leading axes: (..., layers, points), NaN where masked."""
-        leaves, structure = jax.tree.flatten(states)
+        leaves = jax.tree.leaves(states)
         # Any view's first leaf has levels only if it is direct: the atmosphere's is its pressure.
         own = self.shape(0) if self.is_direct else self.state_grid.shape
         leading = leaves[0].shape[: leaves[0].ndim - len(own)]
@@ -258,7 +258,7 @@ class Space:
                 [np.reshape(x, (*leading, -1, self.grid.size)) for x in leaves], -2
             )
         else:
-            each = (structure.unflatten([x[i] for x in leaves]) for i in np.ndindex(leading))
+            each = (jax.tree.map(lambda x, i=i: x[i], states) for i in np.ndindex(leading))
             flat = np.reshape([_viewed(self.view, x) for x in each], (*leading, *self.mask.shape))
         return np.where(self.mask, np.nan, flat)
 

@@ -113,7 +113,7 @@ def read_orography(section: Background, like: io.Field, grid: Grid) -> np.ndarra
         if not own.contains(grid.points).all():
             raise ValueError(f"{own} does not cover {grid}")
         meters = io.convert(field.values, field.units, "m")
-        if not (np.nanmin(meters) > -500 and np.nanmax(meters) < 9000):
+        if not (np.nanmin(meters) > -1500 and np.nanmax(meters) < 9000):
             raise ValueError(
                 f"{field.name} runs from {np.nanmin(meters):.0f} to {np.nanmax(meters):.0f} m. It "
                 "must be the height of the ground, 0 at sea, with its `units` stated"
