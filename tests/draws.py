@@ -107,7 +107,7 @@ class Draw:
         derivative = pick("reverse", "reverse", "reverse", "forward")
         if is_sampled or (method in ["ThreeDVar", *WINDOWED[:2]] and pick(True, False, False)):
             derivative = None  # a variational posterior has none
-        return cls(
+        draw = cls(
             seed,
             method,
             state=pick(*STATES),
@@ -125,6 +125,13 @@ class Draw:
             derivative=derivative,
             options=options,
         )
+        # The oracle needs random forecasts at every time, and a window keeps only its last.
+        if method in ENSEMBLE and not draw.has_random_forecasts and pick(False, True):
+            options["window"] = window = pick(1, 3, 4)
+            owners = [max(k - 1, 0) // window for k in steps]
+            if draw.split and owners[draw.split] == owners[draw.split - 1]:
+                draw.split = None
+        return draw
 
     @property
     def shape(self):
@@ -145,6 +152,8 @@ class Draw:
             get("shift") != get("window") or get("change_of_variable")
         ):
             return "neither shift nor change_of_variable"
+        if name == "EnsembleSmoother" and get("window"):
+            return "filter cannot have a window"
         if get("serial") and get("localization") and self.is_correlated:
             return "serial, localized EnSRF needs independent"
         if self.devices and get("members", self.size if get("minimizer") else 0) % 2:

@@ -97,6 +97,27 @@ def filtered(system, inflation=1, horizon=lambda time: time, adds_noise=False, f
     return out | {"spread": out["variance"], "log_likelihood": joint.log_density}
 
 
+def filtered_by_window(system, window, inflation):
+    """Each time's estimate is given the reports up to its window's end, where the variance is."""
+    joint, identity = Joint(), np.eye(len(system.mean), dtype=int)
+    x = {0: joint.add(system.mean, system.B)}
+    out = {"forecast": [], "analysis": [], "variance": [], "spread": []}
+    for end in range(window, max(system.steps[-1], 1) + window, window):
+        for k in range(end - window, end):
+            x[k + 1] = joint.add(system.offsets[k], system.Q[k], (system.A, x[k]))
+        new = [(t, k) for t, k in enumerate(system.steps) if end - window < max(k, 1) <= end]
+        out["forecast"] += [joint.moments(x[k])[0] for _, k in new]
+        for time, k in new:
+            joint.observe(system, time, x[k])
+        out["analysis"] += [joint.moments(x[k])[0] for _, k in new]
+        out["spread"] += [np.diag(joint.moments(x[k])[1]) for _, k in new]
+        factor = inflation if any(system.observed[time].any() for time, _ in new) else 1
+        mean = joint.moments(x[end])[0]
+        x[end] = joint.add((1 - factor) * mean, 0, (factor * identity, x[end]))
+        out["variance"].append(np.diag(joint.moments(x[end])[1]))
+    return out | {"log_likelihood": joint.log_density}
+
+
 def static(system):
     """The prior's covariance stands for the forecast's at every time."""
     x, step, out = system.mean, 0, {"forecast": [], "analysis": [], "variance": []}

@@ -51,6 +51,8 @@ def expected(draw, parts, observed, forecasts):
         last = draw.split if draw.split and time < draw.split else times
         return min(time + (times if name == "KalmanSmoother" else get("lag", 0)), last - 1)
 
+    if name in ENSEMBLE and get("window"):
+        return oracle.filtered_by_window(sampled, get("window"), inflation)
     if name in ENSEMBLE:
         return oracle.filtered(sampled, inflation, horizon, forecasts=forecasts)
     if name in [*KALMAN, "ParticleFilter"]:

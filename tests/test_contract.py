@@ -58,6 +58,7 @@ METHODS = {
     "EnSRF": lambda p: jaxda.EnSRF(**ensemble(p, localization=local(p))),
     "ETKF": lambda p: jaxda.ETKF(**ensemble(p, rotate=True)),
     "LETKF": lambda p: jaxda.LETKF(**ensemble(p, localization=local(p))),
+    "LETKF, windows": lambda p: jaxda.LETKF(**ensemble(p, localization=local(p), window=2)),
     "EnsembleSmoother": lambda p: jaxda.EnsembleSmoother(jaxda.ETKF(**ensemble(p)), lag=2),
     "ParticleFilter": lambda p: jaxda.ParticleFilter(particles=50),
 }

@@ -38,6 +38,7 @@ from jaxda.observations.container import Observations, ObservationType
 
 _STATES = ("analysis", "forecast")
 _SPARE_BYTES = 2**22
+_EQUIVALENT_VARIANCE = "forecast_equivalent_variance"  # by slot too, but only filters have it
 
 # What any method can save for each observation time: from which state, and how.
 _BY_SLOT: dict[str, tuple[str, Callable[[Batch, Any], Array]]] = {
@@ -97,6 +98,7 @@ def assimilate(
     cycles = method.plan(observations.steps, _origin(start, observations))
     require_run(problem, cycles)
     cycles, observations = stream.open(cycles, observations, problem)
+    method = method._planned(problem, observations, cycles)
     overlap = cycles.length - cycles.shift if isinstance(cycles, Window) else 0
     if start is None:
         state = _initialize(method, problem)
@@ -108,7 +110,7 @@ def assimilate(
     began = None if start is None else _spare(state) if donate else state
     with recompiles.watching(inputs, save, start, stream), explaining_solvers():
         state, saved, diagnostics, status = run(inputs, state, save, checkpoint, truncate)
-    saved = stream.trim(saved, _STATES, (*_BY_SLOT, "forecast_equivalent_variance"))
+    saved = stream.trim(saved, _STATES, (*_BY_SLOT, _EQUIVALENT_VARIANCE))
 
     likelihoods = diagnostics.get("log_likelihood")
     final_state = Restart(int(cycles.end[-1]), state, overlap=overlap)
@@ -272,6 +274,8 @@ def _scan_cycles(
         state, info = method.cycle(state, cycle, problem)
         if info.observations is None and any(kind.background_check for kind in types):
             raise ValueError(f"{type(method).__name__} does not support the background check")
+        if info.smoothed and any(_BY_SLOT.get(name, [name])[0] == "analysis" for name in save):
+            info = replace(info, analysis=info.smoothed())
         diagnostics = dict(info.diagnostics)
         if info.log_likelihood is not None:
             diagnostics["log_likelihood"] = info.log_likelihood
@@ -289,7 +293,7 @@ def _scan_cycles(
             outputs[name] = outputs[name]._replace(active=problem.layout.unpack(revised[name]))
         else:
             outputs[name] = revised.get(name, outputs[name])
-        if name in _STATES or name in _BY_SLOT:
+        if name in (*_STATES, *_BY_SLOT, _EQUIVALENT_VARIANCE):
             outputs[name] = jax.tree.map(lambda x: cycles.by_time(x, len(values)), outputs[name])
         if name in _STATES:
             outputs[name] = problem.layout.join(outputs[name])

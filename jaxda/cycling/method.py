@@ -54,6 +54,7 @@ class Info(eqx.Module):
     optional: functions that compute large ones, called only if `save` names them.
     history: for `Method.finish` alone.
     optional_status: functions that give more flags, for those of `optional` that are saved.
+    smoothed: if `analysis` is final only at a window's end, gives all of it, for outputs.
     """
 
     analysis: Any
@@ -65,6 +66,7 @@ class Info(eqx.Module):
     optional: Mapping[str, Callable[[], PyTree]] = eqx.field(default_factory=dict)
     history: PyTree = None
     optional_status: Mapping[str, Callable[[], Array]] = eqx.field(default_factory=dict)
+    smoothed: Callable[[], Any] | None = None
 
 
 def status_of(info: Info) -> Array:
@@ -104,6 +106,7 @@ class Method(eqx.Module):
     _watches_spread: ClassVar[bool] = False  # if so, the driver fills in `problem.scales`
     _carries_passive: ClassVar[bool] = False  # if not, the driver does that for it
     _accepts_padding: ClassVar[bool] = False  # whether more missing values change nothing
+    _pays_for_places: ClassVar[bool] = False  # whether unused places of a window are costly
 
     @abc.abstractmethod
     def initialize(self, problem: Problem) -> PyTree:
@@ -131,6 +134,10 @@ class Method(eqx.Module):
     def migrate(self, stored: list[Array], like: list[Any]) -> list[Array]:
         """The leaves of a state that an earlier release stored, where `like` are today's."""
         return stored
+
+    def _planned(self, problem: Problem, observations: Observations, cycles: Any) -> Self:
+        """The part of `prepare` that needs the planned cycles."""
+        return self
 
     def _change(self) -> ChangeOfVariable | None:
         """The variable that the prior's covariance is of, if it is not the state."""

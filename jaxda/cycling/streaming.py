@@ -41,6 +41,7 @@ class Stream:
     ) -> None:
         self.is_concrete = is_concrete((method, problem, observations, start))
         self.may_pad = self.is_concrete and method._accepts_padding and problem.mesh is None
+        self.pays_for_places = method._pays_for_places
         self.slots = self.room = tuple(kind.slots for kind in observations.types)
         self.times, self.locations = len(observations), observations.locations
         self.is_lone, self.moves, self.places = False, False, 0
@@ -77,7 +78,10 @@ class Stream:
 
     def _places(self, length: int, size: int) -> int:
         """A large window keeps its own plan, which is faster, until that is seen to change."""
-        if length <= _SMALL_STEPS and (length + 1) * (size + sum(self.room)) <= _SMALL_VALUES:
+        is_small = (
+            length <= _SMALL_STEPS and (length + 1) * (size + sum(self.room)) <= _SMALL_VALUES
+        )
+        if is_small and not self.pays_for_places:
             return length + 1
         before = self.before
         if before is None or (not before.places and before.window == self.window):

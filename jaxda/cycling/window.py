@@ -81,15 +81,15 @@ class Window(eqx.Module):
     ) -> PyTree:
         """function(observations, state) at each place, stacked."""
 
+        def on_batches(change: Callable[[Batch], Batch], tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda x: change(x) if _is_batch(x) else x, tree, is_leaf=_is_batch)
+
         def one(place: Array, state: PyTree) -> PyTree:
-            output = function(self.at(observations, place), state)
-            return _without_shared(output) if isinstance(output, Batch) else output
+            return on_batches(_without_shared, function(self.at(observations, place), state))
 
         outputs = eqx.filter_vmap(one)(jnp.arange(len(self.rows)), states)
-        return (
-            _with_shared(outputs, observations.types, observations.layout)
-            if isinstance(outputs, Batch)
-            else outputs
+        return on_batches(
+            lambda x: _with_shared(x, observations.types, observations.layout), outputs
         )
 
     def cycles(self) -> Cycle:
@@ -161,6 +161,10 @@ class Window(eqx.Module):
         """What all the planned windows gave for their places, on one leading axis of times."""
         flat = stacked.reshape(-1, *stacked.shape[2:])
         return flat if self.is_regular else flat[jnp.nonzero(self.rows.ravel() >= 0, size=times)]
+
+
+def _is_batch(node: PyTree) -> bool:
+    return isinstance(node, Batch)
 
 
 def _without_shared(batch: Batch) -> Batch:

@@ -29,6 +29,7 @@ class HybridFourDVar(Method):
 
     `ensemble` is any ensemble Kalman filter, such as an `LETKF`. It runs through the same
     observations, alone uses Q, and is recentered on the 4D-Var analysis at the end of each window.
+    It analyzes at each observation time, or once a window if it is given the same `window`.
     `localization` is C, a covariance with a unit diagonal; by default the Gaussian that is closest
     to the filter's horizontal taper. The other options are those of `FourDVar`, but windows cannot
     overlap. It can also save "ensemble".
@@ -57,6 +58,11 @@ class HybridFourDVar(Method):
         self.four_d_var = FourDVar(window=window, **options)
         if self.four_d_var.shift != window or self.four_d_var._change() or ensemble._change():
             raise ValueError("hybrid 4D-Var takes neither shift nor change_of_variable")
+        if ensemble.window not in (None, window):
+            raise ValueError(
+                f"the window of hybrid 4D-Var's filter ({ensemble.window}) must be its own "
+                f"({window}): make them equal, or give the filter none"
+            )
 
     def plan(self, steps: np.ndarray, origin: int) -> Window:
         return self.four_d_var.plan(steps, origin)
@@ -71,6 +77,9 @@ class HybridFourDVar(Method):
             localization=C,
             four_d_var=self.four_d_var.prepare(problem, observations),
         )
+
+    def _planned(self, problem: Problem, observations: Observations, cycles: Any) -> Self:
+        return replace(self, ensemble=self.ensemble._planned(problem, observations, cycles))
 
     def initialize(self, problem: Problem) -> EnsembleState:
         return _recentered(self.ensemble.initialize(problem), problem.mean)
@@ -94,29 +103,42 @@ class HybridFourDVar(Method):
         background = problem.stored(members.mean(axis=0), typical(state.passive))
         analysis, info = self.four_d_var.cycle(background, cycle, hybrid)
         assert info.observations is not None
-        used, places = info.observations, len(cycle.rows)
-
-        def filter_cycle(
-            state: EnsembleState, planned: tuple[Array, Cycle]
-        ) -> tuple[EnsembleState, Array]:
-            place, part = planned
-            batch = cycle.at(used, jnp.minimum(place, places - 1)).only(place < places)
-            state, report = self.ensemble.cycle(state, replace(part, observations=batch), problem)
-            return state, jnp.asarray(report.status, jnp.int32)
-
-        parts = cycle.cycles()
-        state, status = jax.lax.scan(filter_cycle, state, (jnp.arange(len(parts.end)), parts))
+        state, status = self._filtered(
+            state, replace(cycle, observations=info.observations), problem
+        )
         state = _recentered(state, layout.flat(analysis))
         # The static part of B goes on learning a parameter that has no spread.
         status &= ~jnp.where(self.weight < 1, int(Status.PARAMETER_COLLAPSED), 0)
         return state, replace(
             info,
-            status=info.status | jnp.bitwise_or.reduce(status),
+            status=info.status | status,
             optional={
                 **info.optional,
                 "ensemble": lambda: layout.unflatten(state.members, state.passive),
             },
         )
+
+    def _filtered(
+        self, state: EnsembleState, window: Window, problem: Problem
+    ) -> tuple[EnsembleState, Array]:
+        """The filter's state at the window's end, and its flags."""
+
+        def run(state: EnsembleState, cycle: Cycle | Window) -> tuple[EnsembleState, Array]:
+            state, report = self.ensemble.cycle(state, cycle, problem)
+            return state, jnp.asarray(report.status, jnp.int32)
+
+        def at_place(
+            state: EnsembleState, planned: tuple[Array, Cycle]
+        ) -> tuple[EnsembleState, Array]:
+            (place, part), places = planned, len(window.rows)
+            batch = window.at(window.observations, jnp.minimum(place, places - 1))
+            return run(state, replace(part, observations=batch.only(place < places)))
+
+        if self.ensemble.window is not None:
+            return run(state, window)
+        parts = window.cycles()
+        state, status = jax.lax.scan(at_place, state, (jnp.arange(len(parts.end)), parts))
+        return state, jnp.bitwise_or.reduce(status)
 
 
 def _recentered(state: EnsembleState, mean: Array) -> EnsembleState:

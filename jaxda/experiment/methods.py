@@ -20,6 +20,7 @@ from jaxda.experiment.covariances import build_covariance, build_localization
 from jaxda.experiment.model.dynamics import varied
 from jaxda.experiment.observations.network import Network
 from jaxda.experiment.user_code import users_function
+from jaxda.filters.ensemble import EnsembleFilter
 from jaxda.grids import Box
 from jaxda.models import Barotropic, PrimitiveEquations
 from jaxda.variational import ChangeOfVariable, Coarse, DigitalFilter, Posterior
@@ -245,10 +246,8 @@ def _parts(method: Any) -> list[Any]:
 
 def setting_of(method: Any, *names: str, default: Any = None) -> Any:
     """The first of the named settings that the method, or a part of it, has."""
-    found = (
-        getattr(part, name) for part in _parts(method) for name in names if hasattr(part, name)
-    )
-    return next(found, default)
+    found = (getattr(part, name, None) for part in _parts(method) for name in names)
+    return next((value for value in found if value is not None), default)
 
 
 def member_count(method: Any) -> int:
@@ -258,9 +257,9 @@ def member_count(method: Any) -> int:
 def working_values(method: Any, size: int, slots: int) -> float:
     """About how many floating values a cycle holds at once. Dense methods check their own."""
     minimizer = setting_of(method, "minimizer")
-    states = (
-        8 + setting_of(method, "window", "lag", default=0) + 2 * getattr(minimizer, "memory", 0)
-    )
+    # An ensemble filter keeps no trajectory of its window.
+    held = 0 if isinstance(method, EnsembleFilter) else setting_of(method, "window", "lag") or 0
+    states = 8 + held + 2 * getattr(minimizer, "memory", 0)
     history = getattr(minimizer, "max_iterations", 0) + (
         getattr(minimizer, "outer", 0) * getattr(minimizer, "inner", 0)
     )

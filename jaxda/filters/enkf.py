@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters import schur
-from jaxda.filters.ensemble import EnsembleFilter, Innovations, mix_members, random_key
+from jaxda.filters.ensemble import EnsembleFilter
+from jaxda.filters.innovations import Innovations
+from jaxda.filters.mixing import mix_members, random_key
 from jaxda.filters.pointwise import Fields
 from jaxda.linalg import lapack
 from jaxda.linalg.transform import Fit, is_wide, transform
@@ -38,7 +40,14 @@ class EnKF(EnsembleFilter):
 
     def update(self, X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
         Y, d, scale = seen.Y, seen.d, math.sqrt(len(X) - 1)
-        noise = self.perturbations(random_key(problem, seen.step, 1), Y)
+
+        # Each time of a window has its own draws, whatever the number of places.
+        def draw(step: Array) -> Array:
+            like = Y[:, : len(d) // seen.steps.size]
+            return self.perturbations(random_key(problem, step, 1), like)
+
+        noise = (jax.vmap(draw, out_axes=1) if seen.steps.ndim else draw)(seen.steps)
+        noise = noise.reshape(Y.shape)
         # Each member's own departure, over sqrt(N - 1) since X is not.
         D = jnp.where(seen.batch.observed, d + noise, 0) / scale - Y
 

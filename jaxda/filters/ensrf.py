@@ -12,9 +12,12 @@ from jaxda.arguments.memory import require_memory
 from jaxda.arguments.settings import choice
 from jaxda.cycling.change import ChangeOfVariable
 from jaxda.cycling.problem import Problem
+from jaxda.cycling.window import Window
 from jaxda.filters import schur
-from jaxda.filters.ensemble import EnsembleFilter, Innovations, has_independent_errors, mix_members
+from jaxda.filters.ensemble import EnsembleFilter
 from jaxda.filters.etkf import global_update
+from jaxda.filters.innovations import Innovations, has_independent_errors
+from jaxda.filters.mixing import mix_members
 from jaxda.filters.pointwise import Fields
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
@@ -33,7 +36,7 @@ class EnSRF(EnsembleFilter):
     serial: take observations one at a time, or else all at once. The default is serial, except for
             correlated errors with localization, since whitened values then have no location.
 
-    A localized batch forms one matrix over the observations of a time; the serial form, none.
+    A localized batch forms one matrix over the observations of an analysis; the serial form, none.
     """
 
     serial: bool | None = eqx.field(static=True)
@@ -48,6 +51,7 @@ class EnSRF(EnsembleFilter):
         serial: bool | None = None,
         change_of_variable: ChangeOfVariable | None = None,
         replace_failed: bool = False,
+        window: int | None = None,
     ) -> None:
         super().__init__(
             members=members,
@@ -56,6 +60,7 @@ class EnSRF(EnsembleFilter):
             localization=localization,
             change_of_variable=change_of_variable,
             replace_failed=replace_failed,
+            window=window,
         )
         self.serial = choice("serial", serial, (None, False, True))
 
@@ -67,11 +72,16 @@ class EnSRF(EnsembleFilter):
                 "covariance, or serial=False"
             )
         serial = can_be_serial if self.serial is None else self.serial
-        if self.localization is not None and not serial:
-            m, remedy = observations.values.shape[1], "use serial=True, or the LETKF"
-            what = f"a localized batch of {m:,} observations"
-            require_memory(what, 6 * m * m, problem.layout.dtype, remedy)
         return EnsembleFilter.prepare(replace(self, serial=serial), problem, observations)
+
+    def _with_lists(
+        self, problem: Problem, observations: Observations, windows: Window | None
+    ) -> Self:
+        if not self.serial:
+            m = observations.values.shape[1] * (1 if windows is None else windows.rows.shape[1])
+            what = f"a localized batch of {m:,} observations"
+            require_memory(what, 6 * m * m, problem.layout.dtype, "use serial=True, or the LETKF")
+        return super()._with_lists(problem, observations, windows)
 
     def neighbor_lists(self) -> tuple[str, ...]:
         return ("reach" if self.serial else "of_points", "of_reports")

@@ -1,13 +1,16 @@
 """The ensemble transform Kalman filter, global and local."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxda.cycling.problem import Problem
-from jaxda.filters.ensemble import EnsembleFilter, Innovations, by_column, mix_members
+from jaxda.filters.ensemble import EnsembleFilter
+from jaxda.filters.innovations import Innovations
+from jaxda.filters.mixing import by_column, mix_members
 from jaxda.filters.pointwise import Fields, map_points
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
@@ -29,6 +32,12 @@ class ETKF(EnsembleFilter):
                   The prior's covariance is of that. Q and all outputs are of the state.
     replace_failed: a member whose forecast is not finite is drawn anew from the others, with a
                   warning. The diagnostic "replaced", (N,), says which were.
+    window:       analyze only every so many steps, from all the observations since the last
+                  analysis, each compared with the members at its own step. The windows are those
+                  of `FourDVar`. Within one, "analysis" is the mean, moved by the same weights.
+
+    A `Huber` or `GaussianPlusFlat` error counts as a Gaussian of variance std^2 / w, where w is its
+    weight rho'(z) / z at z = innovation / sqrt(std^2 + the ensemble's variance of H(x)).
 
     Besides what every filter saves, it has "ensemble" and "forecast_ensemble".
     """
@@ -37,6 +46,14 @@ class ETKF(EnsembleFilter):
         if self.localization is None:
             return global_update(X, seen, problem)
         return _local_update(X, seen, self.localization, problem)
+
+    def update_with_weights(
+        self, X: Array, seen: Innovations, problem: Problem
+    ) -> tuple[Array, Fit, Callable[[], Array]]:
+        if self.localization is None or self.window is None:
+            return super().update_with_weights(X, seen, problem)
+        both, fit = _local_update(X, seen, self.localization, problem, with_weights=True)
+        return both[: len(X)], fit, lambda: both[len(X) :]
 
 
 class LETKF(ETKF):
@@ -68,14 +85,25 @@ def global_update(X: Array, seen: Innovations, problem: Problem) -> tuple[Array,
 
 
 def _local_update(
-    X: Array, seen: Innovations, localization: Localization, problem: Problem
+    X: Array,
+    seen: Innovations,
+    localization: Localization,
+    problem: Problem,
+    with_weights: bool = False,
 ) -> tuple[Array, Fit]:
+    """`with_weights`, those of the mean's increment follow the members, as N more."""
     assert seen.near is not None
     batch, Y, d = seen.batch, seen.Y, seen.d / math.sqrt(len(X) - 1)
 
+    def solve(Y: Array, d: Array, X: Array) -> Array:
+        found = local_update(Y, d, X, with_weights)
+        if not with_weights:
+            return found
+        return jnp.concatenate([found[:, :-1], jnp.broadcast_to(found[:, -1:], X.shape)], axis=2)
+
     def independent(nearby: tuple[Array, ...], taper: Array, X: Array) -> Array:
         (Y, d), root = nearby, safe_sqrt(taper)
-        return local_update(Y * root[..., None], d * root, X)
+        return solve(Y * root[..., None], d * root, X)
 
     def correlated(nearby: tuple[Array, ...], taper: Array, X: Array) -> Array:
         def whiten(Y: Array, d: Array, slots: Array, root: Array) -> tuple[Array, Array]:
@@ -87,7 +115,7 @@ def _local_update(
 
         Y, d, slots = nearby
         Y, d = jax.vmap(whiten)(Y, d, slots, safe_sqrt(taper))
-        return local_update(Y, d, X)
+        return solve(Y, d, X)
 
     fields = Fields.split(X, localization, problem.layout)
     where = fields, seen.near, localization, problem
@@ -98,4 +126,7 @@ def _local_update(
         colored = jax.vmap(batch.color)(Y), batch.color(d), jnp.arange(len(d))
         slices = map_points(correlated, colored, *where)
     rest, fit = global_update(fields.rest, seen, problem)
+    if with_weights:
+        weights = jax.grad(lambda X: global_update(X, seen, problem)[0].mean(axis=0).sum())
+        rest = jnp.vstack([rest, weights(fields.rest)])
     return fields._replace(slices=slices, rest=rest).join(localization, problem.layout), fit

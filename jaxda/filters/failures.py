@@ -4,7 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.cycling.problem import Carried
+from jaxda.arguments.layout import Leaves
+from jaxda.cycling.problem import Carried, Problem
+from jaxda.filters.innovations import equivalents
+from jaxda.filters.mixing import in_analysis_variable, random_key
+from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.batch import Batch
 
 
@@ -13,13 +17,31 @@ def failed(members: Carried, batch: Batch) -> Array:
 
     None counts if fewer than two are sound, so that the run stops and names the cause.
     """
-    predicted = jax.vmap(lambda x, passive: batch.given(passive).predict(x))(*members)
-    is_sound = jnp.isfinite(members[0]).all(axis=1)
-    is_sound &= (jnp.isfinite(predicted) | ~batch.observed).all(axis=1)
+    return not_finite(members[0], equivalents(batch, members), batch.observed)
+
+
+def not_finite(states: Array, predicted: Array, observed: Array) -> Array:
+    """`failed`, from the members' equivalents at one time or at several."""
+    is_sound = jnp.isfinite(states).all(axis=1)
+    is_sound &= (jnp.isfinite(predicted) | ~observed).reshape(len(states), -1).all(axis=1)
     return ~is_sound & (is_sound.sum() >= 2)
 
 
-def copied(members: Carried, has_failed: Array) -> Carried:
+def mended(
+    stack: Array, passive: Leaves, has_failed: Array, step: Array, problem: Problem
+) -> tuple[Array, Leaves]:
+    """With the failed members of (N, copies, n) drawn anew, by the weights of that step."""
+
+    def mend(members: tuple[Array, Leaves]) -> tuple[Array, Leaves]:
+        stack, passive = copied(members, has_failed)
+        z, to_state = in_analysis_variable(stack, passive, problem)
+        z = redrawn(z, has_failed, step, problem)
+        return jnp.where(has_failed[:, None, None], to_state(z), stack), passive
+
+    return jax.lax.cond(has_failed.any(), mend, lambda x: x, (stack, passive))
+
+
+def copied(members: PyTree, has_failed: Array) -> PyTree:
     """With a sound member's floating values in place of each failed one's."""
 
     def copy(x: Array) -> Array:
@@ -30,8 +52,11 @@ def copied(members: Carried, has_failed: Array) -> Carried:
     return jax.tree.map(copy, members)
 
 
-def redrawn(z: Array, has_failed: Array, key: Array) -> Array:
+def redrawn(z: Array, has_failed: Array, step: Array, problem: Problem) -> Array:
     """With draws from the Gaussian of the sound members in place of the failed, for z (N, ...)."""
+    # A filter that was given its members needs no key otherwise.
+    keyed = problem if problem.key is not None else replace(problem, key=jax.random.key(0))
+    key = random_key(keyed, step, 2**16)
     is_sound = (~has_failed).astype(z.dtype)
     count = is_sound.sum()
     # Each row sums to 1 over the sound members, so that it is their mean plus random anomalies.

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,11 +17,20 @@ from jaxda.cycling.coverage import warn_if_between_levels, warn_if_unreached
 from jaxda.cycling.method import Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.sharding import AXIS
+from jaxda.cycling.window import Window
 from jaxda.grids import Grid
 from jaxda.grids.localization import Localization, require_one_metric
 from jaxda.linalg.trees import replace
 from jaxda.observations.container import Observations
-from jaxda.observations.networks import Lists, is_placed, network, rounded, stacked
+from jaxda.observations.networks import (
+    Lists,
+    Network,
+    at_time,
+    is_placed,
+    network,
+    rounded,
+    stacked,
+)
 
 # Points analyzed together: few enough for a CPU's cache, or enough to fill an accelerator.
 _CHUNK = {"cpu": 128}
@@ -50,6 +59,7 @@ class Neighborhoods(eqx.Module):
     placed:     whether each has a location, (m,); None if all always have.
     truncated:  the number of lists that `max_observations` cut short.
     covered:    the distance up to which no neighbor is left out.
+    origin:     the step at which the first window starts, if the times are windows.
     """
 
     grids: tuple[OnGrid, ...]
@@ -58,16 +68,20 @@ class Neighborhoods(eqx.Module):
     placed: Array | None
     truncated: Array
     covered: Array
+    origin: Any = None
+
+    def of_window(self, window: Window) -> Self:
+        return at_time(self, (window.start - self.origin[0]) // window.length)
 
     def status(self, localization: Localization) -> Array:
         is_cut = (self.truncated > 0) | (2 * localization.half_width > self.covered * (1 + 1e-6))
         return jnp.where(is_cut, int(Status.LISTS_CUT_SHORT), 0)
 
 
-def find_neighborhoods(
+def require_fit(
     localization: Localization, problem: Problem, observations: Observations, kinds: tuple[str, ...]
-) -> Neighborhoods:
-    """Check that the state and the observations fit the grids, and find the lists in `kinds`."""
+) -> None:
+    """Check that the state and the observations fit the grids, and the lists in `kinds`."""
     grid, *_ = grids = localization.grids(problem.layout)
     if "of_reports" in kinds:
         require_one_metric(grids, "a taper between observations, as in the EnKF and EnSRF,")
@@ -91,12 +105,30 @@ def find_neighborhoods(
     if (depth := localization.vertical_half_width) is not None and is_concrete(depth):
         warn_if_between_levels(where, levels, 2 * float(depth))
 
+
+def find_neighborhoods(
+    localization: Localization,
+    problem: Problem,
+    observations: Observations,
+    kinds: tuple[str, ...],
+    windows: Window | None = None,
+) -> Neighborhoods:
+    """The lists in `kinds`: for each observation time, or for each of the planned `windows`."""
+    grids, radius = localization.grids(problem.layout), localization.radius()
+    where, limit = network("localization", grids[0], observations), localization.max_observations
+    moves = np.ndim(observations.locations) == 3  # type: ignore[arg-type]
+    if windows is not None:
+        # Lists of a limited length must not be filled by the times at which a site is silent.
+        moves |= limit is not None
+        where = _by_window(where, observations, np.asarray(windows.rows), moves)
+
     def find(locations: np.ndarray, least_width: int) -> Neighborhoods:
-        moves = np.ndim(observations.locations) == 3  # type: ignore[arg-type]
         search = (grids, Constant(locations if moves else locations[0]), radius, limit, kinds)
         return _find(*search, least_width, problem.layout.dtype, problem.mesh)
 
-    near = find(locations, 0)
+    near = find(where.locations, 0)
+    if windows is not None:
+        return replace(near, origin=np.asarray(windows.start)[:1])
     if (
         limit is None
         or (used := where.without_idle()) is None
@@ -105,6 +137,20 @@ def find_neighborhoods(
         return near
     # Slots that hold no value took places in full lists. The shapes stay, so nothing recompiles.
     return replace(find(used, limit), placed=near.placed)
+
+
+def _by_window(
+    where: Network, observations: Observations, rows: np.ndarray, moves: bool
+) -> Network:
+    """With the slots of a window's places, `rows` (windows, places), one after another."""
+    if not moves:
+        return Network(np.tile(where.locations, (1, rows.shape[1], 1)), None)
+    locations = where.locations[np.clip(rows, 0, len(where.locations) - 1)]
+    is_idle = (rows < 0)[..., None]
+    if is_concrete(observations.values):
+        is_idle = is_idle | np.isnan(np.asarray(observations.values))[rows]
+    locations = np.where(is_idle[..., None], np.nan, locations)
+    return Network(locations.reshape(len(rows), -1, locations.shape[-1]), None)
 
 
 @functools.lru_cache(maxsize=4)

@@ -115,11 +115,11 @@ def _map_grid(
                 return update(nearby, weights, level[1])
 
             by_level = jax.lax.map(one_level, (levels.astype(X.dtype), X[:, groups].swapaxes(0, 1)))
-            return by_level.swapaxes(0, 1).reshape(chunk, -1, N)[:, places]
+            return by_level.swapaxes(0, 1).reshape(chunk, groups.size, -1)[:, places]
 
         X = X.T.reshape(chunks, chunk, rows, N)
         X = jax.lax.map(one_chunk, (Lists(*(x[0] for x in lists)), X))
-        return X.reshape(chunks * chunk, rows, N).T
+        return X.reshape(chunks * chunk, rows, -1).T
 
     X = jnp.pad(slices, ((0, 0), (0, 0), (0, devices * chunks * chunk - points)))
     if near.needed is None:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxda.cycling.problem import Problem
-from jaxda.filters.ensemble import Innovations
+from jaxda.filters.innovations import Innovations
 from jaxda.filters.pointwise import Fields, map_points
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack

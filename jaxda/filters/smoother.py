@@ -42,6 +42,11 @@ class EnsembleSmoother(Method):
                 "EnsembleSmoother needs an ensemble Kalman filter, such as jaxda.ETKF(members=20), "
                 f"not {type(filter).__name__}"
             )
+        if filter.window is not None:
+            raise ValueError(
+                "EnsembleSmoother reaches back by observation times, and its filter cannot have a "
+                "window: leave that out, or use the filter alone, which smooths within each window"
+            )
         self.filter, self.lag = filter, count("lag", lag)
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:

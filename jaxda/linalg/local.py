@@ -6,6 +6,7 @@ Chebyshev polynomials of the Gram matrix C, and applied to the few vectors that 
 degree follows from a bound on C's eigenvalues; where it would be too high, factors take over.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -19,9 +20,13 @@ from jaxda.linalg.trees import PyTree, einsum, matmul
 _MOST_TERMS = 256
 
 
-@jax.custom_jvp
-def local_update(Y: Array, d: Array, X: Array) -> Array:
-    """T X, plus w^T X added to each member: (batch, rows, N)."""
+def local_update(Y: Array, d: Array, X: Array, with_weights: bool = False) -> Array:
+    """T X, plus w^T X added to each member: (batch, rows, N). `with_weights`, w is one more row."""
+    return _update(with_weights, Y, d, X)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _update(with_weights: bool, Y: Array, d: Array, X: Array) -> Array:
     is_wide = Y.shape[2] <= Y.shape[1]
     C = einsum("bki,bkj->bij" if is_wide else "bik,bjk->bij", Y, Y)
     bound = jnp.sqrt(jnp.max(einsum("bij,bij->b", C, C), initial=1e-2))
@@ -32,25 +37,29 @@ def local_update(Y: Array, d: Array, X: Array) -> Array:
     is_hard = ~(terms <= min(_MOST_TERMS, 8 * _MOST_TERMS // X.shape[1]))
     terms = jnp.where(is_hard, 0, terms).astype(jnp.int32)
 
-    if is_wide:
-        solved, analysis = _expand(C, X, bound, terms, jax.lax.rsqrt)
-        increment = matmul(solved, matmul(d[:, None], Y).mT)
-    else:
-        seen = matmul(X, Y.mT)
-        solved, shrunk = _expand(C, seen, bound, terms, lambda a: 1 / (a + jnp.sqrt(a)))
-        analysis = X - matmul(shrunk, Y)
-        increment = matmul(solved, d[..., None])
-    return otherwise(is_hard, lambda: _by_factors(Y, d, X), analysis + increment)
+    # With V the rows of X and u = Y^T d, or else V Y^T and u = d, w^T X is V (I + C)^-1 u.
+    V, u = (X, matmul(d[:, None], Y)) if is_wide else (matmul(X, Y.mT), d[:, None])
+    root = jax.lax.rsqrt if is_wide else lambda a: 1 / (a + jnp.sqrt(a))
+    solved, shrunk = _expand(C, jnp.hstack([V, u]) if with_weights else V, bound, terms, root)
+    rows = X.shape[1]
+    analysis = shrunk[:, :rows] if is_wide else X - matmul(shrunk[:, :rows], Y)
+    analysis += matmul(solved[:, :rows], u.mT)
+    if with_weights:
+        w = solved[:, rows:]
+        analysis = jnp.hstack([analysis, w if is_wide else matmul(w, Y)])
+    return otherwise(is_hard, lambda: _by_factors(with_weights, Y, d, X), analysis)
 
 
-@local_update.defjvp
-def _local_update_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    return local_update(*primals), jax.jvp(_by_factors, primals, tangents)[1]
+@_update.defjvp
+def _update_jvp(with_weights: bool, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    by_factors = functools.partial(_by_factors, with_weights)
+    return _update(with_weights, *primals), jax.jvp(by_factors, primals, tangents)[1]
 
 
-def _by_factors(Y: Array, d: Array, X: Array) -> Array:
+def _by_factors(with_weights: bool, Y: Array, d: Array, X: Array) -> Array:
     found = stable_transform(Y.mT, d[..., None])
-    return found.apply(X.mT).mT + matmul(X, found.weights)
+    analysis = found.apply(X.mT).mT + matmul(X, found.weights)
+    return jnp.hstack([analysis, found.weights.mT]) if with_weights else analysis
 
 
 def _expand(

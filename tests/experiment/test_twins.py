@@ -230,3 +230,18 @@ def test_a_callers_precision_neither_overrides_the_config_nor_leaks():
     with jax.enable_x64(False), devices.configured(Config.load("lorenz96-enkf")):
         assert jax.numpy.zeros(1).dtype == "float64"
     assert jax.numpy.zeros(1).dtype == "float64"
+
+
+def test_a_filter_with_a_window_runs_in_chunks(twin, write):
+    twin["observations"]["every"] = 1
+    method = {"name": "letkf", "members": 6, "localization": {"half_width": 1e6}}
+    run(write(twin, method=method), out="each")
+    twin["output"]["chunk"] = 1
+    run(write(twin, method=method | {"window": 4}), out="windows")
+    each, windows = (xr.load_dataset(f"{x}/analysis.nc") for x in ("each", "windows"))
+    xr.testing.assert_allclose(windows, each.isel(time=[3, 7]), atol=1e-8)
+    each, windows = (pd.read_csv(f"{x}/departures.csv") for x in ("each", "windows"))
+    # The last time of the first window: both have the same analysis, from different backgrounds.
+    np.testing.assert_allclose(windows["analysis"][12:16], each["analysis"][12:16], atol=1e-5)
+    np.testing.assert_allclose(windows["background"][:4], each["background"][:4], atol=1e-5)
+    assert len(windows) == 32 and np.abs(windows["analysis"] - windows["background"]).min() > 0

@@ -52,6 +52,8 @@ def to_xarray(
     )
     for output, tree in outputs.items():
         first = "time" if output in (*_STATES[:2], *_BY_SLOT) else "cycle"
+        if output == "forecast_equivalent_variance" and not np.array_equal(times, ends):
+            first = "time"  # of a filter with a window
         leading = (first, _ENSEMBLES[output]) if output in _ENSEMBLES else (first,)
         is_state = output in (*_STATES, *_VARIANCES, *_ENSEMBLES)
         for leaf, values in _leaves(tree):
