@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxda.linalg.trees import replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations, ObservationType
 from jaxda.observations.distributions import GaussianPlusFlat, Huber
+from jaxda.observations.errors import Entries
 
 _ROBUST = Huber | GaussianPlusFlat
 
@@ -52,16 +53,17 @@ class Joined(eqx.Module):
     def is_independent(self) -> bool:
         return self.window.at(self.batches, jnp.int32(0)).is_independent
 
-    def error_matrix(self) -> Array:
-        return jax.scipy.linalg.block_diag(*self._each(Batch.error_matrix))
-
     def whiten(self, departure: Array) -> Array:
         return self._by_place(Batch.whiten, departure)
 
     def color(self, noise: Array) -> Array:
         return self._by_place(Batch.color, noise)
 
-    def _each(self, function: Callable[[Batch], Array]) -> Array:
+    def _error_entries(self) -> Entries:
+        each = self._each(Batch._error_entries)
+        return Entries.joined([Entries(*one) for one in zip(*each, strict=True)])
+
+    def _each(self, function: Callable[[Batch], Any]) -> Any:
         return self.window.map(lambda batch, _: function(batch), self.batches, None)
 
     def _by_place(self, function: Callable[[Batch, Array], Array], vector: Array) -> Array:
