@@ -104,6 +104,7 @@ class Background(Section):
     file: str | list[str] | None = None
     variable: str | list[str] | None = None
     covariance: Component
+    first_covariance: Component | None = None
     orography: Literal[False] | str | dict[str, Any] | None = None
     periodic: Annotated[Any, pydantic.AfterValidator(_periodic)] = None
 

@@ -1,5 +1,6 @@
 """The one loop over cycles."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ from jax import Array
 from jaxda.arguments.settings import Constant, choice, count, is_concrete
 from jaxda.covariances import Covariance
 from jaxda.covariances.varying import length_of
-from jaxda.cycling import recompiles
+from jaxda.cycling import first, recompiles
 from jaxda.cycling.change import fails_to_invert
 from jaxda.cycling.method import Info, Method, Status, status_of
 from jaxda.cycling.prior import Gaussian, require_covariance
@@ -89,6 +90,8 @@ def assimilate(
     save = (save,) if isinstance(save, str) else tuple(sorted(set(save)))
 
     problem = replace(problem, change=method._change())
+    if not method._reuses_covariance:
+        problem = problem._at_start()
     if problem.layout.passive and not method._carries_passive:
         method = Shadowed(method)
     observations._require_fit(problem.model, prior.mean)
@@ -99,6 +102,7 @@ def assimilate(
     require_run(problem, cycles)
     cycles, observations = stream.open(cycles, observations, problem)
     method = method._planned(problem, observations, cycles)
+    problem = first.marked(problem, cycles, observations, is_fresh=start is None)
     overlap = cycles.length - cycles.shift if isinstance(cycles, Window) else 0
     if start is None:
         state = _initialize(method, problem)
@@ -250,7 +254,8 @@ def _advice(flag: Status, inputs: Any, began: PyTree, is_fresh: bool) -> str | N
 
 @eqx.filter_jit
 def _initialize(method: Method, problem: Problem) -> PyTree:
-    return strongly_typed(cast(method, problem.layout.dtype).initialize(problem.prepared()))
+    method, problem = cast(method, problem.layout.dtype), problem._at_start().prepared()
+    return strongly_typed(method.initialize(problem))
 
 
 def _scan_cycles(
@@ -264,13 +269,16 @@ def _scan_cycles(
     method, problem, values, types, cycles = inputs
     method, problem = cast(method, problem.layout.dtype), problem.prepared()
     if method._watches_spread:
-        problem = replace(problem, scales=Scales(problem.analyzed()))
+        problem = replace(problem, scales=Scales(problem._at_start().analyzed()))
 
     def body(state: PyTree, planned: tuple[Array, Cycle | Window]) -> tuple[PyTree, PyTree]:
         number, cycle = planned[0], planned[1].load(values, types, problem.layout)
         if truncate is not None:
             cut = (number > 0) & (number % truncate == 0)
             state = jax.tree.map(lambda x: jnp.where(cut, jax.lax.stop_gradient(x), x), state)
+        return first.with_own_covariance(functools.partial(run, state, cycle), problem, cycle)
+
+    def run(state: PyTree, cycle: Cycle | Window, problem: Problem) -> tuple[PyTree, PyTree]:
         state, info = method.cycle(state, cycle, problem)
         if info.observations is None and any(kind.background_check for kind in types):
             raise ValueError(f"{type(method).__name__} does not support the background check")

@@ -106,6 +106,7 @@ class Method(eqx.Module):
     _watches_spread: ClassVar[bool] = False  # if so, the driver fills in `problem.scales`
     _carries_passive: ClassVar[bool] = False  # if not, the driver does that for it
     _accepts_padding: ClassVar[bool] = False  # whether more missing values change nothing
+    _reuses_covariance: ClassVar[bool] = True  # if not, it only starts from the prior's
     _pays_for_places: ClassVar[bool] = False  # whether unused places of a window are costly
 
     @abc.abstractmethod

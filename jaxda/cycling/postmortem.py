@@ -3,6 +3,7 @@
 All of this is on the host and after the failure, so a healthy run pays nothing for it.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jax import Array
 from jaxda.arguments.layout import Leaves, typical
 from jaxda.cycling import probes
 from jaxda.cycling.findings import Point, huge
+from jaxda.cycling.first import with_own_covariance
 from jaxda.cycling.method import Estimate, Method, Status, status_of
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
@@ -55,6 +57,7 @@ def find_cause(inputs: Inputs, state: PyTree, is_fresh: bool) -> str | None:
     cycle = jax.tree.map(lambda x: x[failure.number], cycles)
     cycle = jax.tree.map(jnp.asarray, cycle).load(values, types, problem.layout)
     is_first = is_fresh and failure.number == 0
+    problem = problem._at_start() if is_first else problem
     known = problem.mean if is_first else failure.earlier_analysis if failure.number else None
     estimates = method._estimates(failure.state) or _guess(failure.state, known, problem)
     passive = failure.state[1][1] if isinstance(method, Shadowed) else problem.layout.passive
@@ -95,7 +98,11 @@ def _replay(inputs: Inputs, state: PyTree) -> _Failure:
 
     def attempt(number: Array, state: PyTree, earlier: Array) -> _Failure:
         cycle = jax.tree.map(lambda x: x[number], cycles).load(values, types, problem.layout)
-        after, info = method.cycle(state, cycle, problem)
+        run = functools.partial(judged, number, state, earlier, cycle)
+        return with_own_covariance(run, problem, cycle)
+
+    def judged(number: Array, state: PyTree, earlier: Array, cycle: Any, own: Problem) -> _Failure:
+        after, info = method.cycle(state, cycle, own)
         failed = (status_of(info) & int(Status.NON_FINITE)) > 0
         batch = info.observations or cycle.observations
         used = cycle.map(lambda batch, _: batch.observed, batch, info.forecast)

@@ -1,7 +1,7 @@
 """What is known of the state before any observation."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 from jax import Array
@@ -11,7 +11,7 @@ from jaxda.arguments.states import as_state, integer_arrays, picked
 from jaxda.covariances import Covariance
 from jaxda.covariances.gaps import require_complete
 from jaxda.covariances.varying import NOT_ONE_COVARIANCE, varying_parts
-from jaxda.linalg.trees import PyTree, named, same_structure
+from jaxda.linalg.trees import PyTree, named, replace, same_structure
 
 
 def require_covariance(name: str, covariance: Any) -> None:
@@ -39,6 +39,9 @@ def sized(name: str, covariance: Covariance, state: PyTree, layout: Layout) -> C
 class Gaussian(eqx.Module):
     """The prior N(mean, covariance), valid at step 0.
 
+    first:   the covariance of the mean's error, if it is not the B of later cycles, as after a cold
+             start. Filters start from it. Other methods use it in their first cycle, and
+             `covariance` from then on.
     members: states on a leading axis: the first ensemble, which otherwise is drawn.
     passive: picks leaves, as for `equinox.tree_at`, that the model carries and no analysis changes.
              Booleans and random keys are always passive. The covariance covers the other leaves.
@@ -49,6 +52,7 @@ class Gaussian(eqx.Module):
     mean: PyTree
     covariance: Covariance
     members: PyTree
+    first: Covariance | None
     _passive: tuple[str, ...] = eqx.field(static=True)
     _integers: tuple[str, ...] = eqx.field(static=True)  # arrays that were made floating
 
@@ -59,10 +63,14 @@ class Gaussian(eqx.Module):
         *,
         members: PyTree = None,
         passive: Callable[[PyTree], Any] | None = None,
+        first: Covariance | None = None,
     ) -> None:
         require_covariance("the prior's covariance", covariance)
-        if varying_parts(covariance):
+        if first is not None:
+            require_covariance("the prior's first covariance", first)
+        if any(varying_parts(B) for B in (covariance, first) if B is not None):
             raise TypeError(NOT_ONE_COVARIANCE)
+        self.first = first
         self._passive, self.covariance = picked(mean, passive), covariance
         self._integers = tuple(name for name in integer_arrays(mean) if name not in self._passive)
         self.mean = as_state("the prior's mean", mean, self._passive)
@@ -88,6 +96,10 @@ class Gaussian(eqx.Module):
 
     def sample(self, key: Array, count: int) -> PyTree:
         """Independent draws, on a leading axis."""
-        layout = self.layout
-        noise = sized("The covariance", self.covariance, self.mean, layout).sample(key, count)
+        layout, B = self.layout, self._at_start().covariance
+        noise = sized("The covariance", B, self.mean, layout).sample(key, count)
         return layout.unflatten(layout.flatten(self.mean) + noise, layout.for_members(count))
+
+    def _at_start(self) -> Self:
+        """With the covariance of step 0 as its only one."""
+        return self if self.first is None else replace(self, covariance=self.first, first=None)

@@ -42,6 +42,7 @@ class Problem(eqx.Module):
     member: Member | None = None  # if this is one member's own problem
     scales: Any = None  # `spread.Scales`, in the run of a method that watches its spread
     passive_at: Callable[[Array], Leaves] | None = None  # by step, for a method that carries none
+    first_end: Any = None  # where the cycle that uses `prior.first` ends; -1 if that is past
 
     @property
     def mean(self) -> Array:
@@ -69,7 +70,12 @@ class Problem(eqx.Module):
         own, Q = self.analyzed(), self.model_error
         B = sized("The prior's covariance", self.covariance, own.prior.mean, own.layout)
         Q = None if Q is None else sized("model_error", Q, self.prior.mean, self.layout)
-        return replace(self, prior=replace(self.prior, covariance=B), model_error=Q)
+        if (first := self.prior.first) is not None:
+            first = sized("The prior's first covariance", first, own.prior.mean, own.layout)
+        return replace(self, prior=replace(self.prior, covariance=B, first=first), model_error=Q)
+
+    def _at_start(self) -> Self:
+        return replace(self, prior=self.prior._at_start())
 
     def advance(self, state: Parts, k: Array, member: Member | None = None) -> Parts:
         """One step of the model, without noise from Q."""

@@ -19,6 +19,7 @@ _COMPONENTS: dict[str, tuple[components.Table, tuple[str, ...]]] = {
     "minimizer": (MINIMIZERS, ()),
     "inflation": (INFLATIONS, ()),
     **dict.fromkeys(("method", "ensemble", "filter"), (METHODS, ())),
+    "first_covariance": (COVARIANCES, ()),
     **dict.fromkeys(("covariance", "model_error", "background_error"), (COVARIANCES, ())),
 }
 

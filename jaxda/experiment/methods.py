@@ -78,8 +78,9 @@ def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> 
     settings = context.config.method
     constructor = components.lookup(METHODS, settings.get("name"), "method.name")
     known = components.keywords(constructor)
-    if constructor is jaxda.OptimalInterpolation and _needs_boxes(prior.covariance, networks):
-        radius = _RADIUS_PER_LENGTH * float(prior.covariance.correlation.length)  # type: ignore[attr-defined]
+    both: list[Any] = [prior.covariance, prior._at_start().covariance]
+    if constructor is jaxda.OptimalInterpolation and all(_needs_boxes(B, networks) for B in both):
+        radius = _RADIUS_PER_LENGTH * max(float(B.correlation.length) for B in both)
         settings.setdefault(
             "radius", radius if isinstance(context.space.grid, Box) else f"{radius:g}km"
         )

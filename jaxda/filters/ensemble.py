@@ -53,6 +53,7 @@ class EnsembleFilter(Method):
     window: int | None = eqx.field(static=True)
     _near: Neighborhoods | None
     _watches_spread: ClassVar[bool] = True
+    _reuses_covariance: ClassVar[bool] = False
     _carries_passive: ClassVar[bool] = True
     _accepts_padding: ClassVar[bool] = True
     _pays_for_places: ClassVar[bool] = True

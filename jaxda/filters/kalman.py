@@ -49,6 +49,7 @@ class Kalman(Method):
     order: int = eqx.field(static=True)
     trajectory: PyTree
     _watches_spread: ClassVar[bool] = True
+    _reuses_covariance: ClassVar[bool] = False
     _carries_passive: ClassVar[bool] = True
     _accepts_padding: ClassVar[bool] = True
 

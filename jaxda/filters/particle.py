@@ -58,6 +58,7 @@ class ParticleFilter(Method):
     estimate: str = eqx.field(static=True)
     replace_failed: bool = eqx.field(static=True)
     _watches_spread: ClassVar[bool] = True
+    _reuses_covariance: ClassVar[bool] = False
     _carries_passive: ClassVar[bool] = True
 
     def __init__(

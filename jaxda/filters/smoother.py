@@ -34,6 +34,7 @@ class EnsembleSmoother(Method):
     filter: EnsembleFilter
     lag: int = eqx.field(static=True)
     _watches_spread: ClassVar[bool] = True
+    _reuses_covariance: ClassVar[bool] = False
     _carries_passive: ClassVar[bool] = True
 
     def __init__(self, filter: EnsembleFilter, *, lag: int) -> None:

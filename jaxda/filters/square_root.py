@@ -44,6 +44,7 @@ class _Factored(Method):
     inflation: Array
     _noise: Array | None  # the factor of Q, unless it varies in time
     _watches_spread: ClassVar[bool] = True
+    _reuses_covariance: ClassVar[bool] = False
     _carries_passive: ClassVar[bool] = True
     _accepts_padding: ClassVar[bool] = True
 

@@ -99,6 +99,10 @@ def static_loss(
             f"static_loss forms a matrix over {observations.values.shape[1]:,} slots: keep a "
             f"subset of at most {_MAX_SLOTS:,}"
         )
+    if system.prior.first is not None and not burn_in:
+        raise ValueError(
+            "static_loss scores one B, but the prior has another in its first cycle: give burn_in=1"
+        )
     if observations.steps[-1] == 0 and not burn_in:
         rows, backgrounds = np.arange(1), jax.tree.map(lambda x: x[None], layout.split(mean))
     else:

@@ -63,7 +63,7 @@ class System(eqx.Module):
     def window(self, start: Array | int, length: int, state: PyTree) -> Self:
         """The system of the steps (start, start + length], with `state` as the prior's mean.
 
-        The prior keeps its covariance, and any members are moved along with the mean. Passive
+        The prior keeps its covariance, but no `first` one, and members move with the mean. Passive
         leaves are those of `state`; forcing and a varying Q keep their true steps. `start` may
         be traced. So that all windows have one shape, each has a row every `spacing(steps)` steps,
         with NaN where the record has none, and `start` must be a multiple of that spacing.
@@ -84,7 +84,7 @@ class System(eqx.Module):
         return replace(
             self,
             observations=replace(part, values=values),
-            prior=replace(self.prior, mean=state, members=_moved(self.prior, state)),
+            prior=replace(self.prior, mean=state, members=_moved(self.prior, state), first=None),
             model_error=taken(Q, start + jnp.arange(covered)),
             origin=jnp.asarray(start + (0 if self.origin is None else self.origin), jnp.int32),
         )

@@ -49,7 +49,7 @@ def blue(
     mean, P, narrowing = _blue(observations, prior, space)
     _require_finite(mean, prior.layout)
     _check_digits(narrowing)
-    return replace(prior, mean=mean, covariance=Dense(P), members=None)
+    return replace(prior, mean=mean, covariance=Dense(P), members=None, first=None)
 
 
 def analysis_covariance(
@@ -167,7 +167,7 @@ def _update(
 
 
 def _factor(prior: Gaussian) -> Array:
-    B = sized("The prior's covariance", prior.covariance, prior.mean, prior.layout)
+    B = sized("The prior's covariance", prior._at_start().covariance, prior.mean, prior.layout)
     return jax.vmap(B.sqrt)(jnp.eye(B.control_size, dtype=prior.layout.dtype))
 
 

@@ -75,6 +75,12 @@ class OptimalInterpolation(Method):
                 "optimal interpolation by boxes evaluates a correlation function, so B must be "
                 f"Homogeneous, not {type(B).__name__}: leave out radius to use any B"
             )
+        first = problem.prior._at_start().covariance
+        if not isinstance(first, Homogeneous) or first.grid != B.grid:
+            raise TypeError(
+                "optimal interpolation by boxes needs a first covariance that is Homogeneous too, "
+                "on the same grid: leave out radius to use any other"
+            )
         search = self.radius, self.max_observations, _members(B.grid, self.box)[1]
         found = select("optimal interpolation", B.grid, problem, observations, *search)
         boxes, owner = _cut(B.grid, found, self.box)

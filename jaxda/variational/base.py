@@ -119,7 +119,7 @@ class Variational(Method):
     ) -> AnalysisCost:
         """The cost of the first cycle, to evaluate, check or minimize by hand."""
         problem = make_problem(model and as_module(model), observations, prior, model_error)
-        problem = replace(problem, change=self.change_of_variable)
+        problem = replace(problem._at_start(), change=self.change_of_variable)
         self.prepare(problem, observations)
         first = jax.tree.map(lambda x: x[0], self.plan(observations.steps, 0))
         require_run(problem, first)

@@ -245,3 +245,12 @@ def test_a_filter_with_a_window_runs_in_chunks(twin, write):
     np.testing.assert_allclose(windows["analysis"][12:16], each["analysis"][12:16], atol=1e-5)
     np.testing.assert_allclose(windows["background"][:4], each["background"][:4], atol=1e-5)
     assert len(windows) == 32 and np.abs(windows["analysis"] - windows["background"]).min() > 0
+
+
+def test_only_the_first_chunk_uses_the_first_covariance(twin, write):
+    twin["background"]["first_covariance"], twin["output"]["chunk"] = {"std": 4}, 1
+    run(write(twin, method={"name": "oi"}), out="out")
+    table = pd.read_csv("out/departures.csv")
+    value, before, after = (table[name] for name in ("value", "background", "analysis"))
+    gains = np.repeat([16 / 16.25, 0.9, 0.9, 0.9], 4)
+    np.testing.assert_allclose(after, before + gains * (value - before), atol=1e-4)

@@ -85,15 +85,18 @@ def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
         forcing = Forcing.of(config.forcing, context.clock, space)
         context = dataclasses.replace(context, model=forcing.wrap(model), forcing=forcing)
     _check_model(context, context.model, "model")
+    context, truth = (context, None) if twin is None else _spun_up(context)
+    B, first = fitted_covariance(context, background.covariance, "background.covariance"), None
+    if (settings := background.first_covariance) is not None:
+        first = fitted_covariance(context, settings, "background.first_covariance")
     if twin is None:
-        B = fitted_covariance(context, background.covariance, "background.covariance")
-        return context, Gaussian(state, B, members=members), None
+        return context, Gaussian(state, B, members=members, first=first), None
 
-    context, truth = _spun_up(context)
-    B = error = fitted_covariance(context, background.covariance, "background.covariance")
+    error = B if first is None else first
     if twin.background_error is not None:
         error = fitted_covariance(context, twin.background_error, "twin.background_error")
-    return context, Gaussian(_perturbed(context.state, error, _key(config, "background")), B), truth
+    mean = _perturbed(context.state, error, _key(config, "background"))
+    return context, Gaussian(mean, B, first=first), truth
 
 
 def _read_fields(config: Config) -> tuple[list[io.Field], list[str]]:
