@@ -173,6 +173,7 @@ def test_levels_that_cannot_be_matched_are_refused(columns, levels, message):
         ({"pressure": [1003.2, 990.0, 925.0]}, True, [0, 1, 1]),
         ({"pressure": [850.4, 850.4], "elev": [1480, 20]}, False, [0, 1]),
         ({"station": "N1", "pressure": [1001.0, 880.0, 790.0]}, False, [0, 1, 1]),
+        ({"pressure": [925.0, 850.0], "elev": 100}, True, [1, 1]),
         ({"altitude [ft]": [30, 35000]}, False, [0, 1]),
         ({"height": [702, 1500], "elevation": [700, 700]}, False, [0, 1]),
         ({"height [m]": [2, 10, 80]}, True, [0, 1, 1]),
@@ -181,6 +182,7 @@ def test_levels_that_cannot_be_matched_are_refused(columns, levels, message):
         # Those of stations, and what is no level at all:
         ({"pressure": [1003.2, 850.4, 781.0]}, False, [0, 0, 0]),
         ({"pressure": [1003.2, 650.4], "elevation": [80, 3580]}, False, [0, 0]),
+        ({"ps_Pa": [85000, 70000], "mslp [hPa]": [1000, 1000]}, False, [0, 0]),
         ({"altitude": [12, 1600, 430]}, False, [0, 0, 0]),
         ({"height": [12, 1600], "station_pressure [hPa]": [1010, 840]}, False, [0, 0]),
         ({"alt": [1013, 1002], "elev": [3, 5], "pressure": [29.9, 30.1]}, False, [0, 0]),
@@ -198,6 +200,15 @@ def test_the_sea_surface_takes_the_top_of_a_profile_and_a_buoys_barometer():
     for name in ("depth", "pres", "pres [dbar]"):
         assert list(matched(table({name: [4, 9, 1000]}, True), sst).reason) == ["", OTHER, OTHER]
     assert list(matched(table({"pres": [1004.1, 998.0]}), sst).reason) == ["", ""]
+
+
+def test_a_blank_level_is_a_stations_unless_the_report_belongs_aloft():
+    t2m = field("t2m")
+    with pytest.warns(UserWarning, match="1 reports have no level"):
+        reports = table({"station": ["N1", "N1", "03772"], "p": [250, None, None]})
+        assert list(matched(reports, t2m).reason) == [OTHER, MISSING, ""]
+    assert matched(table({"p": [250] * 9 + [None]}), t2m).reason[-1] == MISSING
+    assert not matched(table({"p": [1003.1, None]}), t2m).reason.any()
 
 
 def test_one_level_takes_only_its_own():
@@ -227,7 +238,8 @@ def test_each_dart_report_has_its_own_kind_and_units():
     assert reports.level_units is None and reports.elevation[3] == 640
     match = matched(reports, field(**HPA))
     assert match.level[0] == 250 and list(match.reason) == ["", KIND, KIND, KIND, MISSING]
-    assert list(matched(reports, field(**AT_2M)).reason) == [OTHER, OTHER, KIND, "", MISSING]
+    reports = dart([(25000, 2), (9000, 3), (12, 1), (640, -1)])
+    assert list(matched(reports, field(**AT_2M)).reason) == [OTHER, OTHER, KIND, ""]
     assert not matched(dart([(640, 3), (5, 3)], "LAND_SFC_TEMPERATURE"), field("t2m")).reason.any()
     assert_allclose(matched(dart([(30, 3)], "FLOAT_TEMPERATURE"), field(**DEPTHS)).level, [30])
 

@@ -43,8 +43,8 @@ _STANDARD_NAMES = {
 _NAMES = {
     FLIGHT_LEVEL: r"fl|flightlevel|flvl|pressurealt(itude)?",
     SEA_PRESSURE: r"(sea)?waterpressure|seapressure|presadjusted",
-    PRESSURE: r"p|pr?e?s{1,2}|(air|obs|observation|vertical)?pressure(s|levels?|coordinate)?"
-    r"|pres{1,2}lev(el)?|p(lev|level|lvl)s?\d*|isobaric\w*|pob|prlc",
+    PRESSURE: r"p|prs|press?|(air|obs|observation|vertical)?pressure(s|levels?|coordinate)?"
+    r"|press?lev(el)?|p(lev|level|lvl)s?\d*|isobaric\w*|pob|prlc",
     ABOVE_GROUND: r"(height|hgt|alt|altitude|z)?(agl|above(local)?(ground|surface)\w*)"
     r"|(sensor|measurement|instrument)height",
     ALTITUDE: r"(gps|gnss|geometric|aircraft|flight)?alt(itude)?s?\d*"

@@ -133,10 +133,9 @@ def _at_surface(reports: list[Coordinate], sites: Sites, field: Coordinate) -> M
         is_placed |= levels.known
     if any(is_sure) and not is_placed.any():
         raise _mismatch(reports, field)
-    match.reason[~is_placed & np.any([levels.known for levels in reports], axis=0)] = OTHER_KIND
-    # Among sondes or aircraft, a report that has lost its level is not at the ground.
-    if is_placed.any() and np.mean(match.reason[is_placed] == OTHER_LEVEL) > 0.5:
-        match.reason[~is_placed & (match.reason == "")] = MISSING_LEVEL
+    is_blank = ~np.any([levels.known for levels in reports], axis=0)
+    match.reason[~is_placed & ~is_blank] = OTHER_KIND
+    match.reason[surface.have_lost_their_level(is_blank, match.reason != "", sites)] = MISSING_LEVEL
     return match
 
 

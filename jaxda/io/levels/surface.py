@@ -25,7 +25,7 @@ class _Slack:
     """How far apart two altitudes may be, in m. That of a pressure changes with the weather."""
 
     station: float  # from its stated elevation
-    sea_level: float  # of an upper-air report, from the lowest ground
+    upper_air: float  # of such a report, from the ground or else from sea level
     profile: float  # of two reports of one level
 
 
@@ -111,7 +111,6 @@ def off_the_surface(levels: Coordinate, sites: Sites, field: Coordinate) -> np.n
     )
     if is_from_ground:
         elevation = np.full(len(altitude), np.nan)
-    is_aloft = altitude - elevation > slack.station
     if not (is_from_ground or is_upper_air(levels, sites)):
         is_unsure = np.isnan(elevation) & (altitude > _HIGH_STATION)
         if (is_kept := is_unsure & (altitude <= _HIGHEST_STATION)).any():
@@ -121,10 +120,28 @@ def off_the_surface(levels: Coordinate, sites: Sites, field: Coordinate) -> np.n
                 "`level`; if not, set `level: false`",
                 stacklevel=2,
             )
-        return is_aloft | (is_unsure & ~is_kept)
-    is_aloft |= np.isnan(elevation) & (altitude > slack.sea_level)
+        return (altitude - elevation > slack.station) | (is_unsure & ~is_kept)
+    is_aloft = altitude - np.nan_to_num(elevation) > slack.upper_air
     distance = altitude if _is_pressure(levels) else np.abs(altitude - own)
     return is_aloft | _is_further(distance, sites, slack)
+
+
+def have_lost_their_level(is_blank: np.ndarray, is_off: np.ndarray, sites: Sites) -> np.ndarray:
+    """Which of the reports with no level are those of a sonde or an aircraft, not of a station."""
+    groups = [each for each in (sites.profile, sites.station) if each is not None]
+    is_lost = is_blank & np.any([np.isin(each, each[is_off]) for each in groups], axis=0)
+    if 2 * is_off.sum() <= (~is_blank).sum():
+        return is_lost
+    if is_blank.mean() < 4 * _SHARE:
+        return is_blank
+    is_lost |= is_blank & (np.bincount(sites.profile)[sites.profile] > 1)
+    if count := np.sum(is_blank & ~is_lost):
+        warnings.warn(
+            f"{count} reports have no level, among others that are aloft, and are taken to be at "
+            "the surface. If they are not, choose the reports with `where`",
+            stacklevel=2,
+        )
+    return is_lost
 
 
 def _slack(levels: Coordinate) -> _Slack:
