@@ -90,7 +90,7 @@ def _write_reports(
     files = [each.table for each in sources if isinstance(each, FileSource)]
     own = [name for name in ("file", "line", "station") if any(name in table for table in files)]
     is_robust = any(hasattr(each.network.error, "gross_error_probability") for each in sources)
-    vertical = [name for name in ("level", "elevation") if any(name in table for table in files)]
+    vertical = [x for x in ("level", "level_units", "elevation") if any(x in t for t in files)]
     if not files:
         has_stations = not all(np.isnan(each.network.places.elevations).all() for each in sources)
         vertical = ["level"] * space.has_levels() + ["elevation"] * has_stations

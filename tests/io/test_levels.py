@@ -132,6 +132,9 @@ def test_a_field_knows_its_kind_of_level(described, kind):
         ({"depth": [20, 300]}, {}, DEPTHS | {"name": "z", "values": [-500.0, 0]}, [-20, -300]),
         ({"z": [20, 300]}, {}, DEPTHS | {"name": "z", "positive": "down"}, [20, 300]),
         ({"alt_ft": [1000, 5000]}, {}, DEPTHS | {"name": "altitude"}, [304.8, 1524]),
+        ({"Alt (ft a.s.l.)": [1000, 5000]}, {}, DEPTHS | {"name": "altitude"}, [304.8, 1524]),
+        ({"flight level [hft]": [100, 340]}, {}, HPA, [696.82, 249.99]),
+        ({"pressure [mmHg]": [760, 380]}, {}, HPA, [1013.25, 506.625]),
         ({"level": [1.5, 3]}, {}, {"name": "lev", "values": [1, 2, 3]}, [1.5, 3]),
     ],
 )
@@ -177,6 +180,7 @@ def test_levels_that_cannot_be_matched_are_refused(columns, levels, message):
         ({"altitude [ft]": [30, 35000]}, False, [0, 1]),
         ({"height": [702, 1500], "elevation": [700, 700]}, False, [0, 1]),
         ({"height [m]": [2, 10, 80]}, True, [0, 1, 1]),
+        ({"height [m AGL]": [2, 100], "elev": 500}, False, [0, 1]),
         ({"FL": [350, 80]}, False, [1, 1]),
         ({"level": ["sfc", "850 hPa"]}, False, [0, 1]),
         # Those of stations, and what is no level at all:
@@ -202,6 +206,13 @@ def test_the_sea_surface_takes_the_top_of_a_profile_and_a_buoys_barometer():
     assert list(matched(table({"pres": [1004.1, 998.0]}), sst).reason) == ["", ""]
 
 
+def test_a_surface_field_may_have_a_nominal_level():
+    sst = field(name="zlev", values=0.0, units="m", positive="down")
+    assert list(matched(table({"depth": [0.2, 50]}), sst).reason) == ["", OTHER]
+    t2m = field("t2m", name="lev", values=1)
+    assert list(matched(table({"pressure": [1003.1, 250]}), t2m).reason) == ["", OTHER]
+
+
 def test_a_blank_level_is_a_stations_unless_the_report_belongs_aloft():
     t2m = field("t2m")
     with pytest.warns(UserWarning, match="1 reports have no level"):
@@ -224,6 +235,10 @@ def test_what_is_guessed_is_said():
         assert_allclose(matched(table({"druck [hPa]": [700, 262]}), field(**HPA)).level, [700, 262])
     with pytest.warns(UserWarning, match="'hoehe'.*is taken for the reports' level"):
         assert list(matched(table({"hoehe [m]": [5, 9e3]}), field("t2m")).reason) == ["", OTHER]
+    with pytest.warns(UserWarning, match="units, 'fathoms', are unknown"):
+        table({"depth [fathoms]": [5, 90]})
+    with pytest.warns(UserWarning, match="'1,000' may hold a decimal mark or a thousands mark"):
+        assert_allclose(table({"pressure": ["1,000", "850"]}).level, [np.nan, 850])
     with pytest.warns(UserWarning, match="taken for mountain stations"):
         assert not matched(table({"alt": [5, 20, 3500]}), field("t2m")).reason.any()
     with pytest.warns(UserWarning, match="cannot be compared with the field's level"):
@@ -278,6 +293,7 @@ def test_iodas_quality_marker_counts_unless_it_is_blank():
 
 def test_elevations_are_in_meters():
     assert_allclose(table({"h [ft]": [1000, 0]}, elevation="h").elevation, [304.8, 0])
+    assert_allclose(table({"elev": ["1000 ft", "20 m"]}).elevation, [304.8, 20])
     assert table({"elevation [deg]": [0.5, 1.5]}).elevation is None
 
 

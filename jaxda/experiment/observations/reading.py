@@ -111,7 +111,7 @@ def _read(
         levels = report_levels(space, section, reports, table["variable"].to_numpy())
     table["level"] = levels["level"]
     reject(table, levels["reason"] != "", levels["reason"])
-    if "elevation" in section.options:
+    if section.options.get("elevation"):
         table["elevation"] = reports.elevation
         reject(table, table["elevation"].isna() & table["level"].isna(), "missing elevation")
     has_levels = space.has_levels()
@@ -120,7 +120,7 @@ def _read(
     )
 
     is_rejected = (table["reason"] != "").to_numpy()
-    shown = shown_levels(reports, levels, is_rejected | (not has_levels))
+    shown = shown_levels(space, reports, levels, is_rejected | (not has_levels))
     if has_levels or shown["level"].notna().any():
         return table.assign(**shown)
     return table.drop(columns="level")

@@ -9,8 +9,9 @@ from jaxda.experiment.observations.variables import UNKNOWN
 from jaxda.experiment.state.space import Space
 from jaxda.io.fields.field import vertical_of
 from jaxda.io.levels import kinds
+from jaxda.io.levels.kinds import Coordinate
 from jaxda.io.levels.matching import match_levels
-from jaxda.io.names import naming
+from jaxda.io.names import naming, plain
 from jaxda.io.tables.reports import coordinates_of, sites_of
 
 
@@ -26,10 +27,10 @@ def report_levels(
     for variable in np.unique(variables[variables != UNKNOWN]):
         field = space.fields[variable]
         rows = (variables == variable) & ~np.isnan(reports.value)
-        own, vertical = [each.only(rows) for each in coordinates], vertical_of(field)
-        has_levels = vertical is not None and vertical.values.ndim > 0
-        if not has_levels and kinds.kind_of_units(field.units) == kinds.PRESSURE:
-            own = [each for each in own if each.kind != kinds.PRESSURE]  # it is what is measured
+        vertical, has_levels = _vertical(space, variable), space.has_levels(variable)
+        own = [x.only(rows) for x in coordinates if _may_be_level(space, variable, x)]
+        if has_levels:
+            table.loc[(variables == variable) & ~rows, "reason"] = "missing value"
         # A user's operator may need no level, as for a radiance, or know better than the field.
         is_placeless = vertical is None or not any(x.certainty != "possible" for x in own)
         if not rows.any() or (section.operator is not None and is_placeless):
@@ -43,11 +44,36 @@ def report_levels(
     return table
 
 
-def shown_levels(reports: io.Reports, levels: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+def _vertical(space: Space, variable: int) -> Coordinate | None:
+    """Among fields with levels, one that says nothing of its own is at the surface."""
+    vertical = vertical_of(space.fields[variable])
+    if vertical is None and space.has_levels():
+        return Coordinate(space.names[variable], np.array(np.nan), kinds.SURFACE)
+    return vertical
+
+
+def _may_be_level(space: Space, variable: int, column: Coordinate) -> bool:
+    """Unless it is something that the reports measure."""
+    field = space.fields[variable]
+    if space.has_levels(variable):
+        return True
+    if column.kind == kinds.kind_of_units(field.units) == kinds.PRESSURE:
+        return field.level_kind not in (None, kinds.SURFACE, kinds.SEA_SURFACE)
+    if column.certainty == "certain":
+        return True
+    # Off the Earth, a height or a pressure is more likely a variable, such as shallow water's.
+    is_toy = field.latitude is None and not space.length_units and field.level_kind is None
+    return not is_toy and plain(column.name) not in map(plain, space.names)
+
+
+def shown_levels(
+    space: Space, reports: io.Reports, levels: pd.DataFrame, rows: np.ndarray
+) -> pd.DataFrame:
     """`levels`, where those of some rows that have none are filled in as their file states them."""
     levels = levels[["level", "level_units"]].assign(is_elsewhere=levels["reason"] != "")
     for each in coordinates_of(reports):
         is_level = reports.level is not None and each.certainty != "possible"
+        is_level &= any(_may_be_level(space, v, each) for v in range(len(space.names)))
         own = rows & each.known & levels["level"].isna() & (is_level | levels["is_elsewhere"])
         is_coded = each.kind == kinds.FLIGHT_LEVEL and not each.units
         if each.kind == kinds.SURFACE:

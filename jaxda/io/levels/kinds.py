@@ -24,10 +24,11 @@ SEA_SURFACE = "sea surface"
 
 UPWARD = (ABOVE_GROUND, ALTITUDE, HEIGHT)
 LENGTHS = (*UPWARD, DEPTH)
+NEAR_SURFACE = 10.0  # m: a field no higher, or a report no deeper, is at the surface
 GREATEST_HPA = 1100.0  # no air pressure is greater, so a greater number is in Pa
 
 _STANDARD_HPA = (1000, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10)
-_PRESSURE_UNITS = ("pa", "hpa", "kpa", "bar", "inhg")
+_PRESSURE_UNITS = ("pa", "hpa", "kpa", "bar", "inhg", "mmhg", "torr", "psi", "atm")
 _SEA_PRESSURE_UNITS = ("dbar", "decibar", "decibars", "db")
 _LENGTH_UNITS = ("m", "km", "dam", "ft", "cm", "centimeter", "centimeters", "centimetres")
 _STANDARD_NAMES = {
@@ -48,7 +49,7 @@ _NAMES = {
     ABOVE_GROUND: r"(height|hgt|alt|altitude|z)?(agl|above(local)?(ground|surface)\w*)"
     r"|(sensor|measurement|instrument)height",
     ALTITUDE: r"(gps|gnss|geometric|aircraft|flight)?alt(itude)?s?\d*"
-    r"|(height|hgt|alt|altitude|z)(a?msl|asl|above(mean)?sea\w*)"
+    r"|(gps|geometric)?(height|hgt|alt|altitude|z)(a?msl|asl|above(mean)?sea\w*)"
     r"|geopotential(height|hgt)|gph|gh",
     HEIGHT: r"(geometric|obs)?(heights?\d*|hgt|hght)|z|zlev(el)?s?",
     DEPTH: r"(obs|sample|sensor)?depths?\d*|depth[tuvw]|depthbelow\w+|deph",

@@ -44,10 +44,10 @@ def match_levels(reports: Sequence[Coordinate], sites: Sites, field: Coordinate 
     if field is None or not reports:
         return Match.blank(len(sites.profile))
     if field.kind in (kinds.SURFACE, kinds.SEA_SURFACE) or (
-        field.kind in kinds.UPWARD and field.meters() <= surface.NEAR_SURFACE
+        field.kind in kinds.UPWARD and field.meters() <= kinds.NEAR_SURFACE
     ):
         return _at_surface(reports, sites, field)
-    return _on_one_level(reports, len(sites.profile), field)
+    return _on_one_level(reports, sites, field)
 
 
 def on_several_levels(levels: Coordinate, sites: Sites) -> bool:
@@ -57,7 +57,7 @@ def on_several_levels(levels: Coordinate, sites: Sites) -> bool:
     altitude = surface.altitudes(levels)
     if altitude is None or (levels.kind is None and levels.certainty == "certain"):
         return True
-    is_wide = np.fmax.reduce(altitude) - np.fmin.reduce(altitude) > surface.NEAR_SURFACE
+    is_wide = np.fmax.reduce(altitude) - np.fmin.reduce(altitude) > kinds.NEAR_SURFACE
     return bool(is_wide) and surface.is_upper_air(levels, sites)
 
 
@@ -93,15 +93,15 @@ def _among_levels(reports: list[Coordinate], count: int, field: Coordinate) -> M
     return _converted(reports, usable, count, field)
 
 
-def _on_one_level(reports: list[Coordinate], count: int, field: Coordinate) -> Match:
-    usable = _comparable(reports, field)
+def _on_one_level(reports: list[Coordinate], sites: Sites, field: Coordinate) -> Match:
+    usable, count = _comparable(reports, field), len(sites.profile)
     if not usable:
         for levels in reports:
-            if levels.certainty == "certain" or not _may_be_on(levels, field):
-                if levels.certainty != "possible":
-                    raise _mismatch(reports, field)
-            elif levels.certainty == "possible":
-                continue  # the height of that very level, as it was measured
+            may_be_on = levels.certainty != "certain" and _may_be_on(levels, sites, field)
+            if levels.certainty == "possible" and may_be_on:
+                continue  # such as the height of that very level, as it was measured
+            if levels.certainty != "possible" and not may_be_on:
+                raise _mismatch(reports, field)
             warnings.warn(
                 f"the column {levels} cannot be compared with the field's level, {field}, and all "
                 "reports are taken to be on that. To say that they are, set `level` to false",
@@ -251,10 +251,14 @@ def _require_clear_units(levels: Coordinate, field: Coordinate) -> None:
         )
 
 
-def _may_be_on(levels: Coordinate, field: Coordinate) -> bool:
-    """Whether heights are those of the field's pressure level, or pressures those of its height."""
+def _may_be_on(levels: Coordinate, sites: Sites, field: Coordinate) -> bool:
+    """Whether reports could be on the field's one level, though theirs is of another kind."""
     theirs, ours = surface.altitudes(levels), surface.altitudes(field)
-    if theirs is None or ours is None or kinds.PRESSURE not in (levels.kind, field.kind):
+    if theirs is None:
+        return False
+    if field.kind in (None, kinds.MODEL_LEVEL, kinds.OTHER):  # stations, beside the lowest level
+        return not surface.is_upper_air(levels, sites)
+    if ours is None or kinds.PRESSURE not in (levels.kind, field.kind):
         return False
     return bool(np.mean(np.abs(theirs - ours)[levels.known] < _UNDULATION + 0.05 * ours) > 0.95)
 

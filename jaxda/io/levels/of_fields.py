@@ -34,16 +34,24 @@ def field_levels(
 ) -> Coordinate | None:
     """The chosen `labels` of a variable's `axis` of levels; or else what its description implies.
 
-    Their values are 1-D for a field that keeps the axis, 0-D for one level, and NaN at the surface.
+    The values are 1-D if the axis is kept, and otherwise 0-D: NaN at a surface with no label.
     """
-    if attrs.get("GRIB_typeOfLevel") in _GRIB_SURFACES or axis is None or labels is None:
-        return _implied(name, attrs)
-    if labels.dtype.kind not in "fiu":
-        return _implied(name, attrs)
+    implied = _implied(name, attrs)
+    if axis is None or labels is None or labels.dtype.kind not in "fiu":
+        return implied
+    if attrs.get("GRIB_typeOfLevel") in _GRIB_SURFACES:
+        return implied
     units = str(axis.attrs.get("units", "")).strip()
     is_bare = plain(units) in ("", "1", "level", "levels", "layer", "sigmalevel", "none")
     stated = None if is_bare else units
-    return Coordinate(axis.name, labels.astype(float), _kind(axis, stated), stated)
+    kind = _kind(axis, stated)
+    if not labels.ndim and abs(labels) <= kinds.NEAR_SURFACE:
+        # A surface field may have one nominal level, such as lev = 1 or a depth of 0.
+        named = implied.kind if implied and np.isnan(implied.values) else None
+        if kind == kinds.DEPTH and (labels == 0 or named == kinds.SEA_SURFACE):
+            kind = kinds.SEA_SURFACE
+        kind = kind or named
+    return Coordinate(axis.name, labels.astype(float), kind, stated)
 
 
 def _kind(axis: Axis, units: str | None) -> str | None:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import re
-from collections.abc import Collection
+import warnings
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,17 @@ import pandas as pd
 from jaxda.io.levels import kinds
 from jaxda.io.levels.kinds import Coordinate
 from jaxda.io.names import naming, plain
+from jaxda.io.numbers import readings
 from jaxda.io.tables.gaps import despite_gaps
 from jaxda.io.tables.table import Column, Table
-from jaxda.io.units import convert
+from jaxda.io.units import looks_like_units
 
-_UNITS = r"hpa|pa|kpa|mb|mbar|dbar|inhg|m|km|cm|ft|feet|gpm|met(?:er|re)s"
+_UNITS = r"h ?pa|pa|kpa|mb|mbar|dbar|inhg|mmhg|m|km|cm|ft|feet|gpm|met(?:er|re)s"
+_DATUM = r"a\.?(?:m\.?)?s\.?l\.?|msl|a\.?g\.?l\.?"
 _CERTAIN = r"(vertical)?(level|lev|lvl)s?|plev|pressurelevel|modellevel"
 _ELEVATION = (
-    r"(station|stn|site|ground|surface)?(elevation|elev|elv)|selv|orography|heightofstation\w*"
-    r"|(station|stn|site|ground|surface|terrain)(height|hgt|altitude|alt)"
+    r"((station|stn|site|ground|surface)?(elevation|elev|elv)|selv|orography|heightofstation\w*"
+    r"|(station|stn|site|ground|surface|terrain)(height|hgt|altitude|alt))(a?m?sl)?"
 )
 # These are measured, as often as they are a level.
 _MEASURED = r"z|gh|gph|hgt|geopotential(height|hgt)"
@@ -70,7 +73,8 @@ def find_elevation(
     if column is None or not (name or units is None or kinds.is_length(units)):
         return None, None  # a radar's elevation is an angle
     with naming("`elevation`"):
-        return column, convert(_numbers(table, has_value, column, bool(name)), units, "m")
+        parts = _read(table, has_value, column, None, bool(name))
+        return column, np.fmax.reduce([part.meters() for part in parts])
 
 
 def _named(table: Table, level: Any) -> Column:
@@ -81,14 +85,19 @@ def _named(table: Table, level: Any) -> Column:
 
 
 def _stem(column: Column) -> tuple[str, str | None]:
-    """A column's plain name and its units, which may end that name, as in depth_m."""
-    name = column.name.removeprefix("ObsValue/")
-    suffix = re.fullmatch(rf"(.+?)[ _.(\[]+({_UNITS})[)\]]?|(.+?)(hpa)", name, re.IGNORECASE)
-    if not suffix or re.search(r"\d$", suffix[1] or suffix[3]):  # t_2_m is a temperature
-        return plain(re.sub(r"\(.*\)$", "", name)), column.units
-    units = (suffix[2] or suffix[4]).lower()
-    units = {"kpa": "kPa", "hpa": "hPa", "pa": "Pa"}.get(units, units)
-    return plain(suffix[1] or suffix[3]), column.units or units
+    """A column's plain name, and its units, which may end that name, as in depth_m.
+
+    A datum among the units joins the name: height [m AGL] is heightagl, in m.
+    """
+    name = column.name.removeprefix("ObsValue/") + (f" [{column.units}]" if column.units else "")
+    ending = rf"[ _.(\[]+({_UNITS})[ _.,]*({_DATUM})?[)\]]?"
+    found = re.fullmatch(rf"(.*?\D)(?:{ending}|(hpa))", name, re.IGNORECASE)
+    if not found:
+        return plain(re.sub(r"[(\[].*[)\]]$", "", name)), column.units
+    units = found[2] or found[4]
+    stem = re.sub(rf"[ _]({_UNITS})$", "", found[1], flags=re.IGNORECASE)
+    cased = {"kpa": "kPa", "hpa": "hPa", "pa": "Pa", "inhg": "inHg", "mmhg": "mmHg"}
+    return plain(stem + (found[3] or "")), cased.get(plain(units), units.lower())
 
 
 def _certainty(column: Column) -> Any:
@@ -104,8 +113,14 @@ def _certainty(column: Column) -> Any:
         return "certain"
     if kind in (None, kinds.OTHER):
         return "possible" if has_units and not re.search(_NO_LEVEL, name) else None
-    if units and not has_units:
-        return None  # such as P in mm
+    if units and not has_units and kind != kinds.FLIGHT_LEVEL:
+        if not looks_like_units(units):  # unlike those of a rainfall P in mm
+            warnings.warn(
+                f"the column {column.name!r} is not taken for a level, as its units, {units!r}, "
+                "are unknown. If it is one, set `level` and `level_units`; if not, `level: false`",
+                stacklevel=2,
+            )
+        return None
     if kind in kinds.LENGTHS and units and not kinds.is_length(units):
         return None  # such as an altimeter setting
     return "possible" if re.fullmatch(_MEASURED, name) else "likely"
@@ -158,6 +173,12 @@ def _read(
             )
         else:
             theirs = units or word or stated
+            if kinds.kind_of_name(name) == kinds.FLIGHT_LEVEL and plain(theirs) in (
+                "fl",
+                "hft",
+                "100ft",
+            ):
+                theirs = None
             kind = kinds.kind_of(name, theirs) or column.kind
             parts.append(Coordinate(column.name, here, kind, theirs))
     return parts
@@ -174,12 +195,20 @@ def _cell(text: str) -> tuple[str, str] | None:
 
 
 def _numbers(table: Table, has_value: np.ndarray, column: Column, strict: bool) -> np.ndarray:
-    """A word among them is an error if `strict`, and otherwise a gap."""
-    alone = dataclasses.replace(table, columns=[*table.columns, column])
+    """What cannot be read is an error if `strict`, and otherwise a gap."""
+
+    def read(keep: Callable[[str], Any]) -> np.ndarray:
+        codes, cells = column.distinct()
+        kept = np.array([cell if keep(cell) else "" for cell in cells], object)[codes]
+        whole = dataclasses.replace(table, columns=[*table.columns, Column(column.name, kept)])
+        return despite_gaps(whole, has_value, lambda rows: rows.numbers(rows.columns[-1]))
+
+    if not column.is_text:
+        return table.numbers(column)
     try:
-        return despite_gaps(alone, has_value, lambda rows: rows.numbers(rows.columns[-1]))
-    except ValueError:
+        return read(bool if strict else readings)
+    except ValueError as error:
         if strict:
             raise
-    cells = pd.Series(column.cells).str.replace(",", ".")
-    return table.numbers(Column(column.name, pd.to_numeric(cells, errors="coerce").to_numpy(float)))
+        warnings.warn(f"{error}. Until then, such cells are taken as blank", stacklevel=2)
+    return read(lambda cell: re.fullmatch(r"-?\d+", cell))

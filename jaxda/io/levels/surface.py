@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 
 from jaxda.io.levels import kinds
-from jaxda.io.levels.kinds import Coordinate
+from jaxda.io.levels.kinds import NEAR_SURFACE, Coordinate
 
-NEAR_SURFACE = 10.0  # m: a field no higher, or a report no deeper, is at the surface
 _HIGHEST_STATION, _HIGH_STATION = 5500.0, 2500.0  # m
 _SHARE = 0.05  # of the reports: fewer may be gross errors, and say nothing of the rest
 
