@@ -235,6 +235,8 @@ def test_what_is_guessed_is_said():
         assert_allclose(matched(table({"druck [hPa]": [700, 262]}), field(**HPA)).level, [700, 262])
     with pytest.warns(UserWarning, match="'hoehe'.*is taken for the reports' level"):
         assert list(matched(table({"hoehe [m]": [5, 9e3]}), field("t2m")).reason) == ["", OTHER]
+    with pytest.warns(UserWarning, match="'sonde_pres'.*is taken for the reports' level"):
+        assert list(matched(table({"sonde_pres": [1002, 250]}), field("t2m")).reason) == ["", OTHER]
     with pytest.warns(UserWarning, match="units, 'fathoms', are unknown"):
         table({"depth [fathoms]": [5, 90]})
     with pytest.warns(UserWarning, match="'1,000' may hold a decimal mark or a thousands mark"):

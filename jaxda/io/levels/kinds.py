@@ -42,13 +42,13 @@ _STANDARD_NAMES = {
 }
 # For names in their plain spelling. The first match counts.
 _NAMES = {
-    FLIGHT_LEVEL: r"fl|flightlevel|flvl|pressurealt(itude)?",
+    FLIGHT_LEVEL: r"fl|flightlevel|flvl|(pressure|baro|barometric)alt(itude)?",
     SEA_PRESSURE: r"(sea)?waterpressure|seapressure|presadjusted",
     PRESSURE: r"p|prs|press?|(air|obs|observation|vertical)?pressure(s|levels?|coordinate)?"
     r"|press?lev(el)?|p(lev|level|lvl)s?\d*|isobaric\w*|pob|prlc",
     ABOVE_GROUND: r"(height|hgt|alt|altitude|z)?(agl|above(local)?(ground|surface)\w*)"
     r"|(sensor|measurement|instrument)height",
-    ALTITUDE: r"(gps|gnss|geometric|aircraft|flight)?alt(itude)?s?\d*"
+    ALTITUDE: r"(gps|gnss|geo|geometric|aircraft|flight)?alt(itude)?s?\d*"
     r"|(gps|geometric)?(height|hgt|alt|altitude|z)(a?msl|asl|above(mean)?sea\w*)"
     r"|geopotential(height|hgt)|gph|gh",
     HEIGHT: r"(geometric|obs)?(heights?\d*|hgt|hght)|z|zlev(el)?s?",
@@ -64,7 +64,7 @@ class Coordinate:
 
     `kind` and `units` are None where nothing tells them. A column of a table is "certain" to be a
     level if the user or the format says so, "likely" if it has the usual name of one, as a
-    station's own pressure also has, and "possible" if it has only the units of one.
+    station's own pressure also has, and "possible" if it has only the units of one, or part of a name.
     """
 
     name: str

@@ -26,13 +26,13 @@ _ELEVATION = (
 )
 # These are measured, as often as they are a level.
 _MEASURED = r"z|gh|gph|hgt|geopotential(height|hgt)"
-# What has the units of a level, but is something else.
+# What has the units or the ending of a level, but is something else.
 _NO_LEVEL = (
     r"^(ps|sp|psl|qff|qnh|qfe|e|es|vp|vpd|x|y|h|hs|swh|ssh|sla|adt|rr|sd|vv|dp)\d*$|slp|msl|altim"
     r"|^alti$|sealevel|station|surface|sfc|baro|tend|ptdy|change|vapou?r|vis|ceil|cloud|base|snow"
     r"|wave|wvht|swell|tide|water|bottom|bathy|stage|rain|prec|err|std|sigma|uncert|bias|dist"
     r"|range|radius|length|width|thick|layer|pbl|blh|mld|rough|east|north|background|analysis"
-    r"|forecast|hofx|truth|^sat|orbit|radar"
+    r"|forecast|hofx|truth|^sat|orbit|radar|mix|boundary|canopy|freez|tropo|optical|^ice|partial"
 )
 
 
@@ -112,7 +112,8 @@ def _certainty(column: Column) -> Any:
     if re.fullmatch(_CERTAIN, name):
         return "certain"
     if kind in (None, kinds.OTHER):
-        return "possible" if has_units and not re.search(_NO_LEVEL, name) else None
+        is_hinted = has_units or (not units and _kind_of_ending(name))
+        return "possible" if is_hinted and not re.search(_NO_LEVEL, name) else None
     if units and not has_units and kind != kinds.FLIGHT_LEVEL:
         if not looks_like_units(units):  # unlike those of a rainfall P in mm
             warnings.warn(
@@ -124,6 +125,12 @@ def _certainty(column: Column) -> Any:
     if kind in kinds.LENGTHS and units and not kinds.is_length(units):
         return None  # such as an altimeter setting
     return "possible" if re.fullmatch(_MEASURED, name) else "likely"
+
+
+def _kind_of_ending(name: str) -> str | None:
+    """Of a name such as sonde_pressure."""
+    ending = re.search(r"(pressure|press?|altitude|height|depth)$", name)
+    return kinds.kind_of_name(ending[1]) if ending else None
 
 
 def _precedence(candidate: tuple[Column, str]) -> tuple[int, bool, bool]:
@@ -180,6 +187,7 @@ def _read(
             ):
                 theirs = None
             kind = kinds.kind_of(name, theirs) or column.kind
+            kind = kind or _kind_of_ending(name)
             parts.append(Coordinate(column.name, here, kind, theirs))
     return parts
 
