@@ -62,7 +62,7 @@ def test_each_row_corrects_its_own_variable_at_its_own_level(upper_air):
 
 def test_units_bounds_and_errors_go_by_variable(upper_air):
     reports("what,level,value,units", "t,5e4,-20,degC", "u,5e4,36,km/h", "u,25e3,720,km/h")
-    settings = {"error": {"std": {"t": "9 degF", "u": 3}}, "bounds": {"u": [-100, 100]}}
+    settings = {"error": {"std": {"t": "9 degF", "u": "3 m/s"}}, "bounds": {"u": [-100, 100]}}
     table = table_of(upper_air(**settings))
     assert_allclose(table[["value", "error"]], [[253.15, 5], [10, 3], [200, 3]])
     assert list(table.reason) == ["", "", "out of bounds"]

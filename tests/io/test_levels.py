@@ -240,7 +240,7 @@ def test_what_is_guessed_is_said():
     with pytest.warns(UserWarning, match="units, 'fathoms', are unknown"):
         table({"depth [fathoms]": [5, 90]})
     with pytest.warns(UserWarning, match="'1,000' may hold a decimal mark or a thousands mark"):
-        assert_allclose(table({"pressure": ["1,000", "850"]}).level, [np.nan, 850])
+        assert_allclose(table({"pressure": ["1,000", "850", "262.5"]}).level, [np.nan, 850, 262.5])
     with pytest.warns(UserWarning, match="taken for mountain stations"):
         assert not matched(table({"alt": [5, 20, 3500]}), field("t2m")).reason.any()
     with pytest.warns(UserWarning, match="cannot be compared with the field's level"):

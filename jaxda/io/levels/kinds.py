@@ -64,7 +64,7 @@ class Coordinate:
 
     `kind` and `units` are None where nothing tells them. A column of a table is "certain" to be a
     level if the user or the format says so, "likely" if it has the usual name of one, as a
-    station's own pressure also has, and "possible" if it has only the units of one, or part of a name.
+    station's own pressure also has, and "possible" if only its units or ending hint at one.
     """
 
     name: str

@@ -219,4 +219,4 @@ def _numbers(table: Table, has_value: np.ndarray, column: Column, strict: bool) 
         if strict:
             raise
         warnings.warn(f"{error}. Until then, such cells are taken as blank", stacklevel=2)
-    return read(lambda cell: re.fullmatch(r"-?\d+", cell))
+    return read(lambda cell: len(readings(cell)) == 1 or re.fullmatch(r"-?\d+", cell))

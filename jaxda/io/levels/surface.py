@@ -131,9 +131,9 @@ def have_lost_their_level(is_blank: np.ndarray, is_off: np.ndarray, sites: Sites
     is_lost = is_blank & np.any([np.isin(each, each[is_off]) for each in groups], axis=0)
     if 2 * is_off.sum() <= (~is_blank).sum():
         return is_lost
-    if is_blank.mean() < 4 * _SHARE:
-        return is_blank
     is_lost |= is_blank & (np.bincount(sites.profile)[sites.profile] > 1)
+    if np.mean(is_blank & ~is_lost) < 4 * _SHARE:  # too few to be a network of stations
+        return is_blank
     if count := np.sum(is_blank & ~is_lost):
         warnings.warn(
             f"{count} reports have no level, among others that are aloft, and are taken to be at "
