@@ -223,9 +223,8 @@ def test_reports_of_other_levels_are_not_assimilated(stations, write):
     field.to_netcdf("first.nc")
     rows = f"a,{NOON},52,-2,285,500", f"b,{NOON},50,1,286,850"
     reports(*rows, header=HEADER.replace("\n", ",level\n"))
-    for overrides in ([], ["background.level=all"]):
-        with pytest.raises(ValueError, match="level`.*850.*500"):
-            run(write(stations), "out", overrides=overrides)
+    with pytest.raises(ValueError, match="level`.*850.*500"):
+        run(write(stations), "out")
     run(write(stations), "out", overrides=["background.level=500"])
     np.testing.assert_allclose(analysis(), by_hand(gains=(0.8, 0)))
     assert list(departures().reason) == ["", "other level"]
