@@ -42,6 +42,7 @@ def plot(
     source: Annotated[str, Argument(metavar="CONFIG|FILE.nc", help="A config, or a saved B.")],
     at: Annotated[str | None, Option(metavar="LAT,LON", help="By default, mid-grid.")] = None,
     variable: Annotated[str | None, Option(help="The one that is observed.")] = None,
+    level: Annotated[float | None, Option(help="Its level; by default a middle one.")] = None,
     out: Annotated[Path, Option(metavar="FILE.png")] = Path("single-observation.png"),
     overrides: Overrides = None,
     overwrite: Overwrite = False,
@@ -50,5 +51,5 @@ def plot(
     from jaxda.commands.plot_covariance import plot_single_observation
 
     refuse_to_replace(out, overwrite)
-    plot_single_observation(source, overrides or (), at, variable, out)
+    plot_single_observation(source, overrides or (), at, variable, out, level)
     say(f"Wrote {out}")

@@ -20,8 +20,10 @@ from jaxda.experiment.covariances import CORRELATIONS
 from jaxda.experiment.model.free_runs import at, seeded
 from jaxda.experiment.observations.interpolation import sampling
 from jaxda.experiment.parts import Experiment
+from jaxda.experiment.state.atmosphere import Atmosphere
 from jaxda.experiment.state.fields import read_beside
 from jaxda.experiment.state.geometry import grid_of
+from jaxda.experiment.state.views import View
 from jaxda.filters.ensemble import EnsembleFilter
 from jaxda.grids import Grid
 from jaxda.io.fields.plane import ascending
@@ -108,8 +110,14 @@ def estimate_covariance(
     if std_by not in (None, "point", "latitude", "constant"):
         raise ValueError(f"--std-by is point, latitude or constant, not {std_by!r}")
 
-    def estimated(errors: PyTree, grid: Grid) -> tuple[Covariance, str]:
-        B = covariances.estimate(errors, grid, std_by=std_by, correlation=kind or None)
+    def estimated(errors: PyTree, grid: Grid, view: View | None = None) -> tuple[Covariance, str]:
+        if not isinstance(view, Atmosphere):
+            B = covariances.estimate(errors, grid, std_by=std_by, correlation=kind or None)
+        elif std_by or kind:
+            raise ValueError("the atmosphere's B takes neither --std-by nor --correlation")
+        else:
+            model = view.model
+            B = covariances.Atmosphere.estimate(errors, model.grid, truncation=model.truncation)
         return B, f"Estimated from {len(jax.tree.leaves(errors)[0]):,} samples"
 
     if config is None:
@@ -129,7 +137,9 @@ def estimate_covariance(
         if rescale or errors is None:
             own, innovations = _from_run(experiment, samples, progress)
             errors = own if errors is None else errors
-        B, said = estimated(errors, experiment.context.space.state_grid)
+        B, said = estimated(
+            errors, experiment.context.space.state_grid, experiment.context.space.view
+        )
         if rescale:
             B = _rescaled(experiment, B, innovations)
             said += f", with variances times {float(B.weights[0]):.3g} to fit the innovations"
@@ -193,7 +203,7 @@ def _from_run(experiment: Experiment, samples: Samples, progress: Progress) -> t
         for number, source in enumerate(experiment.sources):
             prefix = f"reports.{number}."
             own = {k.removeprefix(prefix): v for k, v in results.items() if k.startswith(prefix)}
-            for table in source.departures([own]) if source.network.is_interpolated else ():
+            for table in source.departures([own]) if source.network.operator is None else ():
                 table = table[(table["reason"] == "") & (table["step"] > (burn_in or -1))]
                 tables.append(table.sample(min(len(table), share), random_state=0))
     stacked = jax.tree.map(lambda *xs: np.stack(xs), *states)
@@ -214,11 +224,17 @@ def _rescaled(experiment: Experiment, B: Covariance, tables: list[pd.DataFrame])
     if not tables:
         raise ValueError("only reports of the fields themselves can size B: pass --no-rescale")
     table = pd.concat(tables)
-    sampled = sampling(space, space.places(table))
+    places = space.places(table)
+
+    def observe(state: PyTree) -> Any:
+        if isinstance(space.view, Atmosphere):
+            return space.view.operator(space.view.reports(places))(state)
+        return sampling(space, places).apply(space.view(state))
+
     return covariances.rescale(
         B,
         (table["value"] - table["background"]).to_numpy(),
         state=experiment.prior.mean,
         error=covariances.Diagonal(std=table["error"].to_numpy()),
-        operator=lambda state: sampled.apply(space.view(state)),
+        operator=observe,
     )

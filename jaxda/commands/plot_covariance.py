@@ -12,6 +12,7 @@ from jaxda.config import document
 from jaxda.config.components import about
 from jaxda.config.schema import Config
 from jaxda.experiment.inherited_keys import drop_inherited
+from jaxda.experiment.state.space import Space
 from jaxda.experiment.state.start import begin
 from jaxda.grids import Grid
 from jaxda.io.names import PathLike, listing
@@ -24,7 +25,12 @@ _MAX_PANELS = 4
 
 
 def plot_single_observation(
-    source: PathLike, overrides: Sequence[str], at: str | None, variable: str | None, out: Path
+    source: PathLike,
+    overrides: Sequence[str],
+    at: str | None,
+    variable: str | None,
+    out: Path,
+    level: float | None = None,
 ) -> None:
     """The increments from a perfect observation that is 1 above the background."""
     if out.suffix != ".png":
@@ -38,20 +44,51 @@ def plot_single_observation(
             blocks = getattr(getattr(B, "terms", [B])[0], "unbalanced", {})
             names = [str(name) for name in blocks] if len(blocks) * grid.size == B.size else []
             names = names or [f"layer {i}" for i in range(B.size // grid.size)]
+            if level is not None:
+                raise ValueError("--level needs a CONFIG, since a saved B does not name its levels")
+            if variable is not None and variable not in names:
+                raise ValueError(f"--variable must be one of {listing(names)}, not {variable!r}")
+            index = names.index(variable) if variable else 0
+            near = sorted(range(len(names)), key=lambda i: abs(i - index))[:_MAX_PANELS]
             state, corner = np.zeros(B.size), np.zeros(grid.dimensions)
-            figure = _figure(
-                B, state, lambda x: x.reshape(len(names), -1), names, grid, corner, at, variable
-            )
+            where = {i: names[i] for i in sorted(near)}, index, grid, corner, at
+            figure = _figure(B, state, lambda x: x.reshape(len(names), -1), *where)
     else:
         config = Config.load(source, overrides)
         with devices.configured(config):
             drop_inherited(config)
             context, prior, _ = begin(config)
             space = context.space
-            where = [*map(space.label, space.layers)], space.grid, space.corner, at, variable
+            index, shown = _layers(space, variable, level)
+            names_shown = {row: space.label(space.layers[row]) for row in shown}
+            where = names_shown, index, space.grid, space.corner, at
             figure = _figure(prior.covariance, prior.mean, space.view, *where)
     with atomic(out) as temporary:
         temporary.write_bytes(png(figure))
+
+
+def _layers(space: Space, variable: str | None, level: float | None) -> tuple[int, list[int]]:
+    """The layer that is observed, and the nearest one to it of each of a few variables."""
+    if variable is not None and variable not in space.names:
+        raise ValueError(f"--variable must be one of {listing(space.names)}, not {variable!r}")
+    first = next((i for i, levels in enumerate(space.levels) if levels), 0)
+    observed = space.names.index(variable) if variable else first
+    own = space.levels[observed]
+    if level is not None and not (own and np.isclose(own.values, level).any()):
+        raise ValueError(f"--level must be one of {listing(own.values.tolist() if own else [])}")
+    if level is None and (own := own or space.vertical):
+        level = 500.0 if own.is_pressure and 500 in own.values else own.values[len(own) // 2]
+
+    def row(variable: int) -> int:
+        levels = space.levels[variable]
+        return space.rows(variable).start + (
+            int(np.abs(levels.values - level).argmin()) if levels else 0
+        )
+
+    near = sorted(
+        range(len(space.names)), key=lambda i: (bool(own) != space.has_levels(i), abs(i - observed))
+    )
+    return row(observed), sorted({row(observed), *map(row, near[:_MAX_PANELS])})
 
 
 def _grid(covariance: Any) -> Grid:
@@ -65,15 +102,13 @@ def _figure(
     B: Any,
     state: Any,
     view: Any,
-    names: list[str],
+    shown: dict[int, str],
+    index: int,
     grid: Grid,
     corner: np.ndarray,
     at: str | None,
-    variable: str | None,
 ) -> Any:
-    if variable is not None and variable not in names:
-        raise ValueError(f"--variable must be one of {listing(names)}, not {variable!r}")
-    index = names.index(variable) if variable else 0
+    """For an observation of the layer `index`."""
     with about("--at"):
         # Off the equator, where height says nothing of the wind.
         usual = grid.points.reshape(*grid.shape, -1)[tuple(size // 2 for size in grid.shape)]
@@ -86,6 +121,5 @@ def _figure(
         B, state, lambda x: stencil.apply(view(x)[index]), std=0.0
     )
     fields = np.asarray(jax.jvp(view, (state,), (increment,))[1])
-    shown = sorted(sorted(range(len(names)), key=lambda i: abs(i - index))[:_MAX_PANELS])
-    panels = {f"Increment of {names[i]}": fields[i].reshape(grid.shape) for i in shown}
+    panels = {f"Increment of {name}": fields[i].reshape(grid.shape) for i, name in shown.items()}
     return plots.fields(panels, grid, differences=panels, stations=place)

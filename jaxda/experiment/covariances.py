@@ -22,6 +22,7 @@ from jaxda.experiment.state.fields import blank_field, depth_of, read_beside
 from jaxda.experiment.state.levels import Levels
 from jaxda.experiment.state.space import Space
 from jaxda.grids import Grid
+from jaxda.io.names import listing
 from jaxda.io.units import parse_quantity
 
 CORRELATIONS: components.Table = {
@@ -156,6 +157,10 @@ def _std(context: Context, setting: Any, where: str, variable: int, levels: Leve
     if _is_field(setting):
         return space.view.scale * components.call(
             _std_field, setting, where, like=space.fields[variable], space=space
+        )
+    if isinstance(setting, dict) and "file" not in setting:
+        raise ValueError(
+            f"it names {listing(setting)}, but the background has {listing(space.names)}"
         )
     if levels and isinstance(setting, list) and np.ndim(setting) == 1:
         if len(setting) != len(levels):

@@ -70,6 +70,7 @@ _BUDGETS = {
     "coarse": {"name": "gauss-newton", "rtol": 1e-3, "inner": 8},
 }
 _FEW_REPORTS = 200
+_FEW_NEIGHBORS = 80  # for each layer
 _RADIUS_PER_LENGTH = 6  # where a SOAR correlation has fallen to 0.02
 
 
@@ -84,6 +85,14 @@ def build_method(context: Context, prior: Gaussian, networks: list[Network]) -> 
         settings.setdefault(
             "radius", radius if isinstance(context.space.grid, Box) else f"{radius:g}km"
         )
+    if constructor is jaxda.SuccessiveCorrections and len(context.space.layers) > 1:
+        if not context.space.is_direct:
+            raise components.ConfigError(
+                "`method`: successive corrections need reports of the state's own fields, which "
+                "heights and station pressures are not: use 3dvar"
+            )
+        settings.setdefault("layered", True)
+        settings.setdefault("max_observations", _FEW_NEIGHBORS * len(context.space.layers))
     given = settings.get("minimizer") or {}
     if "minimizer" in known and isinstance(given, dict) and "name" not in given:
         if levels := given.get("coarse"):

@@ -51,7 +51,11 @@ class ObservationType(eqx.Module):
 
     def at(self, rows: Array | np.ndarray) -> Self:
         context = jax.tree.map(lambda x: jnp.asarray(x)[rows], self.context)
-        return dataclasses.replace(self, error=error_at(self.error, rows), context=context)
+        check = jax.tree.map(
+            lambda x: jnp.asarray(x)[rows] if np.ndim(x) == 2 else x, self.background_check
+        )
+        error = error_at(self.error, rows)
+        return dataclasses.replace(self, error=error, context=context, background_check=check)
 
     def _arguments(self, state: PyTree) -> tuple[PyTree, ...]:
         """For tracing the operator."""

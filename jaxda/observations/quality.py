@@ -15,7 +15,7 @@ from jaxda.grids import Grid
 class BackgroundCheck(eqx.Module):
     """Reject y where |y - H(forecast)| > threshold sqrt(std_o^2 + background_std^2).
 
-    `background_std` is in the units of the observations: a scalar, or (slots,).
+    `background_std` is in the units of the observations: a scalar, (slots,) or (times, slots).
     """
 
     background_std: Array
@@ -41,13 +41,13 @@ def check_background(check: BackgroundCheck | None, values: Array) -> None:
         )
     slots = values.shape[1]
     for name, leaf in ("background_std", check.background_std), ("threshold", check.threshold):
-        if np.shape(leaf) not in ((), (1,), (slots,)):
+        if np.shape(leaf) not in ((), (1,), (slots,), values.shape):
             raise ValueError(
                 f"a background check of shape {np.shape(leaf)} does not fit {slots} slots: give a "
-                "scalar, or a value for every slot"
+                "scalar, a value for every slot, or one for every time and slot"
             )
         if np.ndim(leaf) and is_concrete((leaf, values)):
-            used = np.broadcast_to(leaf, slots)[~np.isnan(np.asarray(values)).all(axis=0)]
+            used = np.broadcast_to(leaf, values.shape)[~np.isnan(np.asarray(values))]
             positive(f"{name} of an observed slot", used, or_zero=name == "background_std")
 
 

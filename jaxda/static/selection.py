@@ -29,12 +29,14 @@ def select(
     radius: float,
     limit: int,
     centers: np.ndarray | None = None,
+    layered: bool = False,
 ) -> Selection:
     """For a method that analyzes one field: those near each grid point, or each of `centers`."""
     where = network(who, grid, observations)
     shapes = problem.layout.shapes
     axes = [[size for size in shape if size > 1] for shape in (shapes[0], grid.shape, [grid.size])]
-    if len(shapes) > 1 or axes[0] not in axes[1:]:
+    is_stack = layered and all(shape[-len(grid.shape) :] == grid.shape for shape in shapes)
+    if not is_stack and (len(shapes) > 1 or axes[0] not in axes[1:]):
         raise ValueError(
             f"{who} analyzes one field of shape {grid.shape}, but the state has shapes "
             f"{list(shapes)}: transpose it, or use ThreeDVar or PSAS for several fields"

@@ -1,9 +1,11 @@
 """Successive corrections, the analysis that came before error statistics."""
 
+import functools
 from collections.abc import Sequence
 from typing import ClassVar, Literal, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,12 +31,16 @@ class SuccessiveCorrections(Method):
     exp(-r^2 / (2 R^2)) within 4 R, over the nearest `max_observations`. `radii` are in the grid's
     units, and epsilon is `background_weight`, in theory the ratio of observation to background
     error variance. The observations must be of the field itself. B, R and Q are not used.
+
+    With `layered`, the state is any stack of fields on the grid, such as variables on levels. In
+    each layer, w_ij is then multiplied by that layer's weight in the interpolation to report j.
     """
 
     grid: Grid = eqx.field(static=True)
     radii: tuple[float, ...] = eqx.field(static=True)
     weighting: str = eqx.field(static=True)
     max_observations: int = eqx.field(static=True)
+    layered: bool = eqx.field(static=True)
     background_weight: Array
     _near: tuple[Lists, np.ndarray] | None  # the slots near each point; which slots have a place
     _carries_passive: ClassVar[bool] = True
@@ -48,6 +54,7 @@ class SuccessiveCorrections(Method):
         weighting: Literal["cressman", "barnes"] = "cressman",
         background_weight: ArrayLike = 0.0,
         max_observations: int = 80,
+        layered: bool = False,
     ) -> None:
         if not isinstance(grid, Grid):
             raise TypeError(f"SuccessiveCorrections needs the state's grid, not {grid!r:.60}")
@@ -55,13 +62,21 @@ class SuccessiveCorrections(Method):
         self.grid, self.radii = grid, tuple(search_radius("each radius", one) for one in each)
         count("the number of radii", len(self.radii))
         self.weighting = choice("weighting", weighting, tuple(_REACH))
+        self.layered = choice("layered", layered, (False, True))
         self.background_weight = scalar("background_weight", background_weight, or_zero=True)
         self.max_observations, self._near = count("max_observations", max_observations), None
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
         observations._require_instantaneous("SuccessiveCorrections", problem.prior.mean)
         search = _REACH[self.weighting] * max(self.radii), self.max_observations
-        found = select("successive corrections", self.grid, problem, observations, *search)
+        found = select(
+            "successive corrections",
+            self.grid,
+            problem,
+            observations,
+            *search,
+            layered=self.layered,
+        )
         return replace(self, _near=(found.near, is_placed(self.grid, found.locations)))
 
     def initialize(self, problem: Problem) -> PyTree:
@@ -72,12 +87,20 @@ class SuccessiveCorrections(Method):
         background, cycle = problem.forecast(state, cycle)
         x = background
         batch = cycle.observations.screened(background).only(placed)
+        layers = jnp.eye(len(x) // self.grid.size, dtype=x.dtype)
+
+        def spread(weights: Array, departures: Array, layer: Array) -> Array:
+            if len(layers) > 1:
+                share = jax.jvp(batch.predict, (x,), (layer.repeat(self.grid.size),))[1]
+                weights = weights * jnp.where(batch.observed, share, 0)[slots]
+            total = weights.sum(axis=1) + self.background_weight
+            return jnp.sum(weights * departures[slots], axis=1) / jnp.where(total > 0, total, 1)
+
         for radius in self.radii:
             near = (distances < _REACH[self.weighting] * radius) & batch.observed[slots]
             square = jnp.where(near, distances / radius, 0) ** 2
             is_barnes = self.weighting == "barnes"
             weights = near * (jnp.exp(-square / 2) if is_barnes else (1 - square) / (1 + square))
             departures = jnp.where(batch.observed, batch.values - batch.predict(x), 0)
-            total = weights.sum(axis=1) + self.background_weight
-            x += jnp.sum(weights * departures[slots], axis=1) / jnp.where(total > 0, total, 1)
+            x += jax.lax.map(functools.partial(spread, weights, departures), layers).ravel()
         return problem.stored(x, batch.layout.passive), Info(x, background, batch)

@@ -76,7 +76,7 @@ def test_bad_settings_of_a_twin(command, twin, write, setting, words):
         ("observations.units=hPa", "cannot convert"),
         ("observations.error.std=1,5", "must be a number"),
         ("start=2021-01-01", "2 outside period"),
-        ("background.covariance.std={t2m: 1}", "block-diagonal"),
+        ("background.covariance.std={t3m: 1}", "the background has t2m"),
         ("observations.where=3", "`where` must hold names"),
         ("observations.bounds=[3]", "`observations.bounds` must be a pair"),
         ("forecast=12h", "needs a `model`"),

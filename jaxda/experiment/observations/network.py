@@ -19,12 +19,13 @@ from jaxda.config.schema import ObservationType
 from jaxda.covariances import Dense, Diagonal
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import CORRELATIONS
+from jaxda.experiment.observations.background_check import Check
 from jaxda.experiment.observations.interpolation import Sampling, sampling
 from jaxda.experiment.state.atmosphere import Atmosphere
 from jaxda.experiment.state.places import Places
 from jaxda.experiment.user_code import users_function
 from jaxda.linalg.trees import PyTree, as_module, replace
-from jaxda.observations import AmbiguousWind, BackgroundCheck, Density, GaussianPlusFlat, Huber
+from jaxda.observations import AmbiguousWind, Density, GaussianPlusFlat, Huber
 from jaxda.observations.container import Observations
 
 
@@ -103,7 +104,7 @@ class Network:
     has_own_errors: bool = False  # each report brings its standard deviation
 
     def __post_init__(self) -> None:
-        self.error, self.check = self._error(), self._background_check()
+        self.error, self.check = self._error(), Check.of(self)
         self.operator: Any = None  # the user's own
         if self.section.operator is not None:
             settings, where = self.section.operator, f"{self.where}.operator"
@@ -168,7 +169,7 @@ class Network:
                 error=error,
                 locations=sites,
                 context=place,
-                background_check=self.check,
+                background_check=self.check and self.check.at(places),
             )
 
     def operator_at(self, places: Places, moves: bool = False) -> tuple[Any, PyTree]:
@@ -195,7 +196,7 @@ class Network:
             raise components.ConfigError(f"`{where}` is required, as in {{std: 1.5}}")
 
         converters = {
-            "std": lambda std, _: array(std) if isinstance(std, list) else self._difference(std),
+            "std": self._std,
             "correlation": lambda settings, where: components.build(
                 CORRELATIONS, settings, where, {"length": space.length}
             ),
@@ -219,7 +220,7 @@ class Network:
                 raise ValueError(f"`std` must be one number, or one for each of {self.slots} sites")
         return error
 
-    def _difference(self, setting: Any) -> float:
+    def difference(self, setting: Any) -> float:
         """A standard deviation in the units of the reports' values."""
         if isinstance(setting, str) and self.section.operator is not None:
             raise ValueError(
@@ -232,17 +233,15 @@ class Network:
             raise ValueError("the variables' units differ: give each a section of its own")
         return values.pop()
 
-    def _background_check(self) -> BackgroundCheck | None:
-        if self.section.background_check is None:
-            return None
-        settings = {
-            key: value for key, value in self.section.background_check.items() if value is not True
-        }
-        if settings.get("threshold") is False:
-            return None
-        std = self.context.config.background.covariance.get("std")
-        if isinstance(std, int | float | str) and self.section.operator is None:
-            settings.setdefault("background_std", std)
-        converters = {"background_std": lambda std, _: self._difference(std)}
-        where = f"{self.where}.background_check"
-        return components.call(BackgroundCheck, settings, where, converters)
+    def by_variable(self, stds: dict[str, Any]) -> np.ndarray:
+        """A standard deviation for each of the state's variables; 0 for those not reported."""
+        space = self.context.space
+        each = {space.index(name): std for name, std in stds.items()}
+        if missing := set(self.variables) - set(each):
+            raise ValueError(f"it has no entry for {space.names[min(missing)]}, which is reported")
+        return np.array([space.difference(each.get(i, 0), i) for i in range(len(space.names))])
+
+    def _std(self, setting: Any, where: str) -> Any:
+        if isinstance(setting, dict):
+            return self.by_variable(setting)[self.variables]
+        return array(setting) if isinstance(setting, list) else self.difference(setting)
