@@ -84,7 +84,7 @@ def test_a_config_is_read_without_jax():
 
 def test_a_config_takes_every_option_of_the_reader():
     options = inspect.signature(jaxda.io.read_observations).parameters
-    assert set(TABLE_OPTIONS) == set(options) - {"path", "extra"}
+    assert set(TABLE_OPTIONS) == set(options) - {"path", "extra", "labels"}
 
 
 UNPROMISED = {

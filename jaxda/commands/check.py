@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxda import diagnostics, models
 from jaxda.config.schema import Config
@@ -19,7 +20,6 @@ from jaxda.experiment.parts import Experiment
 from jaxda.io.names import PathLike
 from jaxda.linalg.trees import PyTree
 from jaxda.models.derivatives import has_forward_mode, has_hand_written_derivative, has_reverse_mode
-from jaxda.observations.container import Observations
 from jaxda.runs import devices
 from jaxda.runs.chunks import first_carry, outputs
 from jaxda.variational.base import Variational
@@ -37,15 +37,14 @@ def check_derivatives(
     settings = Config.load(config, overrides)
     with devices.configured(settings):
         experiment = assemble(settings)
-        (method, model), state = experiment.ready(0), experiment.prior.mean
-        context, observations = experiment.context, _first_observations(experiment)
-        Q, key = experiment.model_error, jax.random.key(0)
+        method, model, observations, prior, Q = experiment.arguments(0, _first_reports(experiment))
+        context, state, key = experiment.context, prior.mean, jax.random.key(0)
         jax.eval_shape(
             lambda key: assimilate(
                 method,
                 model,
                 observations,
-                experiment.prior,
+                prior,
                 model_error=Q,
                 key=key,
                 save=outputs(experiment),
@@ -59,8 +58,9 @@ def check_derivatives(
 
         if model is not None:
             steps = steps or int(np.clip(experiment.schedule.ends[0], 1, _MAX_STEPS))
-            alone = seeded(context, context.forced(context.model, 0, steps))
-            yield from _of_model(alone, state, steps, adjoint)
+            own = experiment.model_at(first_carry(experiment).parameters)
+            alone = seeded(context, context.forced(own, 0, steps))
+            yield from _of_model(alone, experiment.prior.mean, steps, adjoint)
         elif adjoint is not None:
             raise ValueError("--adjoint needs a config with a `model`")
         for source, kind in zip(experiment.sources, observations.types, strict=True):
@@ -69,21 +69,19 @@ def check_derivatives(
             observe = jax.jit(lambda x, now=now, rest=arguments: now.operator(x, *rest))
             yield from _of_function(f"operator of {source.name}", observe, state)
         if isinstance(method, Variational):
-            cost = method.cost(model, observations, experiment.prior, model_error=Q)
+            cost = method.cost(model, observations, prior, model_error=Q)
             # Away from the first guess, where Jb has no slope to get wrong.
             zero = cost.zero
             control = 0.1 * np.random.default_rng(0).normal(size=zero.shape).astype(zero.dtype)
             yield "cost of the first cycle", diagnostics.taylor_test(cost, control)
 
 
-def _first_observations(experiment: Experiment) -> Observations:
+def _first_reports(experiment: Experiment) -> list[pd.DataFrame]:
     _, steps, _ = experiment.schedule.chunk(0)
     truth = None
     if experiment.truth is not None:
         truth = experiment.truth.run(experiment.context, first_carry(experiment).truth, 0, steps)
-    return experiment.observations(
-        steps, [each.reports(steps, truth) for each in experiment.sources]
-    )
+    return [each.reports(steps, truth) for each in experiment.sources]
 
 
 def _of_model(model: Any, state: PyTree, steps: int, adjoint: Any) -> Iterator[tuple[str, Check]]:

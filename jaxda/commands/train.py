@@ -18,6 +18,7 @@ from jaxda.config import document
 from jaxda.config.components import ConfigError
 from jaxda.config.schema import FORMAT_VERSION, Config, Training
 from jaxda.experiment.assembly import assemble
+from jaxda.experiment.observations.profiles import ProfileErrors
 from jaxda.experiment.parts import Experiment
 from jaxda.io.names import PathLike, listing, suggestion
 from jaxda.learning import storage
@@ -57,6 +58,9 @@ def train(
     began, summary = time.perf_counter(), {"version": FORMAT_VERSION, **folder.run}
     with devices.configured(settings), folder.locked():
         experiment = assemble(settings)
+        if experiment.parameters is not None:
+            key = next(iter(experiment.parameters.unknowns.values())).where
+            raise ConfigError(f"`{key}` is estimated by a run, and not in training: leave it out")
         system = _system(experiment)
         places = {name: _places(experiment, system, name) for name in section.trainable}
         options = _options(experiment, section)
@@ -146,7 +150,7 @@ def _places(experiment: Experiment, system: learning.System, name: str) -> list[
     errors = [
         f"observations.types.{number}.error"
         for number, source in enumerate(experiment.sources)
-        if not source.network.has_own_errors
+        if not (source.network.has_own_errors or isinstance(source.network.error, ProfileErrors))
     ]
     known = {"background.covariance": ["prior.covariance"], "observations.error": errors}
     known |= {"correction": ["model.network"], "model_error": ["model_error"]}

@@ -98,6 +98,29 @@ Bounds = Annotated[
 ]
 
 
+class Estimated(Section):
+    """A parameter in the state. Each of these is a number or an array."""
+
+    value: Any = None
+    std: Any
+    drift: Any = None
+
+
+class ModelParameter(Estimated):
+    log: bool = False
+
+
+class BiasCorrection(Estimated):
+    predictors: Any = None
+    by: str | list[str] | None = None
+
+
+class PlantedBias(Section):
+    coefficients: Any
+    predictors: Any = None
+    by: str | list[str] | None = None
+
+
 class Background(Section):
     passed_on = FIELD_OPTIONS
 
@@ -105,6 +128,7 @@ class Background(Section):
     variable: str | list[str] | None = None
     covariance: Component
     first_covariance: Component | None = None
+    parameters: dict[str, ModelParameter] | None = None
     orography: Literal[False] | str | dict[str, Any] | None = None
     periodic: Annotated[Any, pydantic.AfterValidator(_periodic)] = None
 
@@ -125,6 +149,8 @@ class ObservationType(Section):
     file: str | list[str] | None = None
     variable: Variables = None
     operator: Component | None = None
+    context: Any = None
+    bias_correction: BiasCorrection | None = None
     error: Any = None
     background_check: Annotated[dict[str, Any], _shorthand("background_check")] | None = None
     # For a file:
@@ -136,6 +162,7 @@ class ObservationType(Section):
     # For a twin:
     every: Quantity = None
     network: TwinNetwork | None = None
+    bias: PlantedBias | None = None
 
 
 class Twin(Section):

@@ -23,6 +23,7 @@ from jaxda.experiment.observations.reading import (
     reject,
 )
 from jaxda.experiment.observations.sources import FileSource, SimulatedSource, Source
+from jaxda.experiment.parameters.estimated import Parameters
 from jaxda.experiment.parts import Experiment
 from jaxda.experiment.schedule import Schedule, plan
 from jaxda.experiment.state.start import begin
@@ -30,8 +31,16 @@ from jaxda.experiment.trained import with_learned
 from jaxda.experiment.verification import Verification, build_verification
 from jaxda.io.names import as_list
 
-_FOR_TWINS = {"every", "network"}
-_FOR_BOTH = {"name", "variable", "operator", "error", "background_check"}
+_FOR_TWINS = {"every", "network", "bias"}
+_FOR_BOTH = {
+    "name",
+    "variable",
+    "operator",
+    "error",
+    "background_check",
+    "context",
+    "bias_correction",
+}
 
 
 def assemble(config: Config) -> Experiment:
@@ -59,7 +68,7 @@ def assemble(config: Config) -> Experiment:
     if truth is not None and truth.model is not context.model:
         require_inputs(context, truth.model, 0, last)
     parts = context, prior, truth, Q or None, method, sources, verification, schedule
-    return with_learned(Experiment(*parts))
+    return with_learned(Experiment(*parts, Parameters.of(context, sources, method)))
 
 
 def _sources(context: Context) -> list[Source]:

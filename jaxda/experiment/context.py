@@ -13,7 +13,10 @@ from jaxda.experiment.state.space import Space
 from jaxda.linalg.trees import PyTree, size_of
 from jaxda.models.rollout import Model
 
-_STREAMS = ("start", "background", "network", "noise", "model error", "truth", "free run")
+_STREAMS = (
+    *("start", "background", "network", "noise", "model error", "truth", "free run"),
+    *("context", "parameters"),
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -144,7 +144,9 @@ def _method(context: Context, prior: Gaussian, settings: Any, where: str) -> Any
 def _needs_boxes(B: Covariance, networks: list[Network]) -> bool:
     """Whether data selection is possible, and much cheaper than applying B once a report."""
     context = networks[0].context
-    is_plain = all(n.is_plain and isinstance(n.error, Diagonal) for n in networks)
+    is_plain = all(
+        n.is_plain and isinstance(n.error, Diagonal) and not n.bias_correction for n in networks
+    )
     is_large = context.size > _SMALL_STATE and sum(n.slots for n in networks) > _FEW_REPORTS
     return isinstance(B, Homogeneous) and context.space.is_direct and is_plain and is_large
 

@@ -12,6 +12,7 @@ from jaxda.cycling import Method
 from jaxda.cycling.prior import Gaussian
 from jaxda.experiment.context import Context
 from jaxda.experiment.observations.sources import Source
+from jaxda.experiment.parameters.estimated import Arguments, Parameters
 from jaxda.experiment.schedule import Schedule
 from jaxda.experiment.state.start import Truth
 from jaxda.experiment.verification import Verification
@@ -29,6 +30,7 @@ class Experiment:
     sources: list[Source]
     verification: Verification | None
     schedule: Schedule
+    parameters: Parameters | None = None  # those that are estimated with the state
     errors: dict[str, Any] = dataclasses.field(default_factory=dict)  # trained ones, by source
 
     @property
@@ -41,6 +43,17 @@ class Experiment:
         start, steps, _ = schedule.chunk(index)
         first = max(start - schedule.overlap, 0)
         return self.context.forced(both, first, int(steps[-1]), schedule.longest)
+
+    def arguments(self, index: int, tables: list[pd.DataFrame]) -> Arguments:
+        """Those of `assimilate` for a chunk, whose state then holds any parameters."""
+        observations = self.observations(self.schedule.chunk(index)[1], tables)
+        plain = Arguments(*self.ready(index), observations, self.prior, self.model_error)
+        return plain if self.parameters is None else self.parameters.augmented(plain)
+
+    def model_at(self, values: Any) -> Any:
+        """The model, with these values of any parameters."""
+        model = self.context.model
+        return model if self.parameters is None else self.parameters.model_at(model, values)
 
     def observations(self, steps: np.ndarray, tables: list[pd.DataFrame]) -> Observations:
         """From a table of reports for each source."""

@@ -60,7 +60,7 @@ def _loaded(experiment: Experiment, file: str) -> Experiment:
         errors[source.name] = error
         if isinstance(source, FileSource):
             source.network.error = error
-            source.table["error"] = source.network.std[source.table["slot"].clip(lower=0)]
+            source.table["error"] = source.network.report_std(source.table)
     experiment = dataclasses.replace(
         experiment,
         context=dataclasses.replace(context, model=load(context.model, "model")),

@@ -16,6 +16,7 @@ from jaxda.linalg.trees import PyTree, cast, flatten, replace
 from jaxda.models.tangents import WithTangent
 from jaxda.observations import prediction
 from jaxda.observations.angles import nearest_branch, on_one_branch
+from jaxda.observations.bias import OfState
 from jaxda.observations.container import ObservationType
 from jaxda.observations.derivatives import confined
 from jaxda.observations.distributions import GaussianPlusFlat
@@ -184,5 +185,7 @@ class Batch(eqx.Module):
 
 def _is_safe(operator: Any) -> bool:
     """Whether the derivative is finite by construction."""
+    if isinstance(operator, OfState):
+        return _is_safe(operator.function)
     is_marked = vars(type(operator)).get("_is_finite", False)  # a subclass may compute anything
     return is_marked or prediction.is_default(operator) or prediction.is_external(operator)

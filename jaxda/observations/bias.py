@@ -112,3 +112,12 @@ class BiasCorrected(eqx.Module):
             require_channels(looked_up(self.channel, context), observed, count, "the coefficients")
         if hasattr(self.operator, "_require_fit"):
             self.operator._require_fit(state["state"], context, observed)
+
+
+class OfState(eqx.Module):
+    """A function of x, as one of {"state": x, "parameters": p}."""
+
+    function: Callable[..., Array]
+
+    def __call__(self, state: PyTree, *context: PyTree) -> Array:
+        return self.function(state["state"], *context)

@@ -29,6 +29,7 @@ class Digest:
         self.trouble: dict[Status, list[int]] = {}  # cycles that had it, and the first one's step
         self.stops: collections.Counter[str] = collections.Counter()
         self.worst_reduction = 0.0
+        self.parameters: pd.DataFrame | None = None  # at the last cycle
         self.reasons: dict[str, collections.Counter[str]] = collections.defaultdict(
             collections.Counter
         )

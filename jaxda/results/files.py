@@ -13,12 +13,14 @@ import jaxda
 from jaxda import io
 from jaxda.arguments.hosts import to_host
 from jaxda.config.schema import FORMAT_VERSION
-from jaxda.experiment.observations.sources import FileSource, Source
+from jaxda.experiment.observations.columns import context_columns, shown_context, whole_numbers
+from jaxda.experiment.observations.sources import BIASES, FileSource, Source
 from jaxda.experiment.parts import Experiment
 from jaxda.experiment.state.atmosphere import Atmosphere
 from jaxda.experiment.verification import MEASURES
 from jaxda.io.writing.atomic import csv_writer
 from jaxda.results.digest import Digest
+from jaxda.results.parameters import parameter_table
 from jaxda.runs.folder import Folder, write_config
 
 _OF_A_REPORT = ("value", "error", "background", "analysis")
@@ -64,6 +66,10 @@ def _write_chunk(
         append("twin/truth.nc", lambda: dataset("truth", "the simulated truth of a twin"))
     if stage == "analysis":
         digest.add_cycles(results)
+    if stage == "analysis" and experiment.parameters is not None:
+        history = parameter_table(experiment, results)
+        digest.parameters = history[history["step"] == results["steps"][-1]]
+        append("parameters.csv", lambda: history.assign(format_version=FORMAT_VERSION))
     if experiment.verification is not None and len(results["scored"]):
         verification = experiment.verification
         labels = [
@@ -106,10 +112,14 @@ def _write_reports(
         "used",
     ]
     columns += ["reason", *["gross_error_probability"] * is_robust]
+    columns += BIASES * any(each.network.bias_correction is not None for each in sources)
+    names = shown_context([each.network.section for each in sources], columns)
+    columns += [name for name in names.values() if name not in columns]
     total = len(files[number]) if files else len(source.steps) * source.network.slots
     results = folder.chunks(range(experiment.schedule.analysis_chunks), f"reports.{number}.")
     for found in source.departures(results):
         table = found.assign(
+            **{name: whole_numbers(found[key]) for key, name in names.items() if key in found},
             type=source.name,
             step=found["step"].astype("Int64").mask(found["step"] < 0),
             variable=found.get("variable_name", np.array(space.names, object)[found["variable"]]),
@@ -119,6 +129,8 @@ def _write_reports(
         append("departures.csv", lambda table=table: table.assign(format_version=FORMAT_VERSION))
         if experiment.truth is not None:
             simulated = table[["time", *space.axes, *vertical, "variable", "value"]]
+            own_context = context_columns(source.network.section).items()
+            simulated = simulated.assign(**{name: found[each.key] for name, each in own_context})
             append(f"twin/{_simulated(experiment, number)}", lambda table=simulated: table)
 
 
@@ -135,7 +147,7 @@ def _write_twin(experiment: Experiment, folder: Path) -> None:
 
     types = []
     for number, section in enumerate(experiment.config.observations):
-        read = section.model_dump(exclude_defaults=True, exclude={"every", "network"})
+        read = section.model_dump(exclude_defaults=True, exclude={"every", "network", "bias"})
         read = {"file": _simulated(experiment, number), "value": "value", **read}
         read |= {"name": experiment.sources[number].name, "unit_check": False}
         if not np.isnan(experiment.sources[number].network.places.elevations).all():
@@ -159,7 +171,9 @@ def _write_twin(experiment: Experiment, folder: Path) -> None:
             "variable": space.names if space.names[1:] else space.names[0],
             **({"level": "all"} if space.has_levels() else {}),
             "covariance": settings["background"]["covariance"],
-            **experiment.config.background.model_dump(include={"periodic"}, exclude_none=True),
+            **experiment.config.background.model_dump(
+                include={"periodic", "first_covariance", "parameters"}, exclude_none=True
+            ),
             **_orography_of(experiment),
         },
         "observations": types if types[1:] else types[0],

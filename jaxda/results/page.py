@@ -180,6 +180,8 @@ def _departures(
     experiment: Experiment, summary: dict[str, Any], digest: Digest, reports: pd.DataFrame
 ) -> Iterator[str]:
     yield _table(tables.observation_table(summary))
+    if estimated := tables.parameter_table(summary):
+        yield _table(estimated)
     curves, own = digest.means("departure_curves"), {s.name: s.network for s in experiment.sources}
     for name, used in reports[reports["used"]].groupby("type", sort=False):
         units = None if own[str(name)].operator else summary["units"][used["variable"].iloc[0]]

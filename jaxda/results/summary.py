@@ -14,6 +14,7 @@ from jaxda.cycling.result import WARNINGS
 from jaxda.experiment.parts import Experiment
 from jaxda.experiment.verification import MEASURES
 from jaxda.results.digest import Digest
+from jaxda.results.parameters import last_values
 from jaxda.runs import devices
 
 # A minimizer that has used its budget is normal, unless its gradient has hardly fallen.
@@ -37,6 +38,7 @@ def summarize(
         "cycles": len(schedule.ends),
         "scores": _scores(experiment, digest),
         "observations": _observations(experiment, digest),
+        "parameters": last_values(digest.parameters),
         "convergence": _convergence(digest),
         "warnings": notes + _trouble(experiment, digest),
         "device": {

@@ -76,6 +76,19 @@ def observation_table(summary: dict[str, Any]) -> Table:
     return Table(title, ["type", "reports", "used", "RMS O-B", "RMS O-A", "rejected"], rows)
 
 
+def parameter_table(summary: dict[str, Any]) -> Table | None:
+    if not (rows := summary.get("parameters")):
+        return None
+    labels = [key for key in ("parameter", "group", "predictor") if any(row[key] for row in rows)]
+    numbers = [key for key in ("value", "std") if any(row[key] is not None for row in rows)]
+    cells = [
+        [*(row[key] or "" for key in labels), *(number(row[key]) for key in numbers)]
+        for row in rows[:_LISTED_ROWS]
+    ]
+    rest = f": the first {len(cells)} of {len(rows):,}" * (len(cells) < len(rows))
+    return Table(f"Parameters at the last analysis{rest}", [*labels, *numbers], cells)
+
+
 def convergence_line(summary: dict[str, Any]) -> str | None:
     convergence = summary["convergence"]
     if "stops" not in convergence:

@@ -24,7 +24,7 @@ from jaxda.experiment.observations.interpolation import interpolate
 from jaxda.experiment.parts import Experiment
 from jaxda.linalg.trees import PyTree
 from jaxda.observations import GaussianPlusFlat
-from jaxda.runs import devices
+from jaxda.runs import devices, parameters
 from jaxda.variational.base import Variational
 
 Arrays = dict[str, np.ndarray]
@@ -37,19 +37,21 @@ _FILTERS = (
 
 
 class Carry(NamedTuple):
-    """All that a run needs to go on: the method's state as leaves, and three model states."""
+    """All that a run needs to go on. The method's state is a list of its leaves."""
 
     method: list[Any]
     estimate: PyTree
     free_run: PyTree
     truth: PyTree
+    parameters: PyTree
 
 
 def first_carry(experiment: Experiment) -> Carry:
     mean = to_host(experiment.prior.mean)
     is_compared = experiment.verification is not None and experiment.context.model is not None
     truth = experiment.context.state if experiment.truth else None
-    return Carry([], mean, mean if is_compared else None, truth)
+    first = experiment.parameters and experiment.parameters.first
+    return Carry([], mean, mean if is_compared else None, truth, first)
 
 
 def advance(
@@ -70,7 +72,8 @@ def advance(
         states["truth"] = experiment.truth.run(context, carry.truth, start, steps)
         require_finite(states["truth"], f"by {context.clock.label(steps[-1])}, the twin's truth")
     if carry.free_run is not None:
-        states["free_run"] = run_freely(context, context.model, carry.free_run, start, steps)
+        model = experiment.model_at(experiment.parameters and experiment.parameters.first)
+        states["free_run"] = run_freely(context, model, carry.free_run, start, steps)
 
     tables: list[pd.DataFrame] = []
     if index < schedule.analysis_chunks:
@@ -83,10 +86,14 @@ def advance(
         )
         variance = _variance(experiment, saved)
         results |= _per_cycle(diagnostics)
+        if experiment.parameters is not None:
+            carry = carry._replace(parameters=at(saved["parameters"], -1))
+            results |= parameters.history(saved, np.isin(steps, written))
         if index == schedule.analysis_chunks - 1:
             results |= {f"history.{key}": x[-1] for key, x in saved.get("history", {}).items()}
     else:
-        states["estimate"] = run_freely(context, context.model, carry.estimate, start, steps)
+        model = experiment.model_at(carry.parameters)
+        states["estimate"] = run_freely(context, model, carry.estimate, start, steps)
         require_finite(states["estimate"], f"by {context.clock.label(steps[-1])}, the forecast")
 
     shown = _shown(experiment, steps, written)
@@ -127,19 +134,20 @@ def _assimilate(
     save: set[str],
     donate: bool,
 ) -> Result:
-    start, steps, _ = experiment.schedule.chunk(index)
-    method, model = experiment.ready(index)
+    start = experiment.schedule.chunk(index)[0]
+    method, model, observations, prior, model_error = experiment.arguments(index, tables)
+    spread = {"variance"} if experiment.parameters and _is_filter(method) else set()
     try:
         with _summed_up():
-            return assimilate(
+            result = assimilate(
                 method,
                 model,
-                experiment.observations(steps, tables),
-                experiment.prior,
-                model_error=experiment.model_error,
+                observations,
+                prior,
+                model_error=model_error,
                 key=jax.random.key(experiment.config.seed),
                 start=Restart(start, [*map(_on_device, carry.method)]) if index else None,
-                save=save,
+                save=save | spread,
                 devices=devices.shared(experiment.config),
                 donate=donate,
             )
@@ -157,6 +165,7 @@ def _assimilate(
             f"the state became non-finite in cycle {experiment.schedule.progress(index) + cycle} "
             f"(time {time}): {error.cause}"
         ) from None
+    return parameters.parted(result, observations, save) if experiment.parameters else result
 
 
 @contextlib.contextmanager
@@ -186,9 +195,8 @@ def outputs(experiment: Experiment) -> set[str]:
     if isinstance(method, Variational | HybridFourDVar):
         save.add("history")
     # A filter has its variance anyway. That of a streamfunction does not give that of a height.
-    is_filter = type(method) in _FILTERS or hasattr(method, "members")
     is_scored = experiment.verification is not None and experiment.verification.reports is None
-    if experiment.config.output.variance or (is_filter and is_scored):
+    if experiment.config.output.variance or (_is_filter(method) and is_scored):
         if experiment.context.space.is_direct:
             save.add("variance")
         elif setting_of(method, "members"):
@@ -196,6 +204,10 @@ def outputs(experiment: Experiment) -> set[str]:
         elif experiment.config.output.variance:
             save.add("samples")
     return save
+
+
+def _is_filter(method: Any) -> bool:
+    return type(method) in _FILTERS or hasattr(method, "members")
 
 
 def _variance(experiment: Experiment, saved: dict[str, PyTree]) -> np.ndarray | None:
@@ -238,6 +250,11 @@ def _departures(
             places = space.places(table)
             columns["background"] = interpolate(space, fields["background"], rows, places)
             columns["analysis"] = interpolate(space, fields["estimate"], rows, places)
+        for name in ("background", "analysis") if source.network.bias_correction else ():
+            bias = np.where(slots >= 0, saved[f"{name}_bias"][rows, first + slots], np.nan)
+            columns[f"{name}_bias"] = bias
+            if source.network.is_interpolated:
+                columns[name] = columns[name] + bias
         results |= {f"reports.{number}.{name}": column for name, column in columns.items()}
         first += source.network.slots
     return results

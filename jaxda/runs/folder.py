@@ -27,7 +27,8 @@ _TWIN = ("twin/config.yaml", "twin/background.nc", "twin/truth.nc", "twin/observ
 # In the order of removal: a folder that has lost any of them has lost its summary.
 _OURS = (
     *("summary.json", "restart/state.npz", "restart/chunk-*.npz", "analysis.nc", "forecast.nc"),
-    *("departures.csv", "scores.csv", "report.html", "errors.png", *_TWIN, "config.yaml"),
+    *("departures.csv", "scores.csv", "parameters.csv", "report.html", "errors.png"),
+    *(*_TWIN, "config.yaml"),
 )
 _NO_EFFECT = ("version", "description", "memory")  # on the results
 

@@ -20,11 +20,18 @@ from jaxda.covariances import Dense, Diagonal
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import CORRELATIONS
 from jaxda.experiment.observations.background_check import Check
+from jaxda.experiment.observations.bias import Bias
 from jaxda.experiment.observations.interpolation import Sampling, sampling
+from jaxda.experiment.observations.operators import AtReports, build_operator
+from jaxda.experiment.observations.profiles import (
+    ProfileErrors,
+    is_by_profile,
+    vertical_correlation,
+)
+from jaxda.experiment.observations.report_context import ReportContext
 from jaxda.experiment.state.atmosphere import Atmosphere
 from jaxda.experiment.state.places import Places
-from jaxda.experiment.user_code import users_function
-from jaxda.linalg.trees import PyTree, as_module, replace
+from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations import AmbiguousWind, Density, GaussianPlusFlat, Huber
 from jaxda.observations.container import Observations
 
@@ -57,6 +64,7 @@ ERRORS: components.Table = {
     "gaussian-plus-flat": GaussianPlusFlat,
     "ambiguous-wind": AmbiguousWind,
     "correlated": _correlated,
+    "by-profile": ProfileErrors,
     "dense": Dense,
     "density": Density,
 }
@@ -74,11 +82,12 @@ class _Interpolation(eqx.Module):
 
 
 class _AtLocations(eqx.Module):
-    operator: Callable[[PyTree, Array], Array]
+    operator: AtReports
     locations: Any
 
     def __call__(self, state: PyTree, locations: Array | None = None) -> Array:
-        return self.operator(state, self.locations if locations is None else locations)
+        locations = self.locations if locations is None else locations
+        return self.operator(state, {"locations": locations, "columns": {}})
 
 
 def error_settings(section: ObservationType) -> dict[str, Any]:
@@ -102,14 +111,18 @@ class Network:
     places: Places
     moves: bool = False
     has_own_errors: bool = False  # each report brings its standard deviation
+    extras: ReportContext | None = None  # if there is a `context` or a bias
 
     def __post_init__(self) -> None:
         self.error, self.check = self._error(), Check.of(self)
         self.operator: Any = None  # the user's own
         if self.section.operator is not None:
             settings, where = self.section.operator, f"{self.where}.operator"
-            function = users_function(settings, where, 2, **self.context.space.for_users(settings))
-            self.operator = as_module(function)
+            self.operator = build_operator(self.context.space, self.section, settings, where)
+
+    @property
+    def bias_correction(self) -> Bias | None:
+        return self.extras.correction if self.extras else None
 
     @property
     def sites(self) -> np.ndarray:
@@ -140,6 +153,17 @@ class Network:
             return np.sqrt(np.diag(np.asarray(self.error.matrix)))
         return np.broadcast_to(np.asarray(getattr(self.error, "std", np.nan)), self.slots)
 
+    def report_std(self, table: pd.DataFrame) -> np.ndarray:
+        """Of each report."""
+        std = self.std[np.maximum(table["slot"], 0)]
+        return self.error.report_std(table, std) if isinstance(self.error, ProfileErrors) else std
+
+    def colored(self, noise: np.ndarray) -> np.ndarray:
+        """Errors from white noise, (times, slots), unless they go by profile."""
+        if isinstance(self.error, Dense):
+            return noise @ np.linalg.cholesky(np.asarray(self.error.matrix)).T
+        return noise * self.std
+
     def observations(self, steps: np.ndarray, reports: pd.DataFrame) -> Observations:
         """From those of the reports that have a slot, at `steps` that include all of theirs."""
         space, dtype = self.context.space, jnp.result_type(float)
@@ -154,10 +178,17 @@ class Network:
         values, error = packed(np.nan, reports["value"].to_numpy()).astype(dtype), self.error
         if self.has_own_errors:
             error = replace(error, std=packed(1.0, reports["error"].to_numpy()).astype(dtype))
+        if isinstance(error, ProfileErrors):
+            with about(self.where):
+                error = error.covariance(reports, packed)
         places = self.places
         if self.moves:
             places = Places(*map(packed, places, space.places(reports)))
         operator, place = self.operator_at(places, self.moves)
+        if self.extras is not None:
+            operator, place = self.extras.attached(
+                self.operator or operator, place, places, reports, packed
+            )
         sites = space.for_localization(places, self.context.state)
         if self.moves:
             sites = np.where(np.isnan(values)[..., None], np.nan, sites)  # nobody's neighbor
@@ -195,7 +226,7 @@ class Network:
         if not settings:
             raise components.ConfigError(f"`{where}` is required, as in {{std: 1.5}}")
 
-        converters = {
+        converters: dict[str, Any] = {
             "std": self._std,
             "correlation": lambda settings, where: components.build(
                 CORRELATIONS, settings, where, {"length": space.length}
@@ -210,6 +241,8 @@ class Network:
             if "matrix" in settings
             else "diagonal"
         )
+        if is_by_profile(settings):
+            default, converters["correlation"] = "by-profile", partial(vertical_correlation, space)
         error = components.build(
             ERRORS, settings, where, converters, default=default, taken=["column"], network=self
         )

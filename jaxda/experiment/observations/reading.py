@@ -15,6 +15,13 @@ from jaxda.config.schema import ObservationType
 from jaxda.experiment.clock import MAX_STEPS
 from jaxda.experiment.context import Context
 from jaxda.experiment.formats import format_of
+from jaxda.experiment.observations.columns import (
+    context_columns,
+    context_in,
+    context_reasons,
+    identities,
+    spared_by_thinning,
+)
 from jaxda.experiment.observations.interpolation import interpolate, out_of_reach
 from jaxda.experiment.observations.network import error_settings
 from jaxda.experiment.observations.variables import (
@@ -68,6 +75,8 @@ def read_reports(context: Context, section: ObservationType) -> pd.DataFrame:
     table = pd.concat(tables, ignore_index=True)
     if "error" in table:
         reject(table, table["error"].isna(), "missing error")
+    reasons = pd.Series(context_reasons(section, table), dtype=object)
+    reject(table, reasons != "", reasons)
     return table
 
 
@@ -75,6 +84,7 @@ def open_reports(section: ObservationType, path: str, value: Any, variable: str)
     """With no `value`: the only one that the file has, or else the one named like the variable."""
     options: dict[str, Any] = section.options | {"error": error_settings(section).get("column")}
     options.pop("value", None)
+    options["labels"] = list(context_columns(section))
     if isinstance(options.get("units"), dict):
         del options["units"]  # which are by variable
     if column := variable_column(section):
@@ -97,6 +107,7 @@ def _read(
         reports = _on_our_ring(context, reports)
 
     table = _measured(context, section, reports, variable)
+    table = table.assign(**context_in(section, reports.extra))
     for axis in space.axes:
         position = getattr(reports, axis)
         if position is None and space.grid.size > 1:
@@ -233,9 +244,10 @@ def screen_reports(context: Context, section: ObservationType, table: pd.DataFra
             passes.append((part["step"], {"thinning": thinning, "duplicate_check": False}))
         field = space.fields[variable]  # type: ignore[call-overload]
         levels = vertical_cells(field, part, section.operator is not None)
+        apart = identities(section, part), identities(section, part, only_labels=True)
         passes = [
-            (part.groupby([times, level], dropna=False).ngroup(), checks)
-            for (times, checks), level in zip(passes, levels, strict=False)
+            (part.groupby([times, level, *others.T], dropna=False).ngroup(), checks)
+            for (times, checks), level, others in zip(passes, levels, apart, strict=False)
         ]
         for times, checks in passes:
             left = part[table.loc[part.index, "reason"] == ""]
@@ -244,6 +256,9 @@ def screen_reports(context: Context, section: ObservationType, table: pd.DataFra
                 table.loc[left.index, "reason"] = screen(
                     left["value"], times[left.index], locations, grid=space.grid, **checks
                 ).astype(object)
+        if thinning is not None and section.context:
+            spared = spared_by_thinning(section, table.loc[part.index], passes[1][0], space.axes)
+            table.loc[spared, "reason"] = ""
 
 
 def check_units(context: Context, section: ObservationType, table: pd.DataFrame) -> None:

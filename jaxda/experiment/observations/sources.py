@@ -2,20 +2,21 @@
 
 import abc
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxda.config.components import about
 from jaxda.config.schema import ObservationType
-from jaxda.covariances import Dense
 from jaxda.experiment.context import Context, generator
+from jaxda.experiment.model.free_runs import at
+from jaxda.experiment.observations.columns import identities
 from jaxda.experiment.observations.interpolation import interpolate
 from jaxda.experiment.observations.network import Network, error_settings
+from jaxda.experiment.observations.profiles import ProfileErrors, is_by_profile
 from jaxda.experiment.observations.reading import check_units, reject, screen_reports
+from jaxda.experiment.observations.report_context import ReportContext
+from jaxda.experiment.observations.twin_context import TwinContext, simulated
 from jaxda.experiment.observations.twin_network import twin_places
 from jaxda.experiment.state.places import Places
 from jaxda.experiment.state.space import Space
@@ -26,7 +27,8 @@ from jaxda.observations.binning import assign_slots
 Columns = Mapping[str, np.ndarray]
 
 # What a run finds out about each report.
-RESULTS = ("background", "analysis", "gross_error_probability")
+BIASES = ("background_bias", "analysis_bias")
+RESULTS = ("background", "analysis", "gross_error_probability", *BIASES)
 BACKGROUND_CHECK = "background check"
 
 
@@ -47,7 +49,7 @@ class Source(abc.ABC):
 
 
 def _completed(table: pd.DataFrame, result: Columns) -> pd.DataFrame:
-    table = table.assign(**{key: result[key] for key in RESULTS})
+    table = table.assign(**{key: result.get(key, np.nan) for key in RESULTS})
     reject(table, ~result["used"], BACKGROUND_CHECK)
     return table
 
@@ -79,15 +81,15 @@ class FileSource(Source):
         if usable.empty:  # beside other types, this one keeps slots that stay empty
             places = _anywhere(space, np.unique(table["variable"][table["variable"] >= 0]))
         else:
-            must_stay = bool({"correlation", "matrix"} & set(error))
-            slots, first, moves = assign_slots(
-                usable["step"].to_numpy(), np.column_stack(places), must_stay
-            )
+            must_stay = bool({"correlation", "matrix"} & set(error)) and not is_by_profile(error)
+            keys = np.column_stack([*places, identities(section, usable)])
+            slots, first, moves = assign_slots(usable["step"].to_numpy(), keys, must_stay)
             table.loc[usable.index, "slot"] = slots
             places = places.at(first)
-        self.network = Network(context, section, where, places, moves, "error" in table)
+        extras = ReportContext.of(space, section, where, usable)
+        self.network = Network(context, section, where, places, moves, "error" in table, extras)
         if "error" not in table:
-            table["error"] = self.network.std[np.maximum(table["slot"], 0)]
+            table["error"] = self.network.report_std(table)
         self.name, self.table, self.steps = name, table, np.unique(usable["step"])
         self._order = np.argsort(table["step"].to_numpy(), kind="stable")
         self._sorted = table["step"].to_numpy()[self._order]
@@ -102,7 +104,7 @@ class FileSource(Source):
         whole["used"] = np.zeros(len(self.table), bool)
         for result in results:
             for key, column in whole.items():
-                column[result["index"]] = result[key]
+                column[result["index"]] = result.get(key, np.nan)
         yield _completed(self.table, whole)
 
 
@@ -119,8 +121,14 @@ class SimulatedSource(Source):
         with about(where):
             if not self.steps.size or (context.model and not duration):
                 raise ValueError("`twin.duration` ends before the first observations")
-            places = twin_places(context, section, number)
-        self.network = Network(context, section, where, places)
+            self._made_up = TwinContext(
+                context, section, number, twin_places(context, section, number)
+            )
+        places = self._made_up.places
+        slots = np.arange(len(places.variables))
+        columns = self._made_up.columns(0 * slots, slots) | {"variable": places.variables}
+        extras = ReportContext.of(context.space, section, where, pd.DataFrame(columns))
+        self.network = Network(context, section, where, places, extras=extras)
         if np.isnan(self.network.std).any():
             raise ValueError(f"`{where}.error`: a twin draws Gaussian noise, so it needs a `std`")
 
@@ -128,27 +136,26 @@ class SimulatedSource(Source):
         network, space = self.network, self._context.space
         first, last = np.searchsorted(self.steps, [steps[0], steps[-1] + 1])
         rows = np.searchsorted(steps, self.steps[first:last])
-        if network.is_interpolated:
+        config, shape = self._context.config, (len(rows), network.slots)
+        streams = (generator(config, "noise", self._number, step) for step in steps[rows])
+        noise = np.reshape([rng.normal(size=network.slots) for rng in streams], shape)
+        index = np.arange(first * network.slots, last * network.slots)
+        table = self._table(index, np.zeros(len(index)))
+        if not len(rows):
+            return table
+        if network.is_interpolated and not (
+            network.extras or isinstance(network.error, ProfileErrors)
+        ):
             values = interpolate(space, space.to_fields(truth), rows[:, None], network.places)
+            errors = network.colored(noise)
         else:
-            values = np.asarray(_observed(network.operator_at(network.places)[0], truth))[rows]
-            if values.shape[1:] != (network.slots,):
+            values, errors = simulated(network, steps[rows], table, at(truth, rows), noise)
+            if values.shape != shape:
                 raise ValueError(
                     f"`{network.where}.operator` gives shape {values.shape[1:]}, but must give one "
                     f"value for each of {network.slots} locations"
                 )
-        config = self._context.config
-        draws = [
-            generator(config, "noise", self._number, step).normal(size=network.slots)
-            for step in steps[rows]
-        ]
-        noise = np.reshape(draws, values.shape)
-        if isinstance(network.error, Dense):
-            noise = noise @ np.linalg.cholesky(np.asarray(network.error.matrix)).T
-        else:
-            noise = noise * network.std
-        index = np.arange(first * network.slots, last * network.slots)
-        return self._table(index, (values + noise).ravel())
+        return table.assign(value=(values + errors).ravel())
 
     def departures(self, results: Iterable[Columns]) -> Iterator[pd.DataFrame]:
         for result in results:
@@ -170,13 +177,9 @@ class SimulatedSource(Source):
             **dict(zip(space.axes, (sites[:, :d] + space.corner).T, strict=True)),
             **({"level": sites[:, d]} if space.has_levels() else {}),
             **({} if np.isnan(elevations).all() else {"elevation": elevations[slots]}),
+            **self._made_up.columns(self.steps[times], slots),
             "value": values,
-            "error": network.std[slots],
             "reason": pd.Series("", index, object),
         }
-        return pd.DataFrame(columns, index)
-
-
-@eqx.filter_jit
-def _observed(operator: Any, states: PyTree) -> Any:
-    return jax.vmap(operator)(states)
+        table = pd.DataFrame(columns, index)
+        return table.assign(error=network.report_std(table))

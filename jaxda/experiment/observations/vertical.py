@@ -32,7 +32,9 @@ def report_levels(
         if has_levels:
             table.loc[(variables == variable) & ~rows, "reason"] = "missing value"
         # A user's operator may need no level, as for a radiance, or know better than the field.
-        is_placeless = vertical is None or not any(x.certainty != "possible" for x in own)
+        is_placeless = vertical is None or not any(
+            x.certainty != "possible" and x.known.any() for x in own
+        )
         if not rows.any() or (section.operator is not None and is_placeless):
             continue
         with naming(f"for {field.name}"):

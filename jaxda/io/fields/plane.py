@@ -27,7 +27,8 @@ class PlaneAxis(NamedTuple):
 def plane_axes(field: Field) -> list[PlaneAxis]:
     """In the order of the field's last dimensions."""
     sizes = zip(field.dims, field.values.shape, strict=True)
-    return [_axis(field, dim, size) for dim, size in sizes if dim not in ("member", "time")]
+    leading = "member", "time", "level"
+    return [_axis(field, dim, size) for dim, size in sizes if dim not in leading]
 
 
 def _axis(field: Field, dim: str, size: int) -> PlaneAxis:

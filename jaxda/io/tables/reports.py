@@ -81,6 +81,7 @@ def read_observations(
     station: str | None = None,
     variable: str | None = None,
     extra: str | Sequence[str] = (),
+    labels: str | Sequence[str] = (),
     where: Mapping[str, Any] | None = None,
     quality: str | None = None,
     accept: Any = None,
@@ -101,6 +102,7 @@ def read_observations(
     `value` is a table's column, an IODA variable or a DART type. The keywords from `error` to
     `extra` name columns; time, position, level, elevation and station are otherwise found by their
     usual names. `level` may also be one for all, such as "500 hPa", or False for none.
+    `labels` names columns like `extra`, which come as text unless they hold only numbers.
     `units` says what the values are in, over what the file says: nothing is converted.
     `where={"type": "T"}` keeps the matching rows, and is the only way in which a row is dropped.
     A report is rejected unless its `quality` column holds one of the `accept` values.
@@ -180,7 +182,8 @@ def read_observations(
         rejection=rejection,
         units=units,
         model_time_units=time_columns[0].units if "model_time" in arrays else None,
-        extra={name: table.numbers(table.find(name, "extra")) for name in as_list(extra)},
+        extra={name: table.numbers(table.find(name, "extra")) for name in as_list(extra)}
+        | {name: _numbers_or_text(table, table.find(name, "context")) for name in as_list(labels)},
         **(stated | arrays),
     )
     return _with_level(reports, is_of_format)
@@ -221,6 +224,13 @@ def _with_level(reports: Reports, is_of_format: bool) -> Reports:
         level_units=distinct.pop() if len(distinct) == 1 else None,
         level_units_by_report=units,
     )
+
+
+def _numbers_or_text(table: Table, column: Column) -> np.ndarray:
+    try:
+        return table.numbers(column)
+    except ValueError:
+        return table.text(column)
 
 
 def _filtered(table: Table, where: Mapping[str, Any]) -> Table:
