@@ -1,7 +1,7 @@
 """Which observations lie near what: found once on the host, and used in every cycle."""
 
 import functools
-import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -18,6 +18,7 @@ from jaxda.cycling.method import Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.sharding import AXIS
 from jaxda.cycling.window import Window
+from jaxda.filters.chunks import Chunks, Ragged
 from jaxda.grids import Grid
 from jaxda.grids.localization import Localization, require_one_metric
 from jaxda.linalg.trees import replace
@@ -32,20 +33,16 @@ from jaxda.observations.networks import (
     stacked,
 )
 
-# Points analyzed together: few enough for a CPU's cache, or enough to fill an accelerator.
-_CHUNK = {"cpu": 128}
-_LARGE_CHUNK = 16384
-
 
 class OnGrid(NamedTuple):
     """The lists between the observations and one grid.
 
-    of_points:  observations near each grid point, (devices, chunks, chunk, K), as indices into
+    of_points:  observations near each grid point, as indices into
     needed:     the observations that each device needs, (devices, M); None on one device.
     reach:      grid points near each observation, (m, K).
     """
 
-    of_points: Lists | None
+    of_points: Chunks | None
     needed: Array | None
     reach: Lists | None
 
@@ -170,27 +167,29 @@ def _find(
     devices, slots = 1 if mesh is None else mesh.size, places.shape[1]
     truncated, covered = np.zeros(len(places), np.int32), np.full(len(places), np.inf)
 
-    def search(grid: Grid, kind: str) -> Lists | None:
+    def note(time: int, pairs: int, others: int, cut: int) -> None:
+        truncated[time] += cut
+        if pairs < placed[time].sum() * others:
+            covered[time] = cutoff
+
+    def near_points(grid: Grid) -> Chunks:
+        _require_room(grid, grid.points, places[0], cutoff, limit, len(places), np.mean)
+        found = [Ragged.search(grid, here, cutoff, limit, dtype) for here in places]
+        for time, near in enumerate(found):
+            note(time, len(near.indices), grid.size, near.truncated)
+        return Chunks.pack(found, devices, least_width, slots if moves else None)
+
+    def near_reports(grid: Grid, kind: str) -> Lists | None:
         if kind not in kinds:
             return None
-        ends = [
-            (grid.points if kind == "of_points" else here, grid.points if kind == "reach" else here)
-            for here in places
-        ]
-        _require_room(grid, *ends[0], cutoff, limit, len(places))
-        found = []
-        for time, (points, others) in enumerate(ends):
-            near = grid.neighbors(points, others, cutoff, limit)
-            known = placed[time].sum()
-            pairs = known * (known if kind == "of_reports" else grid.size)
-            if np.isfinite(near.distances).sum() < pairs:
-                covered[time] = cutoff
-            truncated[time] += near.truncated
-            found.append(near)
-        width = max(least_width, *(near.indices.shape[1] for near in found))
-        width = rounded(width, len(others)) if moves else width
-        rows = math.prod(_chunking(grid.size, devices)) if kind == "of_points" else slots
-        return stacked(found, rows, width, dtype)
+        others = [grid.points] * len(places) if kind == "reach" else places
+        _require_room(grid, places[0], others[0], cutoff, limit, len(places), np.max)
+        found = [grid.neighbors(*ends, cutoff, limit) for ends in zip(places, others, strict=True)]
+        for time, near in enumerate(found):
+            count = grid.size if kind == "reach" else placed[time].sum()
+            note(time, np.isfinite(near.distances).sum(), count, near.truncated)
+        width = max(near.indices.shape[1] for near in found)
+        return stacked(found, slots, rounded(width, len(others[0])) if moves else width, dtype)
 
     def put(array: Any, is_sharded: bool = False) -> Array:
         with jax.ensure_compile_time_eval():
@@ -199,16 +198,13 @@ def _find(
             return jnp.asarray(array)
 
     def on_grid(grid: Grid) -> OnGrid:
-        of_points, needed = search(grid, "of_points"), None
-        if of_points is not None:
-            shape = (len(places), *_chunking(grid.size, devices), -1)
-            of_points = Lists(*(x.reshape(shape) for x in of_points))
-            if mesh is not None:
-                needed = _renumber(of_points.indices, slots)
+        of_points, needed = near_points(grid) if "of_points" in kinds else None, None
+        if of_points is not None and mesh is not None:
+            needed = _renumber(of_points.lists.indices, slots)
         of_points, needed = jax.tree.map(lambda x: put(x, True), (of_points, needed))
-        return OnGrid(of_points, needed, jax.tree.map(put, search(grid, "reach")))
+        return OnGrid(of_points, needed, jax.tree.map(put, near_reports(grid, "reach")))
 
-    on_grids, of_reports = tuple(map(on_grid, grids)), search(grids[0], "of_reports")
+    on_grids, of_reports = tuple(map(on_grid, grids)), near_reports(grids[0], "of_reports")
     heights = where[..., -1] if where.shape[-1] > places.shape[-1] else np.nan * placed
     mask = placed if moves or not placed.all() else None
     rest = (of_reports, heights.astype(dtype), mask, truncated, covered.astype(dtype))
@@ -216,21 +212,22 @@ def _find(
 
 
 def _require_room(
-    grid: Grid, points: np.ndarray, others: np.ndarray, cutoff: float, limit: int | None, times: int
+    grid: Grid,
+    points: np.ndarray,
+    others: np.ndarray,
+    cutoff: float,
+    limit: int | None,
+    times: int,
+    width: Callable[[np.ndarray], Any],
 ) -> None:
-    """Refuse a search whose lists, judged by a few of them, would not fit."""
+    """Refuse a search whose lists, judged by the `width` of a few of them, would not fit."""
     sample = points[:: -(-len(points) // 16)]
-    pairs = times * len(points) * grid.neighbors(sample, others, cutoff, limit).indices.shape[1]
+    lengths = np.isfinite(grid.neighbors(sample, others, cutoff, limit).distances).sum(axis=1)
+    pairs = times * len(points) * width(lengths)
     remedy = "lower the half_width or the cutoff, or give max_observations"
     if times > 1:
         remedy += "; or split the run, since a network that moves has lists for each time"
     require_memory("finding the local observations", 5 * pairs, np.dtype(float), remedy)
-
-
-def _chunking(points: int, devices: int) -> tuple[int, int, int]:
-    each = -(-points // devices)
-    chunks = -(-each // _CHUNK.get(jax.default_backend(), _LARGE_CHUNK))
-    return devices, chunks, -(-each // (8 * chunks)) * 8
 
 
 def _renumber(indices: Any, slots: int) -> np.ndarray:

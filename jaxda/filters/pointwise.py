@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec
 from jaxda.arguments.layout import Layout
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.sharding import AXIS
+from jaxda.filters.chunks import Chunks
 from jaxda.filters.neighborhoods import Neighborhoods, OnGrid
 from jaxda.grids import Grid
 from jaxda.grids.localization import Localization
@@ -96,16 +97,14 @@ def _map_grid(
     weigh: Callable[..., Array],
 ) -> Array:
     assert near.of_points is not None
-    devices, chunks, chunk, _ = near.of_points.indices.shape
-    N, rows, points = slices.shape
+    points, padded = slices.shape[2], len(near.of_points.starts) * near.of_points.points
     levels, groups, places = _by_height(slice_heights)
 
-    def on_device(lists: Lists, observed: tuple[Array, ...], X: Array, taper: Any) -> Array:
+    def on_device(chunks: Chunks, observed: tuple[Array, ...], X: Array, taper: Any) -> Array:
         *tables, heights = (x[..., 0, :].T for x in observed)
 
-        @jax.checkpoint
-        def one_chunk(inputs: tuple[Lists, Array]) -> Array:
-            (indices, distances), X = inputs
+        def one_chunk(lists: Lists, X: Array) -> Array:
+            indices, distances = lists
             nearby = tuple(_take(table, indices) for table in tables)
             if taper.vertical_half_width is None:
                 return update(nearby, taper.taper(distances), X)
@@ -115,13 +114,11 @@ def _map_grid(
                 return update(nearby, weights, level[1])
 
             by_level = jax.lax.map(one_level, (levels.astype(X.dtype), X[:, groups].swapaxes(0, 1)))
-            return by_level.swapaxes(0, 1).reshape(chunk, groups.size, -1)[:, places]
+            return by_level.swapaxes(0, 1).reshape(len(X), groups.size, -1)[:, places]
 
-        X = X.T.reshape(chunks, chunk, rows, N)
-        X = jax.lax.map(one_chunk, (Lists(*(x[0] for x in lists)), X))
-        return X.reshape(chunks * chunk, rows, -1).T
+        return jax.tree.map(lambda x: x[0], chunks).map(one_chunk, X.T).T
 
-    X = jnp.pad(slices, ((0, 0), (0, 0), (0, devices * chunks * chunk - points)))
+    X = jnp.pad(slices, ((0, 0), (0, 0), (0, padded - points)))
     if near.needed is None:
         whole = tuple(x[..., None, :] for x in observed)
         return on_device(near.of_points, whole, X, localization)[..., :points]

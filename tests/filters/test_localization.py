@@ -14,6 +14,7 @@ from scipy.linalg import sqrtm
 
 import jaxda
 from jaxda.covariances import Dense, Diagonal
+from jaxda.cycling.driver import make_problem
 from jaxda.filters.neighborhoods import _find
 from jaxda.grids import Box, LatLon, Ring
 
@@ -295,3 +296,27 @@ def test_what_cannot_be_localized_is_refused():
         )
     with pytest.raises(TypeError, match="concrete cutoff="):
         jax.jit(lambda width: jaxda.Localization(Ring(4), half_width=width))(1.0)
+
+
+def test_lists_of_very_unequal_lengths_are_not_padded_to_the_longest(monkeypatch):
+    monkeypatch.setattr("jaxda.filters.chunks._MANY_PAIRS", 0)
+    rng, n, N = np.random.default_rng(0), 500, 4
+    sites = np.r_[rng.integers(3, size=150), rng.integers(100, 240, size=150), 400]
+    members, values = rng.normal(size=(N, n)), rng.normal(size=len(sites))
+    observations = jaxda.Observations(
+        [values], [0], lambda x: x[sites], error=Diagonal(std=2.0), locations=sites
+    )
+    local = jaxda.Localization(jaxda.grids.Ring(n), half_width=5.0)
+    method = jaxda.LETKF(members=N, localization=local)
+    prior = jaxda.Gaussian(np.zeros(n), Diagonal(std=1.0), members=members)
+    problem = make_problem(None, observations, prior)
+    held = sum(x.nbytes for x in jax.tree.leaves(method.prepare(problem, observations)))
+    assert held < 12 * n * 150 / 2
+
+    found = jaxda.assimilate(method, None, observations, prior).analysis[0]
+    mean, X = members.mean(axis=0), members - members.mean(axis=0)
+    for point in range(n):
+        apart, Y = np.abs(sites - point), X[:, sites]
+        weighted = Y * taper(np.minimum(apart, n - apart) / 5) / 4
+        w = np.linalg.solve((N - 1) * np.eye(N) + weighted @ Y.T, weighted @ (values - mean[sites]))
+        assert_allclose(found[point], mean[point] + X[:, point] @ w, atol=1e-9)
