@@ -41,7 +41,9 @@ def convergence(history: Mapping[str, Any]) -> Figure:
     history = {name: on_host(values) for name, values in history.items()}
     if history.get("J", np.zeros(())).ndim != 1:
         raise ValueError("give one cycle's history, as in {k: v[-1] for k, v in history.items()}")
-    figure, (cost, gradient) = canvas(2, 3.4, 2.3)
+    terms = [literal(name) for name in history if "gradient" not in name and "inner" not in name]
+    is_crowded = len(terms) > 3
+    figure, (cost, gradient) = canvas(2, 3.4, 2.3, right=0.2 + is_crowded * (0.4 + room_for(terms)))
     places = np.arange(len(history["J"]), dtype=float)
     if "inner_J" in history:
         # Outer loops are placed after the inner iterations that they took.
@@ -61,7 +63,7 @@ def convergence(history: Mapping[str, Any]) -> Figure:
     for axes, label in ((cost, "cost"), (gradient, "norm of the gradient")):
         axes.set(xlabel="iteration", ylabel=label)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-        _finish(axes)
+        _finish(axes, outside=is_crowded)
     return figure
 
 

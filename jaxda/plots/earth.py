@@ -44,7 +44,7 @@ def label_degrees(panel: Axes) -> None:
 
 def degree_ticks(span: float) -> ticker.Locator:
     if span > 150:
-        return ticker.FixedLocator(range(-540, 541, 60) if span > 200 else range(-540, 541, 30))
+        return ticker.MultipleLocator(60 if span > 200 else 30)
     return ticker.MaxNLocator(5, steps=[1, 2, 3, 5, 10])
 
 

@@ -65,6 +65,7 @@ def profiles(
     positive: str | None = None,
     counts: Any = None,
     title: str = "",
+    label: str = "departure",
     units: str | None = None,
 ) -> Figure:
     """Named profiles of departures: their `mean` dashed and their `rms` solid, each (levels,).
@@ -87,10 +88,10 @@ def profiles(
         color = (COLORS[1::-1] + COLORS[2:])[number % len(COLORS)]  # as in the histograms
         for measure, series, line in (("RMS", rms, "-"), ("mean", mean, "--")):
             if name in series:
-                values, label = ordered(repr(name), series[name]), literal(f"{name} {measure}")
-                axes.plot(values, levels[order], line, c=color, lw=1.2, marker=".", label=label)
+                values, entry = ordered(repr(name), series[name]), literal(f"{name} {measure}")
+                axes.plot(values, levels[order], line, c=color, lw=1.2, marker=".", label=entry)
     _level_axis(axes, levels, _padded(levels, _is_log(kind, levels)), kind, positive)
-    axes.set(xlabel=with_units("departure", units), ylabel=with_units(kind, level_units))
+    axes.set(xlabel=with_units(label, units), ylabel=with_units(kind, level_units))
     axes.set_title(literal(title), fontsize=10, y=1)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
     axes.grid(alpha=0.25)

@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxda.cycling import Status
+from jaxda.experiment.observations.sources import Source
 from jaxda.experiment.parts import Experiment
 from jaxda.experiment.verification import MEASURES
+from jaxda.results.costs import STAGES, observation_cost
+from jaxda.results.vertical import nearest_level
 from jaxda.variational import Stop
 
 LISTED_SCORES = 400  # rows that the summary lists one by one
-LISTED_REJECTIONS = 200
+_LISTED_REJECTIONS = 200  # shared among the types
 _POINTS = 500  # of a curve
 _SAMPLE = 100_000  # reports in a histogram or on a map
 
@@ -34,6 +37,7 @@ class Digest:
             collections.Counter
         )
         self.rejected: list[pd.DataFrame] = []
+        self.costs = {source.name: np.zeros(2) for source in experiment.sources}  # Jo at `STAGES`
         self.samples: list[pd.DataFrame] = []
 
     def sums(self, name: str) -> pd.DataFrame:
@@ -75,15 +79,27 @@ class Digest:
         late = table["step"] > (verification.burn_in or -1)
         self._add("scores", terms[late], [key[late] for key in keys])
 
+    def add_costs(self, source: Source, table: pd.DataFrame) -> None:
+        """Some of a type's reports, as its `departures` gives them."""
+        used = table[table["reason"] == ""]
+        self.costs[source.name] += observation_cost(self._experiment, source, used)
+
     def add_reports(self, name: str, table: pd.DataFrame, total: int) -> None:
         """Some of a type's `total` reports, as in departures.csv."""
-        self.reasons[name].update(table["reason"].value_counts().to_dict())
-        if (room := LISTED_REJECTIONS - sum(map(len, self.rejected))) > 0:
-            rejected = table[~table["used"]].head(room)
-            self.rejected += [rejected] if len(rejected) else []
+        space, reasons = self._experiment.context.space, self.reasons[name]
+        room = -(-_LISTED_REJECTIONS // len(self.costs)) - (reasons.total() - reasons[""])
+        if room > 0 and len(rejected := table[~table["used"]].head(room)):
+            self.rejected.append(rejected)
+        reasons.update(table["reason"].value_counts().to_dict())
+        nearest = np.full(len(table), np.nan)
+        for variable, levels in zip(space.names, space.levels, strict=True):
+            if levels:
+                rows = (table["variable"] == variable).to_numpy()
+                nearest[rows] = nearest_level(levels, table["level"][rows])
+        table = table.assign(nearest_level=nearest)
         self.samples.append(table.sample(frac=min(_SAMPLE / total, 1), random_state=0).sort_index())
         used = table[table["used"]]
-        before, after = (used["value"] - used[key] for key in ("background", "analysis"))
+        before, after = (used["value"] - used[stage] for stage in STAGES)
         terms = {
             "background_mean": before,
             "background_square": before**2,
@@ -92,9 +108,10 @@ class Digest:
             "product": before * after,
             "weight": 1.0,
         }
-        self._add("departures", pd.DataFrame(terms), np.full(len(used), name))
+        keys = [used["type"], used["variable"]]
+        self._add("departures", pd.DataFrame(terms), [*keys, used["nearest_level"]])
         curves = pd.DataFrame(terms).assign(step=used["step"])
-        self._add("departure_curves", curves, [used["type"], used["step"] // self._bin])
+        self._add("departure_curves", curves, [*keys, used["step"] // self._bin])
 
     def _add(self, name: str, table: pd.DataFrame, keys: Any) -> None:
         if len(table):

@@ -125,6 +125,7 @@ def _write_reports(
             variable=found.get("variable_name", np.array(space.names, object)[found["variable"]]),
             used=found["reason"] == "",
         ).reindex(columns=columns)
+        digest.add_costs(source, found)
         digest.add_reports(source.name, table, total)
         append("departures.csv", lambda table=table: table.assign(format_version=FORMAT_VERSION))
         if experiment.truth is not None:

@@ -11,10 +11,14 @@ import jaxda
 from jaxda.config.schema import FORMAT_VERSION
 from jaxda.cycling import Status
 from jaxda.cycling.result import WARNINGS
+from jaxda.experiment.observations.sources import Source
 from jaxda.experiment.parts import Experiment
 from jaxda.experiment.verification import MEASURES
+from jaxda.io.units import spelling
+from jaxda.results.costs import STAGES
 from jaxda.results.digest import Digest
 from jaxda.results.parameters import last_values
+from jaxda.results.vertical import level_axis
 from jaxda.runs import devices
 
 # A minimizer that has used its budget is normal, unless its gradient has hardly fallen.
@@ -33,6 +37,7 @@ def summarize(
         "method": config.method["name"],
         "is_twin": experiment.truth is not None,
         "units": {field.name: field.units for field in experiment.context.space.fields},
+        "levels": level_axis(experiment.context.space),
         "start": clock.label(0),
         "last_analysis": clock.label(schedule.ends[-1]),
         "cycles": len(schedule.ends),
@@ -91,19 +96,47 @@ def _observations(experiment: Experiment, digest: Digest) -> dict[str, Any]:
         rejected = {why: n for why, n in reasons.most_common() if why}
         return {"reports": reasons.total(), "used": reasons[""], "rejected": rejected}
 
-    types, means = {}, digest.means("departures")
+    types, total = {}, np.sum([*digest.costs.values()], axis=0)
     for source in experiment.sources:
-        types[source.name] = counts(digest.reasons[source.name])
-        if source.name in means.index:
-            mean = means.loc[source.name]
-            for stage in ("background", "analysis"):
-                types[source.name][f"minus_{stage}"] = {
-                    "mean": mean[f"{stage}_mean"],
-                    "rms": mean[f"{stage}_square"] ** 0.5,
-                }
-            types[source.name]["desroziers_error"] = max(mean["product"], 0) ** 0.5
+        cost = digest.costs[source.name]
+        types[source.name] = {
+            **counts(digest.reasons[source.name]),
+            **_departures(experiment, source, digest.sums("departures")),
+            "Jo": dict(zip(STAGES, cost, strict=True)),
+            "Jo_share": dict(zip(STAGES, cost / np.where(total > 0, total, np.nan), strict=True)),
+        }
     first, *others = digest.reasons.values()
     return {**counts(sum(others, first)), "types": types}
+
+
+def _departures(experiment: Experiment, source: Source, sums: pd.DataFrame) -> dict[str, Any]:
+    """By variable and level, and for the whole type, where they are NaN if its units differ."""
+    if source.name not in sums.index.get_level_values(0):
+        return {"variables": {}}
+    units = {field.name: field.units for field in experiment.context.space.fields}
+    sums, variables = sums.xs(source.name), {}
+    for name, rows in sums.groupby(level="variable"):
+        own = None if source.network.operator else units.get(name)
+        variables[name] = {"units": own, "used": int(rows["weight"].sum()), **_statistics(rows)}
+        if by_level := [
+            {"level": level, "used": int(row["weight"].sum()), **_statistics(row)}
+            for level, row in rows.groupby(level="nearest_level")
+        ]:
+            variables[name]["by_level"] = by_level
+    is_alike = len({spelling(units.get(name) or "") for name in variables}) == 1
+    return {**_statistics(sums if is_alike else sums * np.nan), "variables": variables}
+
+
+def _statistics(sums: pd.DataFrame) -> dict[str, Any]:
+    total = dict(zip(sums, sums.to_numpy(float).sum(axis=0), strict=True))
+    mean = {key: value / total["weight"] for key, value in total.items()}
+    return {
+        **{
+            f"minus_{stage}": {"mean": mean[f"{stage}_mean"], "rms": mean[f"{stage}_square"] ** 0.5}
+            for stage in STAGES
+        },
+        "desroziers_error": np.maximum(mean["product"], 0) ** 0.5,
+    }
 
 
 def _convergence(digest: Digest) -> dict[str, Any]:
