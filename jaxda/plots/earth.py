@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxda.grids import Grid
 
-_FINE_BELOW = 100  # degrees of longitude across a map that shows the fine coastline
+_FINE_BELOW = 45  # degrees of longitude across a map that shows the fine coastline
 
 
 def unwrapped(grid: Grid, longitudes: np.ndarray) -> np.ndarray:

@@ -43,12 +43,10 @@ def fields(
             raise ValueError(f"{name!r} has shape {values.shape}, but the grid has {grid.shape}")
     if not arrays:
         raise ValueError("there is no field to plot")
-    is_wide = isinstance(grid, LatLon) and grid.is_periodic
     width = {1: 6.0, 2: 4.85}.get(len(arrays), 3.6)
-    height = width / 2 if is_wide else 0.75 * min(width, 4.8)
     is_line = all(values.ndim == 1 for values in arrays.values())
     margins = {"left": 0.95 if grid.dimensions == 1 else 0.65, "bottom": 0.55 if is_line else 1.1}
-    figure, axes = canvas(len(arrays), width, height, top=0.4, **margins)
+    figure, axes = canvas(len(arrays), width, _height(grid, width), top=0.4, **margins)
     for panel, (name, values) in zip(axes, arrays.items(), strict=True):
         is_difference = name in differences
         alike = [
@@ -98,12 +96,11 @@ def coverage(
     """A map of the locations (reports, 2) of the `used` reports, over the `rejected` ones."""
     if len(grid.shape) != 2:
         raise ValueError(f"a map needs a grid of two axes, not {grid}")
-    is_wide = isinstance(grid, LatLon) and grid.is_periodic
-    figure, (panel,) = canvas(1, 4.85, 2.425 if is_wide else 3.6, left=0.65, bottom=0.75, top=0.4)
+    figure, (panel,) = canvas(1, 4.85, _height(grid, 4.85), left=0.65, bottom=0.75, top=0.4)
     y, x = _plane(grid, grid.points)
     panel.update_datalim([(x.min(), y.min()), (x.max(), y.max())])
     panel.margins(0.02)
-    if is_wide:
+    if isinstance(grid, LatLon) and grid.is_periodic:
         panel.set_xlim(-180, 180)
     panel.set_title(literal(title), fontsize=10, y=1)
     _frame(panel, grid, axis_units, coastlines, color="#777777")
@@ -112,6 +109,17 @@ def coverage(
     if panel.collections:
         figure.legend(loc="lower center", ncols=2, fontsize=8, frameon=False, markerscale=2.5)
     return figure
+
+
+def _height(grid: Grid, width: float) -> float:
+    """Of a panel, in inches. A map of the Earth gets about the shape of its region."""
+    if isinstance(grid, Box) or len(grid.shape) != 2:
+        return 0.75 * min(width, 4.8)
+    y, x = _plane(grid, grid.points)
+    if getattr(grid, "is_periodic", False) or np.ptp(x) > 340:
+        return width / 2
+    shape = np.ptp(y) / (np.ptp(x) * max(np.cos(np.radians(y.mean())), 0.3))
+    return float(np.clip(shape * width, width / 2, 3.8))
 
 
 def _limits(values: np.ndarray, is_difference: bool) -> tuple[float, float]:
@@ -179,10 +187,15 @@ def _frame(panel: Axes, grid: Grid, axis_units: str | None, coastlines: bool, **
             earth.draw_coastlines(panel, **style)
 
 
+def length_scale(grid: Box, units: str | None) -> tuple[int, str | None]:
+    """What to divide a box's coordinates by, and their units then: large meters become km."""
+    return (1000, "km") if units == "m" and np.abs(grid.points).max() >= 1e4 else (1, units)
+
+
 def _label_lengths(panel: Axes, grid: Box, units: str | None) -> None:
-    """A map's coordinates are long numbers, so few are shown, and large meters as km."""
+    """A map's coordinates are long numbers, so few are shown."""
     is_large = np.abs(grid.points).max() >= 1e4
-    divisor, units = (1000, "km") if is_large and units == "m" else (1, units)
+    divisor, units = length_scale(grid, units)
     for axis in (panel.xaxis, panel.yaxis)[: grid.dimensions]:
         axis.set_label_text(with_units(axis.get_label_text(), units))
         if is_large:
@@ -203,7 +216,8 @@ def _mark(panel: Axes, grid: Grid, locations: Any, **style: Any) -> None:
         return
     locations = np.unique(locations, axis=0)
     locations = locations[:: -(-len(locations) // _MAX_STATIONS)]
-    style["zorder"] = 2
+    is_sparse = len(locations) < 200 and style.get("marker") != "x" and grid.dimensions == 2
+    style |= {"zorder": 2, "s": style["s"] * (3 if is_sparse else 1)}
     if grid.dimensions == 1:
         along = panel.get_xaxis_transform()
         panel.scatter(locations[:, 0], np.full(len(locations), 0.015), transform=along, **style)

@@ -15,6 +15,7 @@ from jaxda.grids import Box
 from jaxda.io.units import spelling
 from jaxda.io.writing.atomic import atomic
 from jaxda.plots.canvas import png, with_units
+from jaxda.plots.maps import length_scale
 from jaxda.results import markup
 from jaxda.results.vertical import level_axis, standard_levels, zonal_mean
 
@@ -59,9 +60,10 @@ class FieldFigures:
     def _sections(self, axis: dict[str, Any]) -> str:
         space, clock = self.context.space, self.context.clock
         grid, figures = space.drawn_grid, []
-        along, what = "latitude", "Zonal-mean increments"
+        along, what, divisor = "latitude", "Zonal-mean increments", 1
         if isinstance(grid, Box):
-            along = with_units("x" if grid.dimensions == 1 else "y", axis_units(space))
+            divisor, units = length_scale(grid, axis_units(space))
+            along = with_units("x" if grid.dimensions == 1 else "y", units)
             what = "Increments" if grid.dimensions == 1 else "Increments, averaged along x,"
         increments = space.drawn(self.last["estimate"][-1] - self.last["background"][-1])
         for variable in map(space.index, space.given_order):
@@ -69,7 +71,7 @@ class FieldFigures:
                 field = space.fields[variable]
                 means, places = zonal_mean(increments[space.rows(variable)], grid)
                 labels: dict[str, Any] = {"along": along, "title": field.name, "units": field.units}
-                figure = plots.section(means, places, levels.values, **axis, **labels)
+                figure = plots.section(means, places / divisor, levels.values, **axis, **labels)
                 figures.append((f"{what} of {field.name}", figure))
         return markup.gallery(figures, f"{what} at time {clock.label(self.last['steps'][-1])}.")
 

@@ -29,7 +29,7 @@ def number(value: Any) -> str:
 
 def _label(value: Any) -> str:
     if isinstance(value, float):
-        return f"{value:g}"
+        return f"{value:.12g}"
     return "" if value is None else str(value).replace(":00Z", "Z")
 
 

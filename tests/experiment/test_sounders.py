@@ -118,6 +118,8 @@ def test_an_analysis_equals_the_dense_blue(config, write):
     np.testing.assert_allclose(used["analysis"], H @ z)
     np.testing.assert_allclose(used["analysis_bias"], H[:, 24:] @ z[24:])
     np.testing.assert_allclose(used["error"] ** 2, np.diag(R))
+    d, types = used["value"] - H @ z, summary["observations"]["types"].values()
+    assert sum(x["Jo"]["analysis"] for x in types) == pytest.approx(d @ np.linalg.solve(R, d) / 2)
 
 
 @pytest.mark.parametrize(("channel", "kept"), [({}, [0, 1]), (["a", "b", "c"], [0, 1, 3])])

@@ -22,8 +22,8 @@ def coast(grid, **options):
         (np.arange(-180, 180, 10), CAPES, 0.6),
         (np.arange(100, 300, 10), ["Dezhnev", "East Cape", "Mendocino"], 0.6),
         ([170, 180, -170, -160], ["Dezhnev", "East Cape"], 0.1),
-        ([340, 350, 0, 10, 20, 30], ["Agulhas", "Finisterre"], 0.1),
-        ([-400, -380, -360], ["Finisterre"], 0.1),
+        ([350, 0, 10, 20], ["Agulhas", "Finisterre"], 0.1),
+        ([-380, -370, -360], ["Finisterre"], 0.1),
     ],
 )
 def test_coasts_pass_the_capes_and_leave_no_streak(longitudes, capes, within):
