@@ -92,7 +92,12 @@ class Batch(eqx.Module):
                 return operator(tree)
             return confined(operator, tree, error.observed)
 
-        return self._on_branch(nearest_branch, flatten(list(map(predict, self.types, self.errors))))
+        found = prediction.jointly(self.types, lambda: self.layout.join(parts))
+        each = (
+            found[i].astype(self.layout.dtype) if i in found else predict(kind, error)
+            for i, (kind, error) in enumerate(zip(self.types, self.errors, strict=True))
+        )
+        return self._on_branch(nearest_branch, flatten(list(each)))
 
     def together(self, predicted: Array, weights: Array | None = None) -> Array:
         """Members' predictions, (N, m), with angles on one branch, for their mean and spread."""

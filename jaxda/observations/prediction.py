@@ -1,9 +1,10 @@
 """Operators of every kind, fitted to the values and called for their slots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -90,3 +91,20 @@ def predict(kind: Any, state: PyTree) -> Array:
             f"that returns one value a slot{hint}"
         )
     return predicted
+
+
+def jointly(types: Sequence[Any], state: Callable[[], PyTree]) -> dict[int, Array]:
+    """By their index, the slots of the types whose operator `_is_shared`, from one call of it.
+
+    Such operators are one function, with finite derivatives, that maps each row of its context to
+    a slot. One call is compiled, and differentiated, in place of one for each type.
+    """
+    shared = {i: x for i, x in enumerate(types) if getattr(x.operator, "_is_shared", False)}
+    shared = {i: kind for i, kind in shared.items() if isinstance(kind.context, Array)}
+    if len(shared) < 2:
+        return {}
+    kinds = list(shared.values())
+    values = kinds[0].operator(state(), jnp.concatenate([kind.context for kind in kinds]))
+    return dict(
+        zip(shared, jnp.split(values, np.cumsum([x.slots for x in kinds])[:-1]), strict=True)
+    )

@@ -185,6 +185,9 @@ class Network:
         if self.moves:
             places = Places(*map(packed, places, space.places(reports)))
         operator, place = self.operator_at(places, self.moves)
+        if place is None and self.extras is None and hasattr(operator, "_is_shared"):
+            place = np.broadcast_to(operator.reports, (len(steps), *operator.reports.shape))
+            operator = replace(operator, reports=None)
         if self.extras is not None:
             operator, place = self.extras.attached(
                 self.operator or operator, place, places, reports, packed

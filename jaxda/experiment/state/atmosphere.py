@@ -130,6 +130,7 @@ class _InFileUnits(eqx.Module):
     units: tuple[tuple[float, float], ...] = eqx.field(static=True)  # each quantity's scale, offset
     reports: Any
     _is_finite: ClassVar[bool] = True  # its derivative, so missing slots need no guard
+    _is_shared: ClassVar[bool] = True  # a config has one atmosphere, whatever the type of report
 
     def __call__(self, state: PyTree, reports: Array | None = None) -> Array:
         reports = self.reports if reports is None else reports
