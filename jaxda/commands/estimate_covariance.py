@@ -16,7 +16,7 @@ from jaxda.config import components
 from jaxda.config.schema import Config
 from jaxda.covariances import Covariance
 from jaxda.experiment.assembly import assemble
-from jaxda.experiment.covariances import CORRELATIONS
+from jaxda.experiment.correlations import CORRELATIONS
 from jaxda.experiment.model.free_runs import at, seeded
 from jaxda.experiment.observations.interpolation import sampling
 from jaxda.experiment.parts import Experiment

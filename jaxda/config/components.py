@@ -17,7 +17,7 @@ import pydantic
 
 from jaxda import io
 from jaxda.config.document import IMPORT_PATH
-from jaxda.config.schema import unknown_key, wrong_value
+from jaxda.config.messages import unknown_key, wrong_value
 from jaxda.io.names import existing, listing, plain, suggestion
 
 Converter = Callable[[Any, str], Any]  # (setting, its dotted key) -> argument

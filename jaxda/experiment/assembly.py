@@ -17,12 +17,12 @@ from jaxda.experiment.methods import build_method, working_values
 from jaxda.experiment.model.free_runs import require_inputs
 from jaxda.experiment.observations.reading import (
     OUTSIDE_PERIOD,
-    last_step,
     nothing_usable,
     read_reports,
     reject,
 )
 from jaxda.experiment.observations.sources import FileSource, SimulatedSource, Source
+from jaxda.experiment.observations.timing import last_step
 from jaxda.experiment.parameters.estimated import Parameters
 from jaxda.experiment.parts import Experiment
 from jaxda.experiment.schedule import Schedule, plan

@@ -12,24 +12,22 @@ import xarray as xr
 from jaxda import covariances, io
 from jaxda.config import components
 from jaxda.config.components import about, array
-from jaxda.covariances import Correlation, Covariance
-from jaxda.covariances.layered import InLayers
+from jaxda.covariances import Covariance
 from jaxda.experiment.context import Context
-from jaxda.experiment.formats import holds_fields
+from jaxda.experiment.correlations import (
+    build_localization,
+    gaussian,
+    matern,
+    soar,
+    vertical_correlation,
+)
 from jaxda.experiment.model.free_runs import require_finite, require_inputs, run_freely
+from jaxda.experiment.standard_deviations import is_field, standard_deviation
 from jaxda.experiment.state.atmosphere import SI_UNITS, Atmosphere
-from jaxda.experiment.state.fields import blank_field, depth_of, read_beside
-from jaxda.experiment.state.levels import Levels
+from jaxda.experiment.state.fields import blank_field, read_beside
 from jaxda.experiment.state.space import Space
 from jaxda.grids import Grid
-from jaxda.io.names import listing
 from jaxda.io.units import parse_quantity
-
-CORRELATIONS: components.Table = {
-    "soar": covariances.SOAR,
-    "gaussian": covariances.GaussianCorrelation,
-    "matern": covariances.Matern,
-}
 
 
 def build_covariance(
@@ -44,15 +42,16 @@ def build_covariance(
     space, std = context.space, settings.get("std")
     name = name or _implied_name(settings)
     constructor = components.lookup(COVARIANCES, name, f"{where}.name")
-    if isinstance(space.view, Atmosphere) and constructor not in _OF_THE_ATMOSPHERE:
-        return build_covariance(on_model_levels(context), {"name": name, **settings}, where)
+    is_whole = constructor in _OF_THE_ATMOSPHERE or components.is_import_path(name)
+    if isinstance(space.view, Atmosphere) and not is_whole:
+        return build_covariance(_on_model_levels(context), {"name": name, **settings}, where)
     if constructor is _atmosphere:
         meters = {"std": lambda std, _: _meters(std), "length": space.length}
         return components.call(_atmosphere(space), settings, where, meters, taken=["name"])
     # Units, or a field, belong to one variable.
     by_name = {key: each for key, each in settings.items() if _is_by_variable(space, key, each)}
     is_profile = isinstance(std, list) and space.has_levels()
-    has_own = isinstance(std, str) or _is_field(std) or is_profile or bool(by_name)
+    has_own = isinstance(std, str) or is_field(std) or is_profile or bool(by_name)
     is_of_one = constructor in _OF_ONE_FIELD or has_own
     if is_of_one and variable is None and len(space.names) > 1:
         blocks = {
@@ -91,15 +90,19 @@ def build_covariance(
         }
 
     converters: dict[str, Any] = {
-        "std": lambda setting, where: _std(context, setting, where, variable or 0, levels),
-        "vertical": functools.partial(_vertical, space),
+        "std": lambda setting, where: standard_deviation(
+            context, setting, where, variable or 0, levels
+        ),
+        "vertical": functools.partial(vertical_correlation, space),
         "variance": lambda setting, _: array(setting) * space.view.scale**2,
         "length": space.length,
         "duration": context.clock.steps,
         "terms": each,
         "factors": functools.partial(each, variable=variable or 0, is_factor=True),
         "blocks": by_variable,
-        "covariance": lambda item, where: build_covariance(context, item, where, variable),
+        "covariance": lambda item, where: build_covariance(
+            context, item, where, variable, is_factor
+        ),
         "localization": lambda item, where: build_localization(context, item, where),
         **dict.fromkeys(("matrix", "spectrum", "weights"), array),
         "transform": lambda item, where: (
@@ -140,111 +143,6 @@ def _implied_name(settings: dict[str, Any]) -> str | None:
 def _is_by_variable(space: Space, key: str, setting: Any) -> bool:
     is_named = isinstance(setting, dict) and setting and set(setting) <= set(space.names)
     return bool(is_named) and key in ("std", "variance", "length", "vertical")
-
-
-def _vertical(space: Space, settings: Any, where: str) -> Correlation:
-    if space.vertical is None:
-        raise ValueError("it needs a state with levels: set `background.level` to all or a list")
-    return components.build(CORRELATIONS, settings, where, {"length": space.vertical.length})
-
-
-def _is_field(std: Any) -> bool:
-    return isinstance(std, dict) and "file" in std and holds_fields(std["file"])
-
-
-def _std(context: Context, setting: Any, where: str, variable: int, levels: Levels | None) -> Any:
-    space = context.space
-    if _is_field(setting):
-        return space.view.scale * components.call(
-            _std_field, setting, where, like=space.fields[variable], space=space
-        )
-    if isinstance(setting, dict) and "file" not in setting:
-        raise ValueError(
-            f"it names {listing(setting)}, but the background has {listing(space.names)}"
-        )
-    if levels and isinstance(setting, list) and np.ndim(setting) == 1:
-        if len(setting) != len(levels):
-            raise ValueError(f"a list needs one value for each of the {len(levels)} levels")
-        profile = np.array([space.difference(each, variable) for each in setting])
-        return np.broadcast_to(profile, (*space.grid.shape[::-1], len(levels))).T
-    is_array = isinstance(setting, list | dict)
-    return space.view.scale * (array(setting) if is_array else space.difference(setting, variable))
-
-
-def _std_field(
-    like: io.Field,
-    space: Space,
-    *,
-    file: Any,
-    variable: str | None = None,
-    level: Any = None,
-    time: Any = None,
-    select: Any = None,
-) -> np.ndarray:
-    field = read_beside(like, file, variable, level=level, time=time, select=select)
-    (field, own), grid = space.placed(field), space.state_grid
-    depth = (depth_of(like),) if depth_of(like) else ()
-    if field.values.shape not in (own.shape, (*depth, *own.shape)) or "time" in field.dims:
-        raise ValueError("choose one `time`, and one `level` or those of the background")
-    if not own.contains(grid.points).all():
-        raise ValueError(f"{own} does not cover {grid}")
-    values = io.convert_difference(field.values, field.units, like.units)
-    values = np.where(np.isnan(values), np.nanmean(values), values)
-    values = np.asarray(own.interpolate(values, grid.points))
-    return np.broadcast_to(values, (*depth, grid.size)).ravel()
-
-
-def build_localization(context: Context, settings: Any, where: str) -> Covariance:
-    """One correlation for all variables. Those without levels are not localized vertically."""
-    space, (name, settings) = context.space, components.split(settings)
-    vertical = settings.pop("vertical", None)
-    correlation = components.build(
-        CORRELATIONS,
-        {"name": name, **settings},
-        where,
-        {"length": space.length},
-        taken=["vertical"],
-    )
-    horizontal = covariances.Homogeneous(space.state_grid, correlation)
-    if vertical is None:
-        return horizontal
-    with about(f"{where}.vertical"):
-        between = _vertical(space, vertical, f"{where}.vertical")
-    heights = np.concatenate([np.ravel(each) for each in jax.tree.leaves(space.heights())])
-    return InLayers(horizontal, between, heights)
-
-
-def _in_space(
-    grid: Grid, levels: Levels | None, horizontal: Correlation, vertical: Any, std: Any
-) -> Covariance:
-    if levels is None:
-        return covariances.Homogeneous(grid, horizontal, std=std)
-    heights = levels.distance_coordinate(levels.values)
-    unrelated = covariances.GaussianCorrelation(np.diff(np.sort(heights)).min() / 100)
-    unit = covariances.Homogeneous(grid, horizontal)
-    return covariances.Layered(unit, vertical or unrelated, heights, std=std)
-
-
-def _soar(grid: Grid, levels: Any, *, std: Any, length: Any, vertical: Any = None) -> Covariance:
-    return _in_space(grid, levels, covariances.SOAR(length), vertical, std)
-
-
-def _gaussian(
-    grid: Grid, levels: Any, *, std: Any, length: Any, vertical: Any = None
-) -> Covariance:
-    return _in_space(grid, levels, covariances.GaussianCorrelation(length), vertical, std)
-
-
-def _matern(
-    grid: Grid,
-    levels: Any,
-    *,
-    std: Any,
-    length: float,
-    smoothness: float = 2.5,
-    vertical: Any = None,
-) -> Covariance:
-    return _in_space(grid, levels, covariances.Matern(length, smoothness), vertical, std)
 
 
 def _climatological(context: Context, *, scale: float = 1.0, duration: int = 10_000) -> Covariance:
@@ -300,7 +198,7 @@ def _meters(setting: Any) -> Any:
     return parse_quantity(setting, "m", "'40 m'") if isinstance(setting, str) else setting
 
 
-def on_model_levels(context: Context) -> Context:
+def _on_model_levels(context: Context) -> Context:
     """With the primitive equations' own fields in place of the file's, for a plain covariance."""
     model = context.space.view.model  # type: ignore[attr-defined]
     level = xr.Variable("level", 1000 * model.sigma, {"units": "hPa"})
@@ -322,9 +220,9 @@ def _separable(*, factors: list[Covariance]) -> Covariance:
 
 COVARIANCES: components.Table = {
     "diagonal": covariances.Diagonal,
-    "soar": _soar,
-    "gaussian": _gaussian,
-    "matern": _matern,
+    "soar": soar,
+    "gaussian": gaussian,
+    "matern": matern,
     "atmosphere": _atmosphere,
     "spectral": covariances.Spectral,
     "dense": covariances.Dense,
@@ -339,4 +237,4 @@ COVARIANCES: components.Table = {
 # Any other is built on that model's own levels, in SI units.
 _OF_THE_ATMOSPHERE = (_atmosphere, _ensemble, _file, _climatological, covariances.Sum)
 # With several variables, each gets one of these to itself.
-_OF_ONE_FIELD = (_soar, _gaussian, _matern, covariances.Spectral)
+_OF_ONE_FIELD = (soar, gaussian, matern, covariances.Spectral)

@@ -6,7 +6,8 @@ from typing import Any
 
 from jaxda.config import components
 from jaxda.config.schema import Config, Section
-from jaxda.experiment.covariances import CORRELATIONS, COVARIANCES
+from jaxda.experiment.correlations import CORRELATIONS
+from jaxda.experiment.covariances import COVARIANCES
 from jaxda.experiment.methods import INFLATIONS, METHODS, MINIMIZERS
 from jaxda.experiment.model.dynamics import MODELS
 from jaxda.experiment.observations.network import ERRORS

@@ -16,7 +16,8 @@ from jaxda.covariances import Covariance, Diagonal, Homogeneous
 from jaxda.cycling import Method
 from jaxda.cycling.prior import Gaussian
 from jaxda.experiment.context import Context
-from jaxda.experiment.covariances import build_covariance, build_localization
+from jaxda.experiment.correlations import build_localization
+from jaxda.experiment.covariances import build_covariance
 from jaxda.experiment.model.dynamics import varied
 from jaxda.experiment.observations.network import Network
 from jaxda.experiment.user_code import users_function

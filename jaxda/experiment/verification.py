@@ -14,7 +14,8 @@ from jaxda.config.schema import FIELD_OPTIONS, TABLE_OPTIONS, ObservationType, R
 from jaxda.experiment.context import Context
 from jaxda.experiment.formats import holds_fields
 from jaxda.experiment.observations.interpolation import interpolate
-from jaxda.experiment.observations.reading import check_units, nothing_usable, read_reports
+from jaxda.experiment.observations.reading import nothing_usable, read_reports
+from jaxda.experiment.observations.screening import check_units
 from jaxda.experiment.state.fields import depth_of, read_beside
 from jaxda.experiment.state.places import Layer
 from jaxda.experiment.state.views import Direct

@@ -18,7 +18,7 @@ from jaxda.config.document import expanded
 from jaxda.config.schema import ObservationType
 from jaxda.covariances import Dense, Diagonal
 from jaxda.experiment.context import Context
-from jaxda.experiment.covariances import CORRELATIONS
+from jaxda.experiment.correlations import CORRELATIONS
 from jaxda.experiment.observations.background_check import Check
 from jaxda.experiment.observations.bias import Bias
 from jaxda.experiment.observations.interpolation import Sampling, sampling
@@ -203,7 +203,7 @@ class Network:
                 error=error,
                 locations=sites,
                 context=place,
-                background_check=self.check and self.check.at(places),
+                background_check=None if self.check is None else self.check.at(places),
             )
 
     def operator_at(self, places: Places, moves: bool = False) -> tuple[Any, PyTree]:

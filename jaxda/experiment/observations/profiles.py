@@ -11,7 +11,7 @@ from jaxda.arguments.settings import positive
 from jaxda.config import components
 from jaxda.config.schema import ObservationType
 from jaxda.covariances.correlations import Correlation
-from jaxda.experiment.covariances import CORRELATIONS
+from jaxda.experiment.correlations import CORRELATIONS
 from jaxda.experiment.observations.columns import codes, column_key, context_columns, positions
 from jaxda.experiment.observations.operators import require_labels
 from jaxda.experiment.state.space import Space

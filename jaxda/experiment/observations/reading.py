@@ -1,8 +1,7 @@
-"""Files of reports: read, placed in time and space, and screened. No row is ever dropped."""
+"""Files of reports: read, and placed in time and space. No row is ever dropped."""
 
 import contextlib
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,37 +11,29 @@ from jaxda import io
 from jaxda.config.components import is_import_path
 from jaxda.config.document import files
 from jaxda.config.schema import ObservationType
-from jaxda.experiment.clock import MAX_STEPS
 from jaxda.experiment.context import Context
 from jaxda.experiment.formats import format_of
 from jaxda.experiment.observations.columns import (
     context_columns,
     context_in,
     context_reasons,
-    identities,
-    spared_by_thinning,
 )
-from jaxda.experiment.observations.interpolation import interpolate, out_of_reach
+from jaxda.experiment.observations.interpolation import out_of_reach
 from jaxda.experiment.observations.network import error_settings
+from jaxda.experiment.observations.timing import report_steps
 from jaxda.experiment.observations.variables import (
     UNKNOWN,
     indices,
     measurements,
-    of_variable,
     require_settings_to_fit,
     variable_column,
 )
-from jaxda.experiment.observations.vertical import report_levels, shown_levels, vertical_cells
+from jaxda.experiment.observations.vertical import report_levels, shown_levels
 from jaxda.grids import Box
 from jaxda.io.levels.matching import OTHER_LEVEL
 from jaxda.io.names import as_list, listing, naming
-from jaxda.io.units import parse_duration
-from jaxda.observations import screen
-from jaxda.observations.binning import nearest_steps
 
 OUTSIDE_PERIOD = "outside period"
-_DAY = 86400.0
-_TOLERANCE = 3 * 3600.0  # s, with no model: half of a synoptic interval
 
 
 def read_reports(context: Context, section: ObservationType) -> pd.DataFrame:
@@ -116,7 +107,7 @@ def _read(
             position = io.convert(position, getattr(reports, f"{axis}_units"), space.length_units)
         table[axis] = space.corner[0] if position is None else position
 
-    table["time"], table["step"] = _steps(context, section, reports)
+    table["time"], table["step"] = report_steps(context, section, reports)
     reject(table, table["step"] < 0, OUTSIDE_PERIOD)
     with naming(path):
         levels = report_levels(space, section, reports, table["variable"].to_numpy())
@@ -203,79 +194,6 @@ def reject(table: pd.DataFrame, rows: Any, reason: str | pd.Series) -> None:
     table.loc[rows & (table["reason"] == ""), "reason"] = reason
 
 
-def _steps(context: Context, section: ObservationType, reports: io.Reports) -> tuple[Any, Any]:
-    """Each report's time, and its nearest step."""
-    clock = context.clock
-    times = reports.model_time if reports.time is None else reports.time
-    if times is None or (reports.time is None and reports.step is not None):
-        if reports.step is None and clock.dt is not None:
-            raise ValueError(f"{section.file} has no time or step: name its column with `time:`")
-        steps = np.zeros(len(reports)) if reports.step is None else reports.step
-        times = clock.times(np.clip(np.nan_to_num(steps), -1, MAX_STEPS))
-        elapsed = steps * clock.dt if clock.dt else np.where(steps == 0, 0, np.inf)
-    else:
-        elapsed = clock.elapsed(times)
-
-    tolerance, stated = _TOLERANCE if clock.is_dated else 1e-9, context.space.fields[0].time
-    if stated is not None and stated.dtype.kind == "f":
-        tolerance = max(tolerance, float(np.spacing(np.abs(stated))))  # its own round-off
-    if section.time_tolerance is not None:
-        if clock.dt is not None:
-            raise ValueError("`time_tolerance` is for an analysis with no model")
-        setting = section.time_tolerance
-        tolerance = parse_duration(setting) if clock.is_dated else float(setting)
-    if clock.dt is None:
-        return times, np.where(np.abs(elapsed) <= tolerance, 0, -1)
-    nearest = nearest_steps(np.nan_to_num(elapsed / clock.dt, nan=-1))
-    return times, np.where((nearest >= 0) & (nearest <= MAX_STEPS), nearest, -1).astype(np.int64)
-
-
-def screen_reports(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
-    """Bounds, duplicates and thinning, among the reports that are left, level by level."""
-    space = context.space
-    thinning = None if section.thinning is None else space.length(section.thinning)
-    for variable, part in table[table["reason"] == ""].groupby("variable"):
-        bounds = of_variable(space, section.bounds, "bounds", variable)  # type: ignore[arg-type]
-        # Reports of different times are no duplicates, but they do crowd the step that they share.
-        passes: list[tuple[Any, dict[str, Any]]] = [
-            (part["time"], {"bounds": bounds, "duplicate_check": section.duplicate_check})
-        ]
-        if thinning is not None:
-            passes.append((part["step"], {"thinning": thinning, "duplicate_check": False}))
-        field = space.fields[variable]  # type: ignore[call-overload]
-        levels = vertical_cells(field, part, section.operator is not None)
-        apart = identities(section, part), identities(section, part, only_labels=True)
-        passes = [
-            (part.groupby([times, level, *others.T], dropna=False).ngroup(), checks)
-            for (times, checks), level, others in zip(passes, levels, apart, strict=False)
-        ]
-        for times, checks in passes:
-            left = part[table.loc[part.index, "reason"] == ""]
-            locations = space.locations(left)[:, : space.grid.dimensions]
-            if len(left):
-                table.loc[left.index, "reason"] = screen(
-                    left["value"], times[left.index], locations, grid=space.grid, **checks
-                ).astype(object)
-        if thinning is not None and section.context:
-            spared = spared_by_thinning(section, table.loc[part.index], passes[1][0], space.axes)
-            table.loc[spared, "reason"] = ""
-
-
-def check_units(context: Context, section: ObservationType, table: pd.DataFrame) -> None:
-    """Stop if the departures from the first background look like a mistake of units."""
-    space = context.space
-    if section.operator is not None or not section.unit_check:
-        return
-    background = space.to_fields(context.state)[None]
-    for variable, part in table[table["reason"] == ""].groupby("variable"):
-        part = part.nsmallest(10_000, "step")
-        expected = interpolate(space, background, 0, space.places(part))
-        units = space.fields[variable].units  # type: ignore[call-overload]
-        if hint := io.unit_hint(part["value"], expected, units):
-            also = "" if units else " and `background.units`, which its file does not state"
-            raise ValueError(f"{hint}{also}; if not, set `unit_check: false`")
-
-
 def nothing_usable(context: Context, section: ObservationType, table: pd.DataFrame) -> str:
     reasons = ", ".join(f"{n} {why}" for why, n in table["reason"].value_counts().items())
     is_untimely = context.clock.dt is None and (table["reason"] == OUTSIDE_PERIOD).any()
@@ -287,25 +205,3 @@ def nothing_usable(context: Context, section: ObservationType, table: pd.DataFra
         + ". If a wrong column is taken for their level, set `level` to the right one, or to false"
         * bool((table["reason"] == OTHER_LEVEL).any())
     )
-
-
-def last_step(context: Context, steps: np.ndarray) -> int:
-    """Where a run with no `end` stops: at its last report, unless that is a stray one."""
-    clock, (distinct, counts) = context.clock, np.unique(steps, return_counts=True)
-    gaps = np.diff(distinct, prepend=0)
-    # By report, so that strays do not set what is usual. The first gap may be the mistake itself.
-    first = _DAY / clock.dt if clock.is_dated and clock.dt else gaps[0]
-    usual = np.quantile(np.repeat([first, *gaps[1:]], counts), 0.5, method="lower")
-    for index in np.flatnonzero(gaps > max(30 * usual, 500)):
-        later = counts[index:].sum()
-        gap = f"{clock.label(distinct[index])}, after {clock.span(gaps[index])} with none"
-        if later <= 0.05 * len(steps):
-            message = f"{later} stray reports from {gap}, are left out: set `end` to include them"
-            warnings.warn(message, stacklevel=2)
-            return int(distinct[index - 1])
-        if index == 0 or gaps[index] > 0.9 * distinct[-1]:
-            raise ValueError(
-                f"there are reports at {gap}: check that they belong with the background, and set "
-                "`end` before them to leave them out, or after them to run all the same"
-            )
-    return int(distinct[-1])

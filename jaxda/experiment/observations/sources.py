@@ -14,8 +14,9 @@ from jaxda.experiment.observations.columns import identities
 from jaxda.experiment.observations.interpolation import interpolate
 from jaxda.experiment.observations.network import Network, error_settings
 from jaxda.experiment.observations.profiles import ProfileErrors, is_by_profile
-from jaxda.experiment.observations.reading import check_units, reject, screen_reports
+from jaxda.experiment.observations.reading import reject
 from jaxda.experiment.observations.report_context import ReportContext
+from jaxda.experiment.observations.screening import check_units, screen_reports
 from jaxda.experiment.observations.twin_context import TwinContext, simulated
 from jaxda.experiment.observations.twin_network import twin_places
 from jaxda.experiment.state.places import Places
