@@ -15,7 +15,7 @@ from jaxda.results.field_figures import axis_units, positions
 
 Summary = dict[str, Any]
 
-_UNFOLDED = 2  # types and variables whose histograms are in plain view
+_UNFOLDED = 2  # pairs of type and variable. Beyond, a profile stands for its histogram
 
 
 def observations(context: Context, summary: Summary, reports: pd.DataFrame) -> Iterator[str]:
@@ -51,9 +51,10 @@ def departures(
             units = statistics["units"]
             if "by_level" in statistics:
                 profiles.append((label, _profile(statistics, summary["levels"], label)))
-            own = used[(used["type"] == name) & (used["variable"] == variable)]
-            figure = plots.departures(*(own["value"] - own[x] for x in STAGES), units=units)
-            parts.append(markup.figure(figure, f"Departures: {label}."))
+            if is_few or "by_level" not in statistics:
+                own = used[(used["type"] == name) & (used["variable"] == variable)]
+                figure = plots.departures(*(own["value"] - own[x] for x in STAGES), units=units)
+                parts.append(markup.figure(figure, f"Departures: {label}."))
             if len(means := curves.loc[name, variable]) > 2 and (is_few or summary["cycles"] > 2):
                 series = {f"minus {x}": means[f"{x}_square"] ** 0.5 for x in STAGES[::-1]}
                 times = context.clock.times(means["step"].astype(float))

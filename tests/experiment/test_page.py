@@ -126,7 +126,7 @@ def test_a_report_of_several_levels_variables_and_types(globe, write, drawn, com
         found = types[name]["variables"][variable]["minus_analysis"]["rms"]
         assert found == pytest.approx(rms(own["minus_analysis"]))
         assert tables.number(found) in printed
-    assert [options["units"] for _, options in drawn["departures"]] == ["hPa", "K", "hPa", "K"]
+    assert [options["units"] for _, options in drawn["departures"]] == ["hPa", "hPa"]
 
     sondes, ships, planes = (used[used["type"] == name] for name in types)
     north, east = np.radians(ships[["latitude", "longitude"]].to_numpy().T)
