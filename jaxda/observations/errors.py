@@ -88,6 +88,7 @@ class Reduced(eqx.Module):
     error: Error
     observed: Array
     root: Array
+    inverse: Array | None  # of each block's triangle
 
     def __init__(
         self, error: Error, observed: Array, dtype: jnp.dtype, is_complex: bool = False
@@ -95,13 +96,13 @@ class Reduced(eqx.Module):
         observed = in_pairs(error, observed)
         if isinstance(error, Distribution):
             error = _harmless(error, observed)
-        self.error, self.observed = error, observed
+        self.error, self.observed, self.inverse = error, observed, None
         if isinstance(error, Diagonal | Distribution):
             self.root = jnp.where(observed, error.std, 1).astype(dtype)
         elif isinstance(error, Density):
             self.root = jnp.ones(observed.shape, dtype)
         elif isinstance(error, ByProfile):
-            self.root = error._root(observed).astype(dtype)
+            self.root, self.inverse = (x.astype(dtype) for x in error._factors(observed))
         else:
             copies = 2 if is_complex and error.size != len(observed) else 1  # one for each part
             R = matrix_with_gaps(error, jnp.zeros(len(observed) // copies, dtype)).astype(dtype)
@@ -143,12 +144,12 @@ class Reduced(eqx.Module):
         if self.is_independent:
             return departure / self.root
         if isinstance(self.error, ByProfile):
-            return self.error._whiten(self.root, departure)
+            return self.error._multiply(self.inverse, departure)
         return lapack.solve_triangular(self.root, departure, lower=True)
 
     def color(self, noise: Array) -> Array:
         if isinstance(self.error, ByProfile):
-            colored = self.error._color(self.root, noise)
+            colored = self.error._multiply(self.root, noise)
         else:
             colored = self.root * noise if self.is_independent else matmul(self.root, noise)
         return jnp.where(self.observed, colored, 0)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxda.arguments.settings import by_slot, is_concrete, on_host, real, share
 from jaxda.covariances import Covariance, Dense
 from jaxda.covariances.correlations import Correlation
-from jaxda.linalg import lapack
+from jaxda.linalg.small import small_cholesky
 from jaxda.linalg.trees import einsum, replace
 
 _BY_SLOT = "std", "levels", "channel"
@@ -81,23 +81,22 @@ class ByProfile(Covariance):
         return self._places.shape[-1]
 
     def sqrt(self, control: Array) -> Array:
-        return self._color(self._root(jnp.ones(self.size, bool)), control)
+        return self._multiply(self._factors()[0], control)
 
     def whiten(self, vector: Array) -> Array:
-        return self._whiten(self._root(jnp.ones(self.size, bool)), vector)
+        return self._multiply(self._factors()[1], vector)
 
     def log_determinant(self) -> Array:
-        root = self._root(jnp.ones(self.size, bool))
-        return 2 * jnp.sum(jnp.log(jnp.diagonal(root, axis1=1, axis2=2)))
+        return 2 * jnp.sum(jnp.log(jnp.diagonal(self._factors()[0], axis1=1, axis2=2)))
 
     def diagonal(self) -> Array:
-        return self._to_slots(jnp.sum(self._root(jnp.ones(self.size, bool)) ** 2, axis=2))
+        return self._to_slots(jnp.sum(self._factors()[0] ** 2, axis=2))
 
-    def _root(self, observed: Array) -> Array:
-        """The Cholesky factors of the observed slots' R, (blocks, L, L), with I for the others."""
+    def _factors(self, observed: Any = True) -> tuple[Array, Array]:
+        """R's Cholesky factors, (blocks, L, L), with I in missing slots, and the inverses."""
         if self._times():
             raise ValueError("only a whole observation error may be a ByProfile with times")
-        seen = self._to_blocks(observed)
+        seen = self._to_blocks(jnp.broadcast_to(observed, self.size))
 
         def known(setting: Any, blank: int) -> Array:
             return jnp.where(seen, self._to_blocks(jnp.broadcast_to(setting, self.size)), blank)
@@ -113,16 +112,11 @@ class ByProfile(Covariance):
         is_pair = seen[:, :, None] & seen[:, None] & (profile[:, :, None] == profile[:, None])
         C = jnp.where(is_pair, C, identity)
         C = jnp.where(identity, C, (1 - self.nugget) * C)
-        return known(self.std, 1)[:, :, None] * lapack.cholesky(C)
+        std, (root, inverse) = known(self.std, 1), small_cholesky(C)
+        return std[:, :, None] * root, inverse / std[:, None]
 
-    def _whiten(self, root: Array, vector: Array) -> Array:
-        blocks = self._to_blocks(vector)[..., None]
-        return self._to_slots(
-            lapack.solve_triangular(root.astype(vector.dtype), blocks, lower=True)
-        )
-
-    def _color(self, root: Array, vector: Array) -> Array:
-        return self._to_slots(einsum("bij,bj->bi", root, self._to_blocks(vector)))
+    def _multiply(self, blocks: Any, vector: Array) -> Array:
+        return self._to_slots(einsum("bij,bj->bi", blocks, self._to_blocks(vector)))
 
     def _to_blocks(self, vector: Array) -> Array:
         return jnp.pad(vector, (0, 1))[self._members]
@@ -189,7 +183,7 @@ class ByProfile(Covariance):
 def _singular_slots(error: ByProfile, observed: Any) -> Array:
     def one(row: Array) -> Array:
         now = error._at_rows(row)
-        root = now._root(observed[row])
+        root, _ = now._factors(observed[row])
         own = jnp.diagonal(root / jnp.abs(root).max(axis=2, keepdims=True), axis1=1, axis2=2)
         return observed[row] & ~now._to_slots(own**2 > 100 * jnp.finfo(root.dtype).eps)
 

@@ -68,6 +68,11 @@ def test_a_kalman_filter_equals_the_dense_one_and_forecasts_with_its_estimate(co
     (last,) = summary["parameters"]
     assert (last["parameter"], last["value"]) == ("model.offset", pytest.approx(offset))
 
+
+@pytest.mark.long
+def test_a_run_that_is_interrupted_resumes_with_its_parameters(config, write):
+    summary, out = run(write(config), "out"), Path("out")
+
     def stop(stage, done, total):
         if done:
             raise KeyboardInterrupt

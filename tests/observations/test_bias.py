@@ -74,6 +74,7 @@ def test_two_times_equal_the_dense_filter(method):
     chex.assert_trees_all_close(last(result), dense_analyses(is_static=False), atol=1e-6)
 
 
+@pytest.mark.long
 def test_an_ensemble_corrects_an_external_operator():
     def in_numpy(x, context):
         columns = [np.interp(context["locations"][:, 0], range(4), level, period=4) for level in x]

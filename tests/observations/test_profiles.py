@@ -121,6 +121,8 @@ def test_one_long_profile_does_not_pad_the_short_ones():
     profile = np.r_[np.zeros(50), 1 + np.arange(30_000) // 3]
     R = ByProfile(profile, correlation=SOAR(1.0), levels=np.arange(len(profile)))
     assert R._members.size < 1.1 * len(profile)
+    # Several large batches of LAPACK calls at once can hang on a CPU with few cores.
+    assert "lapack" not in jax.jit(ByProfile.whiten).lower(R, profile).as_text()
 
 
 @pytest.mark.parametrize(
