@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+Pair = tuple[Array, Array]
 
-def small_cholesky(matrices: Array) -> tuple[Array, Array]:
+
+def small_cholesky(matrices: Array) -> Pair:
     """L with L L^T = A, and L^-1, for A of shape (batch, n, n). NaN where A is indefinite.
 
     It eliminates one column at a time, in all of them together. On a CPU, JAX spreads a large batch
@@ -13,7 +15,7 @@ def small_cholesky(matrices: Array) -> tuple[Array, Array]:
     """
     indices = jnp.arange(matrices.shape[-1])
 
-    def eliminate(rest: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], ...]:
+    def eliminate(rest: Pair, j: Array) -> tuple[Pair, Pair]:
         A, W = rest
         pivot = jnp.sqrt(A[:, j, j, None])
         column, row = jnp.where(indices >= j, A[:, j], 0) / pivot, W[:, j] / pivot
