@@ -17,7 +17,7 @@ def small_cholesky(matrices: Array) -> Pair:
     """
     indices = jnp.arange(matrices.shape[-1])
 
-    def eliminate(rest: Pair, j: Any) -> tuple[Pair, Pair]:
+    def eliminate(rest: Pair, j: Array) -> tuple[Pair, Any]:
         A, W = rest
         pivot = jnp.sqrt(A[:, j, j, None])
         column, row = jnp.where(indices >= j, A[:, j], 0) / pivot, W[:, j] / pivot
