@@ -1,5 +1,7 @@
 """A balanced B for the primitive equations."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,6 +23,7 @@ from jaxda.grids.harmonics import resolved_truncation
 from jaxda.grids.hydrostatic import (
     METERS_PER_KELVIN,
     REFERENCE_PRESSURE,
+    Layer,
     checked_sigma,
     standard_temperature,
     thickness_matrix,
@@ -30,35 +33,48 @@ from jaxda.grids.sphere import EARTH_RADIUS
 from jaxda.grids.winds import to_potentials
 from jaxda.linalg.trees import PyTree, cast, einsum, matmul
 
-TUNE = dict(  # noqa: C408
-    broad_length=3.0,
-    jet=1.4,
-    ground=0.75,
-    top=1.0,
-    nu=3.5,
-    tv=0.15,
-    tl=0.7,
-    tg=1.0,
-    slope=0.0,
-    cv=1.0,
-    cl=1.0,
-)
+_BROAD = 10  # the planetary part's length, over `length`
+_SHALLOW = 0.2  # the unbalanced parts' depth, over `depth`
 
 
 class Atmosphere(Covariance):
-    """Errors of wind, temperature and surface pressure that are mostly in balance."""
+    """Errors of a `PrimitiveEquations` state, mostly in geostrophic and hydrostatic balance.
+
+    Four uncorrelated parts are each a `Spectral` covariance: the streamfunction psi, the velocity
+    potential chi, and the unbalanced temperature and surface pressure. The wind is
+    k x grad psi + grad chi. The height in linear balance with psi gives the balanced temperature
+    and surface pressure, by the hydrostatic equation.
+
+    grid, sigma, truncation: the model's. The truncation is by default the one of the grid.
+    std: of the height at 500 hPa and 45 degrees of latitude, in m. Every part scales with it.
+    length: in km, of the horizontal correlation, a Matern function of smoothness 5/2.
+    broad: the share of each part's variance that is at ten times that length instead.
+    depth: in ln(p), of the vertical SOAR correlation of psi at total wavenumber n = 10. It goes as
+        1 / (n + 5), since short waves are shallow. The other parts have a fifth of it at every n.
+    divergent: the standard deviation of chi, over that of psi.
+    temperature, pressure: those of the unbalanced parts, in K and in Pa for each meter of `std`.
+    """
+
+    SETTINGS: ClassVar[tuple[str, ...]] = (
+        "std",
+        "length",
+        "broad",
+        "depth",
+        "divergent",
+        "temperature",
+        "pressure",
+    )
 
     grid: LatLon = eqx.field(static=True)
     sigma: tuple[float, ...] = eqx.field(static=True)
     truncation: int = eqx.field(static=True)
     std: Array
     length: Array
-    depth: Array
     broad: Array
+    depth: Array
     divergent: Array
     temperature: Array
     pressure: Array
-    tune: dict
 
     def __init__(
         self,
@@ -67,24 +83,30 @@ class Atmosphere(Covariance):
         *,
         std: ArrayLike = 40.0,
         length: ArrayLike = 500.0,
-        depth: ArrayLike = 0.6,
-        broad: ArrayLike = 0.3,
+        broad: ArrayLike = 0.15,
+        depth: ArrayLike = 0.5,
         divergent: ArrayLike = 0.1,
-        temperature: ArrayLike = 0.03,
-        pressure: ArrayLike = 2.5,
+        temperature: ArrayLike = 0.016,
+        pressure: ArrayLike = 1.8,
         truncation: int | None = None,
-        **tune: float,
     ) -> None:
         self.grid, self.sigma = grid, checked_sigma(sigma)
         self.truncation = _truncation(grid, truncation)
         self.std, self.length = scalar("std", std), scalar("length", length)
-        if is_concrete(self.length) and not 20 <= float(self.length) <= 20_000:
-            raise ValueError(f"length is in km, from 20 to 20000, not {float(self.length):g}")
-        self.depth, self.broad = scalar("depth", depth), share("broad", broad, or_zero=True)
+        self.broad, self.depth = share("broad", broad, or_zero=True), scalar("depth", depth)
         self.divergent = scalar("divergent", divergent, or_zero=True)
         self.temperature = scalar("temperature", temperature, or_zero=True)
         self.pressure = scalar("pressure", pressure, or_zero=True)
-        self.tune = {k: jnp.asarray(float(v)) for k, v in (TUNE | tune).items()}
+        if is_concrete(self.length) and not 20 <= float(self.length) <= 20_000:
+            raise ValueError(f"length is in km, from 20 to 20000, not {float(self.length):g}")
+        if is_concrete(settings := (self.depth, self.temperature, self.pressure)):
+            with jax.ensure_compile_time_eval():
+                unbalanced = float(_unbalanced_share(self.sigma, *settings))
+            if unbalanced >= 1:
+                raise ValueError(
+                    "the unbalanced temperature and pressure make up more than all of the height's "
+                    "error: they are in K and in Pa for each meter of std, so lower them"
+                )
 
     @staticmethod
     def estimate(
@@ -123,7 +145,7 @@ class Atmosphere(Covariance):
         return _sqrt(self, control)
 
     def diagonal(self) -> Array:
-        return _chain(self).diagonal()
+        return _chain(cast(self, self.dtype)).diagonal()
 
     def prepare(self, like: PyTree) -> Covariance:
         require_atmosphere(like, (len(self.sigma), *self.grid.shape))
@@ -151,63 +173,83 @@ def _prepared(B: Atmosphere) -> Helmholtz:
 
 @eqx.filter_jit
 def _chain(B: Atmosphere) -> Helmholtz:
-    sigma, levels, q = np.array(B.sigma), len(B.sigma), B.tune
-    n = np.arange(B.truncation + 1)
-    x = -np.log(sigma)
+    sigma, n = np.array(B.sigma), np.arange(B.truncation + 1)
+    horizontal = (1 - B.broad) * _matern(n, B.length) + B.broad * _matern(n, _BROAD * B.length)
+    shallow = horizontal[:, None, None] * _shallow(sigma, B.depth)
 
-    def spectrum(length: Array) -> Array:
-        density = (2 * n + 1) * (1 + n * (n + 1) * (length / EARTH_RADIUS) ** 2) ** -q["nu"]
-        return density / density.sum()
+    # Heights at the levels leave one mode of (T, ln ps) open, so K is a regression. The ridge
+    # keeps it from amplifying round-off where the levels are close.
+    masses, to_heights = _masses(sigma, B.depth * 15 / (n + 5)), _hydrostatic(sigma)
+    cross = matmul(masses, to_heights.T)
+    vertical = matmul(to_heights, cross)
+    K = jnp.linalg.solve(vertical + 1e-5 * np.eye(len(sigma)), cross.mT).mT
 
-    def mixture(length: Array) -> Array:
-        return (1 - B.broad) * spectrum(length) + B.broad * spectrum(q["broad_length"] * length)
-
-    edges = np.r_[1.5 * x[0] - 0.5 * x[1], (x[1:] + x[:-1]) / 2, 0]
-    lower = (
-        q["ground"]
-        + (q["jet"] - q["ground"]) * jnp.sin(np.minimum(edges / 1.3, 1) * np.pi / 2) ** 2
-    )
-    profile = (
-        lower + (q["top"] - q["jet"]) * jnp.sin(np.clip((edges - 1.3) / 1.3, 0, 1) * np.pi / 2) ** 2
-    )
-    stretch = ((n + 5) / 15.0) ** q["slope"]
-    distance = stretch[:, None, None] * (edges[:, None] - edges)
-    heights = profile[:, None] * profile * SOAR(B.depth)(distance)
-    # edge heights -> T and ln ps
-    D = (np.eye(levels + 1) - np.eye(levels + 1, k=1)) / METERS_PER_KELVIN
-    D /= np.r_[-np.diff(edges), standard_temperature(1)][:, None]
-    M = np.c_[thickness_matrix(sigma), np.full(levels, METERS_PER_KELVIN * standard_temperature(1))]
-    cross = matmul(D, heights, (M @ D).T)
-    vertical = matmul(M @ D, heights, (M @ D).T)
-    K = jnp.linalg.solve(vertical + 1e-5 * np.eye(levels), cross.mT).mT
-
-    at500 = np.array([np.interp(np.log(0.5), np.log(sigma), e) for e in np.eye(levels)])
-    size = B.truncation + 1
-    P = legendre(size, size, np.radians([45.0]))[..., 0]
-    gain = (np.einsum("mk,mkn->mn", P, balance_matrices(size)) ** 2).sum(0) / (2 * n + 1)
-    horizontal = mixture(B.length) * (n > 0)
-    t_std = B.temperature * (1 + (q["tg"] - 1) * jnp.exp(-x / 0.2))
-    t_vertical = t_std[:, None] * t_std * SOAR(q["tv"])(x[:, None] - x)
-    row = at500 @ M
-    unbalanced = row[:-1] @ t_vertical @ row[:-1] + (row[-1] * B.pressure / REFERENCE_PRESSURE) ** 2
-    balanced = jnp.sum(horizontal * gain * 1e10 * einsum("a,nab,b->n", at500, vertical, at500))
-    scale = B.std * jnp.sqrt(jnp.maximum(1 - unbalanced, 0) / balanced) * 1e5
-    chi_vertical = matmul(
-        M @ D, profile[:, None] * profile * SOAR(B.depth * q["cv"])(distance), (M @ D).T
-    )
+    row = _height_at_500(B.sigma)
+    variances = horizontal * _balance_gain(B.truncation) * einsum("a,nab,b->n", row, masses, row)
+    balanced = 1 - _unbalanced_share(B.sigma, B.depth, B.temperature, B.pressure)
+    psi = B.std * jnp.sqrt(balanced / variances.sum())
     blocks = {
-        "psi": Spectral(B.grid, horizontal[:, None, None] * vertical, std=scale),
-        "chi": Spectral(
-            B.grid,
-            mixture(B.length * q["cl"])[:, None, None] * chi_vertical,
-            std=scale * B.divergent,
-        ),
-        "t": Spectral(B.grid, mixture(q["tl"] * B.length)[:, None, None] * t_vertical, std=B.std),
-        "ps": Spectral(B.grid, mixture(q["tl"] * B.length), std=B.std * B.pressure),
+        "chi": Spectral(B.grid, shallow, std=B.divergent * psi),
+        "ps": Spectral(B.grid, horizontal, std=B.pressure * B.std),
+        "psi": Spectral(B.grid, horizontal[:, None, None] * vertical, std=psi),
+        "t": Spectral(B.grid, shallow, std=B.temperature * B.std),
     }
-    predictor = LinearBalance(B.grid)
     balances = [
-        Balance("t", "psi", predictor=predictor, coefficients=K[:, :-1]),
-        Balance("ps", "psi", predictor=predictor, coefficients=REFERENCE_PRESSURE * K[:, -1:]),
+        Balance(target, "psi", predictor=LinearBalance(B.grid), coefficients=coefficients)
+        for target, coefficients in (("t", K[:, :-1]), ("ps", REFERENCE_PRESSURE * K[:, -1:]))
     ]
-    return Helmholtz(Balanced(B.grid, blocks, balances), B.truncation)
+    return Helmholtz(cast(Balanced(B.grid, blocks, balances), B.std.dtype), B.truncation)
+
+
+def _matern(n: np.ndarray, length: Array) -> Array:
+    """The share of the variance at each total wavenumber."""
+    density = (2 * n + 1) * (1 + n * (n + 1) * (length / EARTH_RADIUS) ** 2) ** -3.5
+    return density / density.sum()
+
+
+def _shallow(sigma: np.ndarray, depth: Array) -> Array:
+    return SOAR(_SHALLOW * depth)(np.log(sigma[:, None] / sigma))
+
+
+def _masses(sigma: np.ndarray, depths: Array) -> Array:
+    """The covariances of (T, ln ps), for heights between the levels that have these SOAR depths."""
+    x = np.log(sigma)
+    edges = np.r_[1.5 * x[0] - 0.5 * x[1], (x[1:] + x[:-1]) / 2, 0]
+    profile = 1 - 0.2 * np.exp(2 * edges)  # a fifth less at the ground than aloft
+    heights = np.outer(profile, profile) * SOAR(1.0)(
+        (edges[:, None] - edges) / depths[:, None, None]
+    )
+    standard, size = standard_temperature(np.exp(edges)), len(edges)
+    D = (np.eye(size) - np.eye(size, k=1)) / METERS_PER_KELVIN
+    D /= np.r_[np.diff(edges), standard[-1]][:, None]
+    # A higher surface pressure moves each level down, into warmer air.
+    D[:-1] += np.outer(np.diff(standard) / np.diff(edges), D[-1])
+    return matmul(D, heights, D.T)
+
+
+def _hydrostatic(sigma: np.ndarray) -> np.ndarray:
+    """From errors of (T, ln ps) to those of height, at the pressures of the levels."""
+    return np.c_[thickness_matrix(sigma), METERS_PER_KELVIN * standard_temperature(sigma)]
+
+
+def _height_at_500(sigma: tuple[float, ...]) -> Array:
+    """The same for 500 hPa."""
+    layer, units = Layer.around(np.log(sigma), jnp.log(np.array([[0.5]]))), jnp.eye(len(sigma))
+    row = layer.height(*layer.ends(units), layer.ends(jnp.asarray(thickness_matrix(sigma)))[0])
+    return jnp.append(row, METERS_PER_KELVIN * standard_temperature(0.5))
+
+
+@eqx.filter_jit
+def _unbalanced_share(sigma: tuple[float, ...], depth: Array, t: Array, ps: Array) -> Array:
+    """Of the variance of that height."""
+    row = _height_at_500(sigma)
+    thickness = einsum("a,ab,b->", row[:-1], _shallow(np.array(sigma), depth), row[:-1])
+    return t**2 * thickness + (row[-1] * ps / REFERENCE_PRESSURE) ** 2
+
+
+def _balance_gain(truncation: int) -> np.ndarray:
+    """The variance of balanced height at 45 degrees, for a unit of psi's at each wavenumber."""
+    size = truncation + 1
+    P = legendre(size, size, np.radians([45.0]))[..., 0]
+    heights = np.einsum("mk,mkn->mn", P, balance_matrices(size))
+    return np.sum(heights**2, axis=0) / (2 * np.arange(size) + 1)

@@ -55,8 +55,8 @@ class PrimitiveEquations(eqx.Module):
         *,
         dt: float | None = None,
         orography: ArrayLike | None = None,
-        hyperdiffusion: ArrayLike = 4 / DAY,
-        drag: ArrayLike = 1 / DAY,
+        hyperdiffusion: ArrayLike = 1.5 / DAY,
+        drag: ArrayLike = 2 / DAY,
         heating: ArrayLike | None = None,
     ) -> None:
         require_dinosaur()

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxda import covariances as c
 from jaxda import grids
+from jaxda.covariances.helmholtz import Helmholtz
 from jaxda.covariances.parts import is_covariance, named
 from jaxda.grids.base import same_metric
 from jaxda.io.names import PathLike
@@ -37,6 +38,8 @@ _KINDS: dict[type, tuple[str, ...]] = {
     c.LinearBalance: ("grid", "of"),
     c.Balance: ("target", "sources", "by", "predictor", "coefficients"),
     c.Balanced: ("grid", "unbalanced", "balances"),
+    c.Atmosphere: ("grid", "sigma", "truncation", *c.Atmosphere.SETTINGS),
+    Helmholtz: ("potentials", "truncation"),
     c.BlockDiagonal: ("blocks",),
     c.Dense: ("matrix",),
     c.Diagonal: ("std",),
