@@ -1,3 +1,5 @@
+import functools
+
 import chex
 import equinox as eqx
 import jax
@@ -5,8 +7,8 @@ import numpy as np
 import pytest
 
 from jaxda import io
-from jaxda.covariances import Atmosphere, single_observation
-from jaxda.linalg.trees import flatten
+from jaxda.covariances import Atmosphere
+from jaxda.grids import GaussianGrid
 from jaxda.models import PrimitiveEquations
 from jaxda.observations import AtmosphereOperator
 
@@ -23,9 +25,14 @@ def atmosphere(**settings):
 
 
 @eqx.filter_jit
-def draws(B, count):
+def draws(B):
     unflatten = jax.flatten_util.ravel_pytree(REST)[1]
-    return jax.vmap(unflatten)(B.prepare(REST).sample(jax.random.key(0), count))
+    return jax.vmap(unflatten)(B.prepare(REST).sample(jax.random.key(0), 400))
+
+
+@functools.cache
+def usual_draws():
+    return draws(atmosphere())
 
 
 @jax.jit
@@ -33,24 +40,33 @@ def change(increments, reports):
     return jax.vmap(lambda dx: jax.jvp(lambda x: H(x, reports), (REST,), (dx,))[1])(increments)
 
 
+@eqx.filter_jit
+def column(B, report):
+    """B H^T for one report, as a state, and H B H^T."""
+    row, unflatten = jax.flatten_util.ravel_pytree(jax.grad(lambda x: H(x, report)[0])(REST))
+    product = B.prepare(REST).apply(row)
+    return unflatten(product), row @ product
+
+
 @pytest.mark.parametrize("settings", [{}, {"std": 10.0, "length": 1200.0, "temperature": 0.04}])
-def test_std_is_that_of_height_at_500_hpa_in_middle_latitudes(settings):
+@pytest.mark.parametrize("latitude", [45, -45])
+def test_std_is_that_of_height_at_500_hpa_in_middle_latitudes(settings, latitude):
     B = atmosphere(**settings)
-    heights = change(draws(B, 400), describe("z", [45, -45] * 12, np.arange(24) * 15, 5e4))
-    assert np.sqrt(np.mean(heights**2)) == pytest.approx(float(B.std), rel=0.04)
+    variance = column(B, describe("z", [latitude], 0, 5e4))[1]
+    assert np.sqrt(variance) == pytest.approx(float(B.std), rel=0.02)
 
 
-def test_the_diagonal_is_the_variance_of_samples():
-    B = atmosphere()
-    samples = jax.vmap(flatten)(draws(B, 400)).reshape(400, -1, *MODEL.grid.shape)
-    variances = B.diagonal().reshape(samples.shape[1:]).mean(axis=(1, 2))
-    np.testing.assert_allclose(np.mean(samples**2, axis=(0, 2, 3)), variances, rtol=0.06)
+@pytest.mark.long
+def test_the_diagonal_is_that_of_the_matrix():
+    B = Atmosphere(GaussianGrid(6), [0.3, 0.8])
+    root = jax.vmap(B.sqrt)(np.eye(B.control_size))
+    np.testing.assert_allclose(B.diagonal(), np.sum(root**2, axis=0), rtol=1e-9)
 
 
 @pytest.mark.parametrize("latitude", [50.0, -50.0])
 def test_one_temperature_report_gives_the_thermal_wind_around_it(latitude):
     B, report = atmosphere(temperature=0.0, pressure=0.0), describe("t", [latitude], 90, 5e4)
-    increment = single_observation(B, REST, AtmosphereOperator(MODEL, report))
+    increment = column(B, report)[0]
     increment = jax.tree.map(lambda x: x[None], increment)
     north, east = latitude + np.array([9, -9, 0, 0, 6, -6]), 90 + np.array([0, 0, 14, -14, 9, -9])
 
@@ -72,7 +88,7 @@ def test_one_temperature_report_gives_the_thermal_wind_around_it(latitude):
 
 @pytest.fixture(scope="module")
 def estimated():
-    return Atmosphere.estimate(draws(atmosphere(), 400), MODEL.grid)
+    return Atmosphere.estimate(usual_draws(), MODEL.grid)
 
 
 def test_an_estimate_has_the_variances_and_the_balance_of_its_samples(estimated):
@@ -81,11 +97,11 @@ def test_an_estimate_has_the_variances_and_the_balance_of_its_samples(estimated)
     latitudes, levels = np.array([[45, 45, 55, 55, 45, 45], [5e4, 6e4, 5e4, 2.5e4, 0, 2.5e4]])
     reports = describe(quantities, latitudes[:, None], np.arange(12) * 30, levels[:, None])
 
-    def covariance(B):
-        values = change(draws(B, 400), reports.reshape(-1, 4)).reshape(400, 6, 12)
+    def covariance(samples):
+        values = change(samples, reports.reshape(-1, 4)).reshape(400, 6, 12)
         return np.einsum("sal,sbl->ab", values, values) / 4800
 
-    expected, found = covariance(atmosphere()), covariance(estimated)
+    expected, found = covariance(usual_draws()), covariance(draws(estimated))
     scales = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
     assert (expected / scales)[0, 2] > 0.25
     np.testing.assert_allclose(found / scales, expected / scales, atol=0.12)
@@ -109,4 +125,4 @@ def test_slips_are_refused():
     with pytest.raises(ValueError, match="more than all of"):
         atmosphere(temperature=1.2)
     with pytest.raises(ValueError, match="too few"):
-        Atmosphere.estimate(jax.tree.map(lambda x: x[:5], draws(atmosphere(), 400)), MODEL.grid)
+        Atmosphere.estimate(jax.tree.map(lambda x: x[:5], usual_draws()), MODEL.grid)

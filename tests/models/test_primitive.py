@@ -10,6 +10,7 @@ import pytest
 from jaxda.grids import LatLon, SphericalHarmonics
 from jaxda.grids.winds import to_potentials, to_winds
 from jaxda.models import PrimitiveEquations
+from jaxda.models.idealized import held_suarez
 
 A, OMEGA, G, R, LAPSE = 6.371e6, 7.292e-5, 9.80665, 287.04, 0.0065
 FILE = LatLon(np.linspace(90, -90, 19), np.arange(-180, 180, 10))
@@ -120,9 +121,29 @@ def test_weather_keeps_its_mass_and_energy_and_starts_in_balance():
     assert balanced < shocked / 4
 
 
-def test_heating_relaxes_toward_the_equilibrium_of_held_and_suarez():
-    from jaxda.models.idealized import held_suarez
+@pytest.mark.long
+def test_the_tangent_matches_differences_and_the_adjoint_is_its_transpose():
+    model = small(hyperdiffusion=1e-5, drag=1e-5).with_orography(mountain(FILE), FILE)
+    x, other = (model.random_state(key) for key in jax.random.split(jax.random.key(1)))
+    dx = jax.tree.map(jnp.subtract, other, x)
 
+    @jax.jit
+    def both_modes(x, dx):
+        _, tangent = jax.linearize(model, x)
+        dy = tangent(dx)
+        return dy, jax.linear_transpose(tangent, x)(dy)[0]
+
+    dy, back = both_modes(x, dx)
+    ahead, behind = (
+        after(model, {name: x[name] + h * dx[name] for name in x}, 1) for h in (1e-4, -1e-4)
+    )
+    differences = {name: (ahead[name] - behind[name]) / 2e-4 for name in x}
+    chex.assert_trees_all_close(dy, differences, atol=1e-5)
+    products = [sum(np.vdot(a[name], b[name]) for name in x) for a, b in ((dy, dy), (dx, back))]
+    np.testing.assert_allclose(*products, rtol=1e-12)
+
+
+def test_heating_relaxes_toward_the_equilibrium_of_held_and_suarez():
     model = small(heating=2)
     warmed = held_suarez(model, isothermal(model, 1e5))
     # The top level is in the stratosphere, which relaxes to 200 K in 40 days.
