@@ -21,7 +21,7 @@ from jaxda.experiment.model.free_runs import at, seeded
 from jaxda.experiment.observations.interpolation import sampling
 from jaxda.experiment.parts import Experiment
 from jaxda.experiment.state.atmosphere import Atmosphere
-from jaxda.experiment.state.fields import read_beside
+from jaxda.experiment.state.fields import depth_of, read_beside
 from jaxda.experiment.state.geometry import grid_of
 from jaxda.experiment.state.views import View
 from jaxda.filters.ensemble import EnsembleFilter
@@ -76,7 +76,11 @@ class Samples:
             return field, _pooled(errors)
         field = read(self.long, variable, **options)
         options["units"] = field.units
-        short = read(self.short, variable, **options)
+        short = (
+            read_beside(field, self.short, variable, **options)
+            if depth_of(field)
+            else read(self.short, variable, **options)
+        )
         if field.time is None or short.time is None:
             raise ValueError("forecasts are paired by their valid times, but these have none")
         if grid_of(field) != grid_of(short) or field.values.shape[1:] != short.values.shape[1:]:
@@ -127,7 +131,7 @@ def estimate_covariance(
         errors: PyTree = {field.name: _filled(values) for field, values in read}
         with jax.enable_x64(True):
             B, said = estimated(errors if read[1:] else errors.popitem()[1], grid_of(read[0][0]))
-            io.write_covariance(out, B)
+            io.write_covariance(out, B, fields=[field for field, _ in read])
         return f"{said}."
 
     settings = Config.load(config, overrides)
@@ -137,13 +141,12 @@ def estimate_covariance(
         if rescale or errors is None:
             own, innovations = _from_run(experiment, samples, progress)
             errors = own if errors is None else errors
-        B, said = estimated(
-            errors, experiment.context.space.state_grid, experiment.context.space.view
-        )
+        space = experiment.context.space
+        B, said = estimated(errors, space.state_grid, space.view)
         if rescale:
             B = _rescaled(experiment, B, innovations)
             said += f", with variances times {float(B.weights[0]):.3g} to fit the innovations"
-        io.write_covariance(out, B)
+        io.write_covariance(out, B, fields=space.fields if space.is_direct else ())
     return f"{said}."
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -22,11 +22,10 @@ from jaxda.experiment.correlations import (
     vertical_correlation,
 )
 from jaxda.experiment.model.free_runs import require_finite, require_inputs, run_freely
-from jaxda.experiment.standard_deviations import is_field, standard_deviation
+from jaxda.experiment.standard_deviations import by_level, is_field, standard_deviation
 from jaxda.experiment.state.atmosphere import SI_UNITS, Atmosphere
 from jaxda.experiment.state.fields import blank_field, read_beside
 from jaxda.experiment.state.space import Space
-from jaxda.grids import Grid
 from jaxda.io.units import parse_quantity
 
 
@@ -50,7 +49,7 @@ def build_covariance(
         return components.call(_atmosphere(space), settings, where, meters, taken=["name"])
     # Units, or a field, belong to one variable.
     by_name = {key: each for key, each in settings.items() if _is_by_variable(space, key, each)}
-    is_profile = isinstance(std, list) and space.has_levels()
+    is_profile = isinstance(std or settings.get("variance"), list) and space.has_levels()
     has_own = isinstance(std, str) or is_field(std) or is_profile or bool(by_name)
     is_of_one = constructor in _OF_ONE_FIELD or has_own
     if is_of_one and variable is None and len(space.names) > 1:
@@ -94,7 +93,9 @@ def build_covariance(
             context, setting, where, variable or 0, levels
         ),
         "vertical": functools.partial(vertical_correlation, space),
-        "variance": lambda setting, _: array(setting) * space.view.scale**2,
+        "variance": lambda setting, _: (
+            by_level(space, levels, array(setting)) * space.view.scale**2
+        ),
         "length": space.length,
         "duration": context.clock.steps,
         "terms": each,
@@ -111,6 +112,9 @@ def build_covariance(
     }
     given: dict[str, Any] = {"grid": space.state_grid, "levels": levels}
     given = given if constructor in _OF_ONE_FIELD else space.for_users(settings)
+    if constructor is _file:  # which is held against the fields that it is to cover
+        covered = space.fields if variable is None else [space.fields[variable]]
+        given["of"] = covered if space.is_direct and not is_factor else ()
     covariance = components.call(
         constructor,
         settings,
@@ -209,8 +213,8 @@ def _on_model_levels(context: Context) -> Context:
     return dataclasses.replace(context, space=Space.of(fields, None, None))
 
 
-def _file(grid: Grid, *, file: str, scale: float = 1.0) -> Covariance:
-    covariance = io.read_covariance(file, grid=grid)
+def _file(context: Context, of: Sequence[io.Field], *, file: str, scale: float = 1.0) -> Covariance:
+    covariance = io.read_covariance(file, grid=context.space.state_grid, fields=of)
     return covariance if scale == 1 else covariances.Sum([covariance], [scale])
 
 

@@ -179,11 +179,9 @@ def _of_fields(context: Context) -> Verification:
     for index, name in enumerate(space.names_in_file(section.variable)):
         like, depth = space.fields[index], len(space.mask[space.rows(index)])
         options: dict[str, Any] = {"time": "all", "units": like.units, **section.options}
-        if space.has_levels() and not space.has_levels(index):
-            options.pop("level", None)
-        field = read_beside(like, section.file, name, **options)
+        field = read_beside(like, section.file, name, may_lack=True, **options)
         if "member" in field.dims or max(depth_of(field), 1) != depth:
-            wanted = f"{depth} levels" if depth > 1 else "one `level`"
+            wanted = "some of the background's levels" if depth > 1 else "one `level`"
             raise ValueError(f"choose one `member` and {wanted} of {name}")
         field, grid = space.placed(field)
         flat = io.convert(field.values, field.units, like.units).reshape(-1, depth, grid.size)

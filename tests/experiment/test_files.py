@@ -213,7 +213,7 @@ def test_files_beside_the_background_are_read_on_its_level(stations, write):
     np.testing.assert_allclose(analysis().values.ravel(), mean)
 
     others[0, 0].to_netcdf("truth.nc")
-    with pytest.raises(ValueError, match="on level 85000 Pa, and the background on 500 hPa"):
+    with pytest.raises(ValueError, match="on level 85000 Pa, and the background on level 500 hPa"):
         run(write(stations, verification="truth.nc"), "other")
 
 

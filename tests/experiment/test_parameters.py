@@ -140,3 +140,12 @@ def test_refusals(config, write, changes, parameters, message):
     config["background"]["parameters"] = parameters
     with pytest.raises(ValueError, match=message):
         run(write(config | changes), "out")
+
+
+def test_one_parameter_may_drift_beside_one_that_does_not(config, write):
+    Path("two.py").write_text("def step(x, k, a=0.5, b=0.1):\n    return 0.9 * x + a + b * k\n")
+    config["model"] = {"name": "two.py:step", "a": 0.5, "b": 0.1}
+    config["background"]["parameters"] = {"a": {"std": 1e-9, "drift": 1e-4}, "b": {"std": 1e-9}}
+    run(write(config), "out")
+    last = pd.read_csv("out/parameters.csv").groupby("parameter")["std"].last()
+    np.testing.assert_allclose(last, [1e-4 * 8**0.5, 1e-9], rtol=1e-3)

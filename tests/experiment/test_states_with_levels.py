@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from jaxda import io
+from jaxda.covariances import Diagonal
 from jaxda.experiment import run
 
 LATITUDES, LONGITUDES = np.arange(40.0, 46, 1.5), np.arange(0.0, 10, 2)
@@ -332,6 +334,77 @@ def test_the_background_check_knows_each_variables_and_levels_error(write, state
     case.config["observations"]["background_check"] = {"threshold": 3, "background_std": stated}
     run(write(case.config, method="oi"), "out")
     assert pd.read_csv("out/departures.csv")["used"].tolist() == [True, False] * 3
+
+
+@pytest.mark.parametrize("level", [None, "all", [250, 500, 700, 850]])
+def test_a_field_of_std_is_matched_level_by_level(write, level):
+    case = Case()
+    std = 0 * case.background["u"] + xr.DataArray([1.0, 2, 3, 4], dims="level")
+    xr.Dataset({"u": std, "other": 2 * std}).isel(level=[2, 0, 3, 1]).to_netcdf("std.nc")
+    case.config["background"]["covariance"]["std"]["u"] = {"file": "std.nc", "level": level}
+    run(write(case.config, method="oi"), "out")
+    np.testing.assert_allclose(case.flat(analysis()), case.blue(case.covariance()), atol=1e-7)
+
+
+def test_verification_may_have_fewer_levels_but_members_may_not(write):
+    case = Case()
+    (case.background + 2).isel(level=[2, 0]).to_netcdf("truth.nc")
+    scores = run(write(case.config, method="oi", verification="truth.nc"), "out")["scores"]
+    found = {x["level"]: x["background_rmse"] for x in scores["overall"] if x["variable"] == "t"}
+    assert found == pytest.approx({850: 2, 500: 2})
+    members(case)
+    xr.load_dataset("members.nc").assign_coords(
+        level=("level", [1000, 925, 850, 700], {"units": "hPa"})
+    ).to_netcdf("low.nc")
+    case.config["background"]["covariance"] = {"name": "ensemble", "file": "low.nc", "level": "all"}
+    with pytest.raises(ValueError, match="1000, 925, 850, 700 hPa.*needs the same levels"):
+        run(write(case.config), "again")
+
+
+def test_a_forcing_comes_in_the_order_of_the_states_levels(write):
+    case = Case()
+    case.reports["time"] = "2021-03-04T13:00Z"
+    case.save()
+    forcing = (0 * case.background["u"] + case.background["level"]).expand_dims("time")
+    forcing.isel(level=slice(None, None, -1)).to_dataset(name="f").to_netcdf("forcing.nc")
+    Path("mine.py").write_text("def step(x, k, f):\n    return x | {'u': f / 100}\n")
+    changes = {"model": {"name": "mine.py:step", "dt": "1h"}, "method": "kalman"}
+    run(write(case.config, forcing={"file": "forcing.nc", "level": "all"}, **changes), "out")
+    np.testing.assert_allclose(analysis()["u"][:, 0, 0], case.levels / 100)
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("background.level=[250, 500, 700, 850]", "on the levels .850"),
+        ("background.units={ps: Pa}", "ps in hPa, but the state in Pa"),
+        ("background.variable=[t, u]", "but the state holds"),
+    ],
+)
+def test_a_saved_covariance_knows_what_it_is_of(write, setting, message):
+    case = Case()
+    fields = [
+        io.read_field("first.nc", x, level=None if x == "ps" else "all") for x in case.background
+    ]
+    io.write_covariance("B.nc", Diagonal(std=np.ones(180)), fields=fields)
+    case.config["background"]["covariance"] = {"file": "B.nc"}
+    with pytest.raises(ValueError, match=message):
+        run(write(case.config), "out", overrides=[setting])
+
+
+def test_two_columns_that_could_be_the_level_are_not_guessed_between(write):
+    case = Case("height")
+    del case.config["observations"]["level"]
+    case.reports = case.reports.rename(columns={case.column: "agl"}).assign(
+        altitude=lambda x: x["agl"] + 50
+    )
+    case.save()
+    with pytest.raises(ValueError, match="could be.*agl.*altitude"):
+        run(write(case.config, method="oi"), "out")
+    case.background["level"].attrs["standard_name"] = "height"
+    case.save()
+    run(write(case.config, method="oi"), "out")
+    np.testing.assert_allclose(pd.read_csv("out/departures.csv")["level"], case.reports["agl"])
 
 
 def test_successive_corrections_share_a_report_between_its_levels(write):

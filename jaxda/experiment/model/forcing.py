@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxda.experiment.clock import Clock
 from jaxda.experiment.formats import holds_fields
 from jaxda.experiment.model.timeline import Timeline
 from jaxda.experiment.state import geometry
+from jaxda.experiment.state.fields import depth_of, levels_of, rows_of
 from jaxda.experiment.state.space import Space
 from jaxda.io.names import as_list, listing, naming
 from jaxda.io.series import Series, field_series, table_series
@@ -184,7 +186,7 @@ def _arranged(space: Space, field: io.Field) -> np.ndarray:
         return field.values.ravel()
     if not geometry.is_alike(field, space.fields[0]):
         return field.values
-    field, grid = space.placed(field)
+    field, grid = space.placed(_in_order(space, field))
     values = field.values.reshape(*field.values.shape[: -grid.dimensions], -1)
     if grid != space.grid:
         if not grid.contains(space.grid.points).all():
@@ -195,3 +197,20 @@ def _arranged(space: Space, field: io.Field) -> np.ndarray:
         mean = np.ma.masked_invalid(values).mean(axis=-1, keepdims=True).filled(np.nan)
         values = np.where(np.isnan(values) & space.mask.any(axis=0), mean, values)
     return values.reshape(*values.shape[:-1], *space.grid.shape)
+
+
+def _in_order(space: Space, field: io.Field) -> io.Field:
+    """With its levels in the order of the state's, if they are the same ones."""
+    alike = [like for like in space.fields if depth_of(like) == depth_of(field) > 0]
+    for like in alike:
+        if ((rows := rows_of(field, like)) >= 0).all():
+            return dataclasses.replace(
+                field, values=field.values.take(rows, field.dims.index("level"))
+            )
+    if alike:
+        warnings.warn(
+            f"the forcing {field.name} is on {levels_of(field)}, and the state on "
+            f"{levels_of(alike[0])}. The model gets it as it is, not interpolated",
+            stacklevel=2,
+        )
+    return field

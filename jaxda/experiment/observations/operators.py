@@ -70,7 +70,7 @@ def _weighted_layers(
     if weights.ndim not in (1, 2) or weights.shape[-1] != rows.stop - rows.start:
         raise ValueError(
             f"`weights` of shape {weights.shape} need one column for each of the "
-            f"{rows.stop - rows.start} levels of {name}, in the order of its file"
+            f"{rows.stop - rows.start} levels of {name}, in the order of the state"
         )
     if space.is_direct and space.mask[rows].any():
         raise ValueError(f"{name} has masked points, over which no layer can be averaged")

@@ -10,7 +10,8 @@ from jaxda.grids import pressure_at_height, temperature_at_height
 from jaxda.io.levels import kinds
 from jaxda.io.names import plain
 
-MAX_RISE = 400.0  # m, for a pressure: beyond it, the temperature of the air in between matters
+# In meters. Beyond the first, the air in between matters; beyond the second, it is a fill value.
+_MAX_RISE = {"pressure": 400.0, "temperature": 4000.0}
 _AT_SEA_LEVEL = ("msl", "slp", "psl", "sealevel", "qnh", "altimeter")
 _NOT_OF_THE_AIR = ("dew", "d2m", "2d", "td", "sst", "sea", "soil", "potential")
 
@@ -48,5 +49,6 @@ def to_stations(space: Space, places: Places) -> tuple[np.ndarray, np.ndarray]:
         elif kind == "pressure":
             standard = temperature_at_height(288.15, ground[own])
             factor = pressure_at_height(1.0, rise[own], standard)
-            scale[own] = np.where(np.abs(rise[own]) <= MAX_RISE, factor, np.nan)
+            scale[own] = factor
+        scale[own & (np.abs(rise) > _MAX_RISE.get(kind or "", np.inf))] = np.nan
     return scale, offset

@@ -24,6 +24,7 @@ from jaxda.experiment.parameters.augmented import (
 from jaxda.experiment.parameters.model_settings import ModelSettings
 from jaxda.experiment.parameters.unknown import Unknown
 from jaxda.linalg.trees import PyTree, replace
+from jaxda.models.accumulated import _NoError
 from jaxda.observations.bias import OfState
 from jaxda.observations.container import Observations
 
@@ -100,7 +101,9 @@ class Parameters:
         stds = {key: getattr(unknown, name) for key, unknown in self.unknowns.items()}
         if not any(std.any() for std in stds.values()):
             return None
-        return BlockDiagonal({key: Diagonal(std=std) for key, std in stds.items()})
+        return BlockDiagonal(
+            {key: Diagonal(std=std) if std.any() else _NoError() for key, std in stds.items()}
+        )
 
     def _prior(self, prior: Gaussian) -> Gaussian:
         members = None

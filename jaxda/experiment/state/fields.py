@@ -21,6 +21,10 @@ from jaxda.io.names import listing
 
 def read_background(section: Background, names: list[Any], level: Any) -> list[io.Field]:
     """`level` is for those of the variables that have levels."""
+    if isinstance(units := section.options.get("units"), dict) and set(units) - set(names):
+        raise ConfigError(
+            f"`background.units` names {listing(units)}, but `variable` {listing(names)}"
+        )
     fields = []
     for name in names:
         try:
@@ -53,7 +57,10 @@ def read_variable(section: Background, name: str | None, level: Any) -> io.Field
     paths: Any = section.file
     if name is not None and len(each := files(paths)) > 1:
         paths = [path for path in each if name in standard_names(path)] or paths
-    field = io.read_field(paths, name, **section.options | {"level": level})
+    options = section.options | {"level": level}
+    if isinstance(options.get("units"), dict):
+        options["units"] = options["units"].get(name)
+    field = io.read_field(paths, name, **options)
     is_lone = depth_of(field) == 1
     return ascending(_without_level_axis(field) if is_lone else field)
 
@@ -74,37 +81,68 @@ def _without_level_axis(field: io.Field) -> io.Field:
     return dataclasses.replace(field, values=values, dims=dims, level=level)
 
 
-def read_beside(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
-    """A field that goes with the background's: on its levels, unless the options name others."""
-    return ascending(_on_levels(like, file, variable, **options))
+def read_beside(
+    like: io.Field, file: Any, variable: str | None, *, may_lack: bool = False, **options: Any
+) -> io.Field:
+    """A field that goes with the background's, on its levels and in their order.
+
+    Beside one level, the options may name another. With `may_lack`, absent levels are NaN.
+    """
+    if not depth_of(like):
+        return ascending(_on_level(like, file, variable, **options))
+    field = io.read_field(file, variable, **options | {"level": options.get("level") or "all"})
+    if depth_of(field) == 1 and "level" not in field._source.axes:
+        return ascending(_without_level_axis(field))
+    if field.level is None or not (depth_of(field) or may_lack):
+        return ascending(field)
+    rows = rows_of(field, like)
+    if (rows < 0).all() or ((rows < 0).any() and not may_lack):
+        raise ValueError(
+            f"{field.name} is on {levels_of(field)}, and the background on {levels_of(like)}: "
+            "it needs the same levels"
+        )
+    axis = sum(dim in ("member", "time") for dim in field.dims)
+    values = field.values if depth_of(field) else np.expand_dims(field.values, axis)
+    values = np.moveaxis(values, axis, -1)
+    values = np.moveaxis(np.where(rows < 0, np.nan, values[..., rows]), -1, axis)
+    dims = (*field.dims[:axis], "level", *(dim for dim in field.dims[axis:] if dim != "level"))
+    levels: dict[str, Any] = {"level": like.level, "level_units": like.level_units}
+    return ascending(dataclasses.replace(field, values=values, dims=dims, **levels))
 
 
-def _on_levels(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
+def rows_of(field: io.Field, like: io.Field) -> np.ndarray:
+    """Where among the field's levels each of another's is, or -1."""
+    wanted = np.asarray(like.level, float)
+    try:
+        own = io.convert(
+            np.asarray(field.level, float).ravel(), field.level_units, like.level_units
+        )
+    except ValueError:
+        return np.full(len(wanted), -1)
+    is_same = np.isclose(wanted[:, None], own, rtol=1e-5, atol=0)
+    return np.where(is_same.any(axis=1), is_same.argmax(axis=1), -1)
+
+
+def levels_of(field: io.Field) -> str:
+    levels = np.asarray(field.level)
+    return f"level{'s' * levels.ndim} {listing(levels.ravel())} {field.level_units or ''}".strip()
+
+
+def _on_level(like: io.Field, file: Any, variable: str | None, **options: Any) -> io.Field:
     chosen = options.pop("level", None)
+    if chosen == "all" or isinstance(chosen, list):
+        chosen = None  # it is meant for the variables that have levels
     if like.level is None or chosen is not None:
         return io.read_field(file, variable, level=chosen, **options)
-    labels = [like.level.tolist()]
-    if like.level_units:
-        named = np.vectorize(lambda level: f"{level} {like.level_units}", [object])(like.level)
-        labels.insert(0, named.tolist())
-    for label in labels:
+    level = like.level.item()
+    for label in [f"{level} {like.level_units}", level] if like.level_units else [level]:
         with contextlib.suppress(ValueError):
-            field = io.read_field(file, variable, level=label, **options)
-            # Bare numbers will do only where one of the two states no units.
-            if label is labels[0] or not field.level_units:
-                return field
-    field = io.read_field(file, variable, level="all" if like.level.ndim else None, **options)
-    if "level" in field.dims and "level" not in field._source.axes:
-        return _without_level_axis(field)
+            return io.read_field(file, variable, level=label, **options)
+    field = io.read_field(file, variable, **options)
     if field.level is not None:
-        ours, theirs = (
-            f"{listing(np.ravel(np.array(x.level)))} {x.level_units or ''}".strip()
-            for x in (like, field)
-        )
-        s = "s" * like.level.ndim
         raise ValueError(
-            f"{field.name} is on level{s} {theirs}, and the background on {ours}: set `level` "
-            "to use it all the same"
+            f"{field.name} is on {levels_of(field)}, and the background on {levels_of(like)}: set "
+            "`level` to use it all the same"
         )
     return field
 

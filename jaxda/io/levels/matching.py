@@ -144,7 +144,8 @@ def _comparable(reports: list[Coordinate], field: Coordinate) -> list[Coordinate
     fitting = [levels for levels in reports if _is_comparable(levels, field)]
     own_name = plain(field.name)
     if sure := [x for x in fitting if x.certainty != "possible" or plain(x.name) == own_name]:
-        parts = [levels for levels in sure if levels.name == sure[0].name]
+        name = _clearest(sure, field) if field.values.ndim else sure[0].name
+        parts = [levels for levels in sure if levels.name == name]
         if field.kind is None and len({levels.kind for levels in parts} - {None}) > 1:
             raise ValueError(
                 f"the reports' levels are of several kinds, {listing(parts)}, and the field's, "
@@ -156,6 +157,18 @@ def _comparable(reports: list[Coordinate], field: Coordinate) -> list[Coordinate
     for levels in fitting:
         _warn_of_guess(levels)
     return fitting
+
+
+def _clearest(sure: list[Coordinate], field: Coordinate) -> str:
+    """The name of the one column among several that is the level, unless they agree."""
+    for fits in (lambda x: x.certainty == "certain", lambda x: x.kind == field.kind):
+        sure = [*filter(fits, sure)] or sure
+    first = _convert(sure[0], field)
+    for other in sure[1:]:
+        both = sure[0].known & other.known
+        if not np.allclose(first[both], _convert(other, field)[both], rtol=1e-3):
+            raise ValueError(f"the reports' level could be {listing(sure)}: set `level` to one")
+    return sure[0].name
 
 
 def _is_comparable(levels: Coordinate, field: Coordinate) -> bool:

@@ -57,6 +57,11 @@ def field_levels(
 def _kind(axis: Axis, units: str | None) -> str | None:
     kind, labels = kinds.kind_of_standard_name(axis.attrs.get("standard_name")), axis.labels
     kind = kind or kinds.kind_of(axis.name, units)
+    if (
+        kind == kinds.HEIGHT
+        and "above ground" in str(axis.attrs.get("long_name")).replace(" the", "").lower()
+    ):
+        return kinds.ABOVE_GROUND
     is_whole = bool((labels % 1 == 0).all())
     if kind == kinds.MODEL_LEVEL:
         return kind if is_whole and not kinds.kind_of_units(units) else kinds.OTHER

@@ -188,6 +188,8 @@ def _read(
                 theirs = None
             kind = kinds.kind_of(name, theirs) or column.kind
             kind = kind or _kind_of_ending(name)
+            if kinds.is_length(units) and kind in (kinds.PRESSURE, kinds.SEA_PRESSURE):
+                kind = None  # the user says that it is a length, as decibars nearly are
             parts.append(Coordinate(column.name, here, kind, theirs))
     return parts
 

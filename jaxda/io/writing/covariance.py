@@ -6,7 +6,7 @@ Its settings are attributes, its arrays are variables, and its parts are groups 
 
 import json
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,9 @@ from jaxda import grids
 from jaxda.covariances.helmholtz import Helmholtz
 from jaxda.covariances.parts import is_covariance, named
 from jaxda.grids.base import same_metric
+from jaxda.io.fields.field import Field
 from jaxda.io.names import PathLike
+from jaxda.io.units import convert_difference
 from jaxda.io.writing.atomic import atomic
 
 FORMAT_VERSION = 2
@@ -55,10 +57,13 @@ _SINCE_VERSION_2 = {"periodic", "origin"}
 _CONTAINERS: dict[str, type] = {kind.__name__: kind for kind in (dict, OrderedDict, list, tuple)}
 
 
-def write_covariance(path: PathLike, covariance: c.Covariance) -> None:
+def write_covariance(
+    path: PathLike, covariance: c.Covariance, *, fields: Sequence[Field] = ()
+) -> None:
     """Save any of jaxda's covariances with its grid, atomically.
 
     A file holds no code: a balance's own predictor must be passed again to `read_covariance`.
+    The names, units and levels of the `fields` that it is of are saved with it.
     """
     import netCDF4
 
@@ -66,6 +71,8 @@ def write_covariance(path: PathLike, covariance: c.Covariance) -> None:
         raise TypeError(f"expected a covariance, not {type(covariance).__name__}")
     with atomic(path) as temporary, netCDF4.Dataset(temporary, "w") as file:
         file.jaxda_covariance_version = FORMAT_VERSION
+        if fields:
+            file.fields = json.dumps(_described(fields))
         _write(file, "covariance", covariance)
 
 
@@ -74,11 +81,13 @@ def read_covariance(
     *,
     grid: grids.Grid | None = None,
     predictors: Mapping[str, Callable[..., Any]] | None = None,
+    fields: Sequence[Field] = (),
 ) -> c.Covariance:
     """Load what `write_covariance` saved.
 
     With a `grid`, a covariance on other points is refused. `predictors` gives, by target, the
-    functions of the balances that were saved without them.
+    functions of the balances that were saved without them. With `fields`, one that was saved
+    with others, or with other units or levels, is refused.
     """
     import netCDF4
 
@@ -97,11 +106,50 @@ def read_covariance(
                 f"{path} has covariance format {version}, but this jaxda reads formats up to "
                 f"{FORMAT_VERSION}: upgrade jaxda"
             )
+        if fields and "fields" in file.ncattrs():
+            _require_alike(json.loads(file.fields), _described(fields))
         file.set_auto_mask(False)
         try:
             return _read(file, "covariance", grid, predictors or {})
         except (AttributeError, KeyError, TypeError, RuntimeError) as error:
             raise ValueError(f"{path} is damaged: write it again ({error!r})") from error
+
+
+def _described(fields: Sequence[Field]) -> list[dict[str, Any]]:
+    """In the order of a flat state."""
+    return [
+        {
+            "name": field.name,
+            "units": field.units,
+            "levels": np.asarray(field.level).tolist() if "level" in field.dims else [],
+            "level_units": field.level_units if "level" in field.dims else None,
+        }
+        for field in sorted(fields, key=lambda field: field.name)
+    ]
+
+
+def _require_alike(saved: list[dict[str, Any]], given: list[dict[str, Any]]) -> None:
+    def ratio(old: str | None, new: str | None) -> float:
+        try:
+            return float(convert_difference(1.0, old, new))
+        except ValueError:
+            return np.nan
+
+    names = [[field["name"] for field in fields] for fields in (saved, given)]
+    if names[0] != names[1] and max(map(len, names)) > 1:
+        raise ValueError(f"the saved covariance is of {names[0]}, but the state holds {names[1]}")
+    for old, new in zip(saved, given, strict=True):
+        if not np.isclose(ratio(old["units"], new["units"]), 1):
+            raise ValueError(
+                f"the saved covariance has {old['name']} in {old['units']}, but the state in "
+                f"{new['units']}: read the background with those `units`"
+            )
+        levels = ratio(old["level_units"], new["level_units"]) * np.array(old["levels"])
+        if len(levels) != len(new["levels"]) or not np.allclose(levels, new["levels"], 1e-5, 0):
+            raise ValueError(
+                f"the saved covariance has {old['name']} on the levels {old['levels']}, but the "
+                f"state on {new['levels']}: list the former, in that order, as the state's `level`"
+            )
 
 
 def _write(parent: Any, name: str, value: Any) -> None:
