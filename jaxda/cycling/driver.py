@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,10 +16,11 @@ from jaxda.covariances import Covariance
 from jaxda.covariances.varying import length_of
 from jaxda.cycling import first, recompiles
 from jaxda.cycling.change import fails_to_invert
-from jaxda.cycling.method import Info, Method, Status, status_of
+from jaxda.cycling.method import Method, Status, status_of
+from jaxda.cycling.outputs import SLOTTED, STATES, arranged, completed, output
 from jaxda.cycling.prior import Gaussian, require_covariance
 from jaxda.cycling.problem import Problem
-from jaxda.cycling.result import AssimilationWarning, Restart, Result, UnknownOutputError, report
+from jaxda.cycling.result import AssimilationWarning, Restart, Result, report
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.shadow import Shadowed
 from jaxda.cycling.sharding import make_mesh
@@ -34,20 +35,9 @@ from jaxda.models.loops import CHECKPOINTS, Checkpoint, scan
 from jaxda.models.networks import exposed
 from jaxda.models.rollout import Model
 from jaxda.models.tangents import explaining_solvers
-from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations, ObservationType
 
-_STATES = ("analysis", "forecast")
 _SPARE_BYTES = 2**22
-_EQUIVALENT_VARIANCE = "forecast_equivalent_variance"  # by slot too, but only filters have it
-
-# What any method can save for each observation time: from which state, and how.
-_BY_SLOT: dict[str, tuple[str, Callable[[Batch, Any], Array]]] = {
-    "used": ("forecast", lambda batch, _: batch.observed),
-    "forecast_equivalent": ("forecast", Batch.predict),
-    "analysis_equivalent": ("analysis", Batch.predict),
-    "gross_error_probability": ("analysis", Batch.gross_error_probability),
-}
 
 
 def assimilate(
@@ -59,7 +49,7 @@ def assimilate(
     model_error: Covariance | None = None,
     key: Array | None = None,
     start: Restart | None = None,
-    save: Iterable[str] = _STATES,
+    save: Iterable[str] = STATES,
     checkpoint: Checkpoint = "step",
     truncate: int | None = None,
     devices: int | Sequence[Any] | None = None,
@@ -69,7 +59,7 @@ def assimilate(
 
     It works inside `jax.jit`, `jax.vmap` and `jax.grad`. Outside them it calls `Result.check`.
 
-    model:       (state, k) -> state. Except in 4D-Var, may be None if all is observed at step 0.
+    model:       (state, k) -> state. Without windows, may be None if all is observed at step 0.
     model_error: Q, the covariance of noise added after every model step.
     key:         for methods that draw random numbers.
     start:       an earlier `result.final_state` to go on from, with the same prior and key.
@@ -114,7 +104,7 @@ def assimilate(
     began = None if start is None else _spare(state) if donate else state
     with recompiles.watching(inputs, save, start, stream), explaining_solvers():
         state, saved, diagnostics, status = run(inputs, state, save, checkpoint, truncate)
-    saved = stream.trim(saved, _STATES, (*_BY_SLOT, _EQUIVALENT_VARIANCE))
+    saved = stream.trim(saved, STATES, SLOTTED)
 
     likelihoods = diagnostics.get("log_likelihood")
     final_state = Restart(int(cycles.end[-1]), state, overlap=overlap)
@@ -282,12 +272,11 @@ def _scan_cycles(
         state, info = method.cycle(state, cycle, problem)
         if info.observations is None and any(kind.background_check for kind in types):
             raise ValueError(f"{type(method).__name__} does not support the background check")
-        if info.smoothed and any(_BY_SLOT.get(name, [name])[0] == "analysis" for name in save):
-            info = replace(info, analysis=info.smoothed())
+        info = completed(info, save)
         diagnostics = dict(info.diagnostics)
         if info.log_likelihood is not None:
             diagnostics["log_likelihood"] = info.log_likelihood
-        outputs = {name: _output(name, info, cycle) for name in save}
+        outputs = {name: output(name, info, cycle) for name in save}
         status = status_of(info)
         for name in sorted(info.optional_status.keys() & save):
             status |= info.optional_status[name]()
@@ -297,33 +286,9 @@ def _scan_cycles(
     state, (outputs, diagnostics, status, history) = scan(body, state, planned, checkpoint)
     revised = method.finish(state, history, problem)
     for name in save:
-        if name in _STATES and name in revised:
-            outputs[name] = outputs[name]._replace(active=problem.layout.unpack(revised[name]))
-        else:
-            outputs[name] = revised.get(name, outputs[name])
-        if name in (*_STATES, *_BY_SLOT, _EQUIVALENT_VARIANCE):
-            outputs[name] = jax.tree.map(lambda x: cycles.by_time(x, len(values)), outputs[name])
-        if name in _STATES:
-            outputs[name] = problem.layout.join(outputs[name])
+        outputs[name] = arranged(name, outputs[name], revised, cycles, len(values), problem.layout)
     return state, outputs, diagnostics, status | revised.get("status", 0)
 
 
 _run = eqx.filter_jit(_scan_cycles)
 _run_donating = eqx.filter_jit(_scan_cycles, donate="all-except-first")
-
-
-def _output(name: str, info: Info, cycle: Cycle | Window) -> PyTree:
-    batch = info.observations or cycle.observations
-    if name in _STATES:
-        return batch.layout.parts(getattr(info, name))
-    if name in _BY_SLOT:
-        which, function = _BY_SLOT[name]
-        return cycle.map(function, batch, getattr(info, which))
-    optional = dict(info.optional)
-    if isinstance(cycle, Cycle):
-        optional["end_analysis"] = lambda: batch.layout.unflatten(info.analysis)
-        optional["end_forecast"] = lambda: batch.layout.unflatten(info.forecast)
-    if name not in optional:
-        names = ", ".join([*_STATES, *_BY_SLOT, *optional])
-        raise UnknownOutputError(f"this method cannot save {name!r}; it can save {names}")
-    return optional[name]()

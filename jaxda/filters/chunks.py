@@ -76,7 +76,7 @@ class Chunks(eqx.Module):
         lengths = np.zeros((len(found), devices * chunks * size), int)
         lengths[:, :points] = [each.lengths for each in found]
         lengths = lengths.reshape(len(found), devices, -1)
-        widths = _widths(lengths, least, most)
+        widths = _widths(lengths, least, most, may_differ=chunks > 1)
         order = np.argsort(lengths * (len(widths) > 1), kind="stable")
         longest = np.take_along_axis(lengths, order, -1).reshape(-1, devices, chunks, size).max(-1)
         kinds = np.searchsorted(widths, longest)
@@ -125,10 +125,10 @@ class Chunks(eqx.Module):
         return X if self.order is None else X[jnp.argsort(self.order)]
 
 
-def _widths(lengths: np.ndarray, least: int, most: int | None) -> tuple[int, ...]:
+def _widths(lengths: np.ndarray, least: int, most: int | None, may_differ: bool) -> tuple[int, ...]:
     """In rising order. There is only one unless that would be mostly padding, and much of it."""
     width = max(1, least, int(lengths.max()))
-    if width * lengths[0].size < _MANY_PAIRS or 2 * lengths.mean() > width:
+    if not may_differ or width * lengths[0].size < _MANY_PAIRS or 2 * lengths.mean() > width:
         return (width if most is None else rounded(width, most),)
     width = width if most is None else _power_of_two(width)
     return tuple(sorted({-(-width // (8 * _RATIO**i)) * 8 for i in range(_WIDTHS)}))

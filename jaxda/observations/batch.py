@@ -113,7 +113,7 @@ class Batch(eqx.Module):
                 raise TypeError(
                     f"this method assumes Gaussian observation errors, not "
                     f"{type(kind.error).__name__}: give a covariance, or use 3D-Var, 4D-Var or the "
-                    "particle filter"
+                    "particle filter. Ensemble Kalman filters also take Huber and GaussianPlusFlat"
                 )
         return flatten(self._by_type(Reduced.whiten, departure))
 
