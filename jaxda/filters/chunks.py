@@ -22,7 +22,9 @@ from jaxda.observations.networks import Lists, rounded
 _CHUNK = {"cpu": 128}
 _LARGE_CHUNK = 16384
 # Each width is compiled apart, which repays only so many padded pairs of a point and a report.
-_WIDTHS, _RATIO, _MANY_PAIRS = 4, 3, 2**20
+_WIDTHS, _RATIO, _MANY_PAIRS = 5, 3, 2**20
+# Uneven lists of a lone cycle get at least this room, so that the next cycle shares its program.
+_SPARE_WIDTH, _SPARE_PAIRS = 2**13, 2**23
 _SEARCHES = 16
 
 
@@ -76,13 +78,21 @@ class Chunks(eqx.Module):
         lengths = np.zeros((len(found), devices * chunks * size), int)
         lengths[:, :points] = [each.lengths for each in found]
         lengths = lengths.reshape(len(found), devices, -1)
-        widths = _widths(lengths, least, most, may_differ=chunks > 1)
+        width, is_streamed = max(1, least, int(lengths.max())), most is not None and len(found) == 1
+        # Several widths, where one would be mostly padding, and much of it.
+        if chunks > 1 and width * points >= _MANY_PAIRS and width > 2 * lengths.mean():
+            width = width if most is None else _power_of_two(width)
+            widths = _ladder(max(width, _SPARE_WIDTH * is_streamed))
+        else:
+            widths = (width if most is None else rounded(width, most),)
         order = np.argsort(lengths * (len(widths) > 1), kind="stable")
         longest = np.take_along_axis(lengths, order, -1).reshape(-1, devices, chunks, size).max(-1)
         kinds = np.searchsorted(widths, longest)
         ends = np.cumsum(taken := np.array(widths)[kinds], axis=-1)
         rows = int(ends.max())
-        rows = rows if most is None else min(_power_of_two(rows), chunks * widths[-1])
+        if most is not None:
+            room = max(_power_of_two(rows), _SPARE_PAIRS // size * is_streamed)
+            rows = min(room, chunks * widths[-1])
 
         # Where each point's list begins, counted through all the devices' rows.
         begins = ((ends - taken)[..., None] * size + taken[..., None] * np.arange(size)).reshape(
@@ -125,13 +135,8 @@ class Chunks(eqx.Module):
         return X if self.order is None else X[jnp.argsort(self.order)]
 
 
-def _widths(lengths: np.ndarray, least: int, most: int | None, may_differ: bool) -> tuple[int, ...]:
-    """In rising order. There is only one unless that would be mostly padding, and much of it."""
-    width = max(1, least, int(lengths.max()))
-    if not may_differ or width * lengths[0].size < _MANY_PAIRS or 2 * lengths.mean() > width:
-        return (width if most is None else rounded(width, most),)
-    width = width if most is None else _power_of_two(width)
-    return tuple(sorted({-(-width // (8 * _RATIO**i)) * 8 for i in range(_WIDTHS)}))
+def _ladder(widest: int) -> tuple[int, ...]:
+    return tuple(sorted({-(-widest // (8 * _RATIO**i)) * 8 for i in range(_WIDTHS)}))
 
 
 def _chunking(points: int, devices: int) -> tuple[int, int]:
