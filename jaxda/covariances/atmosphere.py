@@ -216,9 +216,8 @@ def _masses(sigma: np.ndarray, depths: Array) -> Array:
     x = np.log(sigma)
     edges = np.r_[1.5 * x[0] - 0.5 * x[1], (x[1:] + x[:-1]) / 2, 0]
     profile = 1 - 0.2 * np.exp(2 * edges)  # a fifth less at the ground than aloft
-    heights = np.outer(profile, profile) * SOAR(1.0)(
-        (edges[:, None] - edges) / depths[:, None, None]
-    )
+    correlations = jax.vmap(lambda depth: SOAR(depth)(edges[:, None] - edges))(depths)
+    heights = np.outer(profile, profile) * correlations
     standard, size = standard_temperature(np.exp(edges)), len(edges)
     D = (np.eye(size) - np.eye(size, k=1)) / METERS_PER_KELVIN
     D /= np.r_[np.diff(edges), standard[-1]][:, None]

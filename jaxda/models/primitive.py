@@ -146,10 +146,10 @@ class PrimitiveEquations(eqx.Module):
         u, v = resample_winds(state["u"], state["v"], *route)
         return {"u": u, "v": v} | {name: resample(state[name], *route) for name in ("t", "ps")}
 
-    def random_state(self, key: Array, *, jet: ArrayLike = 35.0, eddies: ArrayLike = 8.0) -> Fields:
+    def random_state(self, key: Array, *, jet: ArrayLike = 50.0, eddies: ArrayLike = 8.0) -> Fields:
         """A balanced jet of `jet` m/s in each hemisphere, with eddies of RMS speed `eddies` aloft.
 
-        The jets are baroclinically unstable, so the eddies grow into weather within a few days.
+        The default jets are baroclinically unstable, even at T15, and keep the eddies alive.
         """
         speeds = scalar("jet", jet, or_zero=True), scalar("eddies", eddies, or_zero=True)
         return random_weather(self, key, *speeds)
