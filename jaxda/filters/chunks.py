@@ -75,7 +75,7 @@ class Chunks(eqx.Module):
         """At `least` so wide. For a network that moves, of `most` slots, shapes are rounded up."""
         points = len(found[0].lengths)
         chunks, size = _chunking(points, devices)
-        lengths = np.zeros((len(found), devices * chunks * size), int)
+        lengths: np.ndarray = np.zeros((len(found), devices * chunks * size), int)
         lengths[:, :points] = [each.lengths for each in found]
         lengths = lengths.reshape(len(found), devices, -1)
         width, is_streamed = max(1, least, int(lengths.max())), most is not None and len(found) == 1
@@ -107,9 +107,9 @@ class Chunks(eqx.Module):
             places = np.repeat(shifts, each.lengths) + np.arange(len(each.indices))
             indices[time].ravel()[places] = each.indices
             distances[time].ravel()[places] = each.distances
-        starts, kinds, order = (x.astype(np.int32) for x in (ends - taken, kinds, order))
-        sorting = order if len(widths) > 1 else None
-        return cls(Lists(indices, distances), starts, kinds, sorting, widths)
+        starts = (ends - taken).astype(np.int32)
+        sorting = order.astype(np.int32) if len(widths) > 1 else None
+        return cls(Lists(indices, distances), starts, kinds.astype(np.int32), sorting, widths)
 
     @property
     def points(self) -> int:

@@ -160,6 +160,7 @@ class EnsembleFilter(Method):
         self, state: EnsembleState, ahead: Forecast, cycle: Any, problem: Problem
     ) -> tuple[EnsembleState, Array, Info, Callable[[], Array]]:
         layout, stack, passive = problem.layout, ahead.stack, ahead.passive
+        batch: Any  # a `Joined` offers all that is read of a `Batch` here
         d, Y, batch, near, _ = ahead.seen
         diagnostics: dict[str, Array] = {}
         status: Array | int = 0
