@@ -67,7 +67,7 @@ class Samples:
                 return ascending(io.read_field(file, variable, **options))
             return read_beside(like, file, variable, **options)
 
-        options = {"time": "all", "level": self.level, "units": like and like.units}
+        options: dict[str, Any] = {"time": "all", "level": self.level, "units": like and like.units}
         if self.members:
             field = read(self.members, variable, member="all", **options)
             if len(field.values) < 2:

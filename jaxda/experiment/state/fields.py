@@ -90,7 +90,7 @@ def read_beside(
     """
     if not depth_of(like):
         return ascending(_on_level(like, file, variable, **options))
-    field = io.read_field(file, variable, **options | {"level": options.get("level") or "all"})
+    field = io.read_field(file, variable, level=options.pop("level", None) or "all", **options)
     if depth_of(field) == 1 and "level" not in field._source.axes:
         return ascending(_without_level_axis(field))
     if field.level is None or not (depth_of(field) or may_lack):
