@@ -23,6 +23,7 @@ from jaxda.experiment.parts import Experiment
 from jaxda.experiment.state.atmosphere import Atmosphere
 from jaxda.experiment.state.fields import depth_of, read_beside
 from jaxda.experiment.state.geometry import grid_of
+from jaxda.experiment.state.standard_fields import state_fields
 from jaxda.experiment.state.views import View
 from jaxda.filters.ensemble import EnsembleFilter
 from jaxda.grids import Grid
@@ -146,7 +147,7 @@ def estimate_covariance(
         if rescale:
             B = _rescaled(experiment, B, innovations)
             said += f", with variances times {float(B.weights[0]):.3g} to fit the innovations"
-        io.write_covariance(out, B, fields=space.fields if space.is_direct else ())
+        io.write_covariance(out, B, fields=state_fields(space))
     return f"{said}."
 
 

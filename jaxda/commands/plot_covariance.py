@@ -122,4 +122,8 @@ def _figure(
     )
     fields = np.asarray(jax.jvp(view, (state,), (increment,))[1])
     panels = {f"Increment of {name}": fields[i].reshape(grid.shape) for i, name in shown.items()}
+    if len(panels) > 1:  # their units differ, and they share one scale of colors
+        peaks = {name: float(np.abs(fields[i]).max()) for i, name in shown.items()}
+        each = zip(peaks.items(), panels.values(), strict=True)
+        panels = {f"{name}, in units of {peak:.3g}": x / (peak or 1) for (name, peak), x in each}
     return plots.fields(panels, grid, differences=panels, stations=place)

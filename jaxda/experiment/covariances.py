@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import xarray as xr
 
 from jaxda import covariances, io
 from jaxda.config import components
@@ -23,9 +22,10 @@ from jaxda.experiment.correlations import (
 )
 from jaxda.experiment.model.free_runs import require_finite, require_inputs, run_freely
 from jaxda.experiment.standard_deviations import by_level, is_field, standard_deviation
-from jaxda.experiment.state.atmosphere import SI_UNITS, Atmosphere
-from jaxda.experiment.state.fields import blank_field, read_beside
+from jaxda.experiment.state.atmosphere import Atmosphere
+from jaxda.experiment.state.fields import read_beside
 from jaxda.experiment.state.space import Space
+from jaxda.experiment.state.standard_fields import state_fields
 from jaxda.io.units import parse_quantity
 
 
@@ -43,7 +43,8 @@ def build_covariance(
     constructor = components.lookup(COVARIANCES, name, f"{where}.name")
     is_whole = constructor in _OF_THE_ATMOSPHERE or components.is_import_path(name)
     if isinstance(space.view, Atmosphere) and not is_whole:
-        return build_covariance(_on_model_levels(context), {"name": name, **settings}, where)
+        own = dataclasses.replace(context, space=Space.of(state_fields(space), None, None))
+        return build_covariance(own, {"name": name, **settings}, where)
     if constructor is _atmosphere:
         meters = {"std": lambda std, _: _meters(std), "length": space.length}
         return components.call(_atmosphere(space), settings, where, meters, taken=["name"])
@@ -113,8 +114,8 @@ def build_covariance(
     given: dict[str, Any] = {"grid": space.state_grid, "levels": levels}
     given = given if constructor in _OF_ONE_FIELD else space.for_users(settings)
     if constructor is _file:  # which is held against the fields that it is to cover
-        covered = space.fields if variable is None else [space.fields[variable]]
-        given["of"] = covered if space.is_direct and not is_factor else ()
+        covered = () if is_factor else state_fields(space)
+        given["of"] = covered if variable is None else covered[variable : variable + 1]
     covariance = components.call(
         constructor,
         settings,
@@ -200,17 +201,6 @@ def _atmosphere(space: Space) -> Callable[..., Covariance]:
 
 def _meters(setting: Any) -> Any:
     return parse_quantity(setting, "m", "'40 m'") if isinstance(setting, str) else setting
-
-
-def _on_model_levels(context: Context) -> Context:
-    """With the primitive equations' own fields in place of the file's, for a plain covariance."""
-    model = context.space.view.model  # type: ignore[attr-defined]
-    level = xr.Variable("level", 1000 * model.sigma, {"units": "hPa"})
-    fields = [
-        blank_field(name, model.grid, 0.0, None if name == "ps" else level, units=SI_UNITS[name])
-        for name in context.state
-    ]
-    return dataclasses.replace(context, space=Space.of(fields, None, None))
 
 
 def _file(context: Context, of: Sequence[io.Field], *, file: str, scale: float = 1.0) -> Covariance:

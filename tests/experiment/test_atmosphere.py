@@ -7,8 +7,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from jaxda import io
 from jaxda.commands.check import check_derivatives
+from jaxda.config.schema import Config
 from jaxda.experiment import run
+from jaxda.experiment.assembly import assemble
+from jaxda.experiment.state.standard_fields import state_fields
 
 pytest.importorskip("dinosaur")
 
@@ -143,6 +147,26 @@ def test_a_file_that_the_model_cannot_start_from(write, globe, change, message):
 def test_bad_settings_of_the_atmosphere(write, globe, setting, message):
     with pytest.raises(ValueError, match=message):
         run(write(globe), "out", overrides=[setting])
+
+
+def test_no_report_is_compared_with_air_that_the_file_does_not_reach(write, globe):
+    pd.read_csv("sondes.csv").iloc[[0] * 5].assign(**{"p [hPa]": [500, 499, 0, -5, 2e4]}).to_csv(
+        "sondes.csv", index=False
+    )
+    with pytest.warns(UserWarning, match="background ends at 500 hPa"):
+        experiment = assemble(Config.load(write(globe), ["background.level=[850, 700, 500]"]))
+    assert experiment.sources[0].table["reason"].tolist() == [
+        "",
+        *["above the top"] * 3,
+        "under the ground",
+    ]
+
+    io.write_covariance(
+        "B.nc", experiment.prior.covariance, fields=state_fields(experiment.context.space)
+    )
+    overrides = ["background.covariance={file: B.nc}", "model.levels=[0, 0.1, 0.2, 0.3, 1]"]
+    with pytest.raises(ValueError, match="saved covariance has t on the levels"):
+        assemble(Config.load(write(globe), overrides))
 
 
 def test_without_the_extra_the_error_gives_the_command(write, globe, monkeypatch):

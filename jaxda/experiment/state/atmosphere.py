@@ -1,5 +1,6 @@
 """The primitive equations' state, as a file on pressure levels holds it and as reports see it."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -28,6 +29,7 @@ _RANGES = {
     "z": (-2e3, 1e5),
     "ps": (3e4, 1.2e5),
 }
+_STRATOSPHERE = 15_000.0  # Pa: above it, isothermal air is a fair guess
 _PS = AtmosphereOperator.QUANTITIES.index("ps")
 
 
@@ -56,6 +58,13 @@ class Atmosphere(View):
         for quantity, field in fields.items():
             _require_fit(quantity, field, like)
         pascals = float(io.convert(1.0, like.level_units, "Pa"))
+        top = pascals * np.min(np.asarray(like.level, float))
+        if top > max(_STRATOSPHERE, 1e5 * model.sigma[0]):
+            warnings.warn(
+                f"the background ends at {top / 100:g} hPa. Above that the model starts from "
+                "isothermal air, which spoils its forecast: give levels up to 100 hPa or higher",
+                stacklevel=2,
+            )
         units = [(SI_UNITS[quantity], field.units) for quantity, field in fields.items()]
         return cls(
             model if orography is None else model.with_orography(orography, grid),
@@ -107,11 +116,19 @@ class Atmosphere(View):
         return _InFileUnits(AtmosphereOperator(self.model), table, reports)
 
     def out_of_reach(self, state: PyTree, places: Places) -> np.ndarray:
-        reasons = AtmosphereOperator(self.model).reasons(state, self.reports(places)).astype(object)
-        is_station = self.reports(places)[:, 3] == _PS
-        return np.where(
-            reasons == "missing", np.where(is_station, "missing elevation", ""), reasons
-        )
+        """Air above the file's highest level was made up, so no report is compared with it."""
+        reports = self.reports(places)
+        level, is_station = reports[:, 2], reports[:, 3] == _PS
+        reasons = AtmosphereOperator(self.model).reasons(state, reports)
+        is_absurd = reasons == "missing"
+        found = {
+            "missing elevation": is_station & np.isnan(level),
+            "": np.isnan(level),  # for the user's own operator
+            "above the top": ~is_station & (level < 0.9999 * min(self.pressures)),
+            "far from the model's ground": is_station & is_absurd,
+            "under the ground": is_absurd,
+        }
+        return np.select(list(found.values()), list(found), reasons).astype(object)
 
     def heights(self) -> PyTree:
         """ln(sigma) of the state's levels."""

@@ -225,7 +225,10 @@ class Space:
 
     def index(self, variable: str | None) -> int:
         if variable is None and len(self.fields) > 1:
-            raise ValueError(f"set `variable` to one of {listing(self.names)}")
+            raise ValueError(
+                f"set `variable` to one of {listing(self.names)}. Reports of anything else need "
+                "that variable in the background too"
+            )
         if variable is not None and variable not in self.names:
             raise ValueError(
                 f"the background has no variable {variable!r}.{suggestion(variable, self.names)} "

@@ -1,6 +1,6 @@
 """Finding the atmosphere's variables and the orography in a background's file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ from jaxda.config import components
 from jaxda.config.components import ConfigError, about
 from jaxda.config.document import files
 from jaxda.config.schema import Background
-from jaxda.experiment.state.atmosphere import SI_UNITS
+from jaxda.experiment.state.atmosphere import SI_UNITS, Atmosphere
 from jaxda.experiment.state.fields import blank_field, read_background, read_variable
 from jaxda.experiment.state.geometry import placed
+from jaxda.experiment.state.space import Space
 from jaxda.grids import Grid
 from jaxda.io.fields.gridded import standard_names
 from jaxda.io.fields.plane import ascending
@@ -32,7 +33,7 @@ _NAMES = {
     ),
 }
 _WORDS = {"u": "eastward wind", "v": "northward wind", "t": "temperature"}
-_TWIN_LEVELS = [1000.0, 850, 700, 500, 400, 300, 250, 200, 150, 100]
+_TWIN_LEVELS = [1000.0, 925, 850, 700, 600, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 10]
 
 
 def atmosphere_fields(section: Background, named: Any) -> dict[str, io.Field]:
@@ -85,6 +86,18 @@ def blank_atmosphere(grid: Grid) -> dict[str, io.Field]:
         )
         for name, units in SI_UNITS.items()
     }
+
+
+def state_fields(space: Space) -> Sequence[io.Field]:
+    """Fields with the names, units and levels of the state's own; none for a streamfunction."""
+    if not isinstance(space.view, Atmosphere):
+        return space.fields if space.is_direct else ()
+    grid, sigma = space.view.model.grid, space.view.model.sigma
+    level = xr.Variable("level", 1000 * sigma, {"units": "hPa"})
+    return [
+        blank_field(name, grid, 0.0, None if name == "ps" else level, units=SI_UNITS[name])
+        for name in ("ps", "t", "u", "v")
+    ]
 
 
 def read_orography(section: Background, like: io.Field, grid: Grid) -> np.ndarray | None:

@@ -148,7 +148,7 @@ def _require_alike(saved: list[dict[str, Any]], given: list[dict[str, Any]]) -> 
         if len(levels) != len(new["levels"]) or not np.allclose(levels, new["levels"], 1e-5, 0):
             raise ValueError(
                 f"the saved covariance has {old['name']} on the levels {old['levels']}, but the "
-                f"state on {new['levels']}: list the former, in that order, as the state's `level`"
+                f"state on {new['levels']}: give the state the former, in that order"
             )
 
 
