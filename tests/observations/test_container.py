@@ -24,7 +24,7 @@ GOOD = {"values": np.ones((2, 3)), "steps": [0, 2], "error": Diagonal(std=1.0)}
         ({"error": Dense(np.ones((3, 3)))}, "singular"),
         ({"error": Diagonal(std={"a": 1.0, "b": 2.0})}, "do not fit 3 slots"),
         ({"background_check": 4.0}, "must be jaxda.observations.BackgroundCheck"),
-        ({"background_check": BackgroundCheck(background_std=np.ones((2, 3)))}, "does not fit 3"),
+        ({"background_check": BackgroundCheck(background_std=np.ones((3, 3)))}, "does not fit 3"),
         ({"error": Dense(np.eye(2))}, "3 slots"),
         ({"locations": np.arange(4)}, "locations must have shape"),
         ({"operator": np.eye(3)}, "lambda x: H @ x"),
@@ -85,3 +85,15 @@ def test_thinning_many_reports_keeps_them_apart_and_leaves_no_holes():
     kept = screen(np.ones(5000), np.zeros(5000), where, grid=box, thinning=2.0) == ""
     near = box.distance(where[:, None], where[kept]) <= 2
     assert np.all(near[kept].sum(axis=1) == 1) and near.any(axis=1).all()
+
+
+def test_a_background_check_may_differ_by_time_and_slot():
+    check = BackgroundCheck(background_std=[[0.0, 3.0], [3.0, 0.0]], threshold=2.0)
+    observations = jaxda.Observations(
+        np.full((2, 2), 5.0), [1, 2], error=Diagonal(std=1.0), background_check=check
+    )
+    prior = jaxda.Gaussian(np.zeros(2), Diagonal(std=1e-3))
+    result = jaxda.assimilate(
+        jaxda.KalmanFilter(), lambda x, k: x, observations, prior, save="used"
+    )
+    assert result.saved["used"].tolist() == [[False, True], [True, False]]
