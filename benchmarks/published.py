@@ -91,7 +91,7 @@ def run(row: Row, seed: int, cycles: int) -> tuple[float, bool]:
     """The score over so many cycles after burn-in, and whether the run diverged."""
     system, climate = row.system, _climate(row.system)
     method = None if row.make_method is None else row.make_method()
-    length = getattr(method, "window", system.every)
+    length = getattr(method, "window", None) or system.every
     burn_in = system.burn_in // length
     steps, model = (burn_in + cycles) * length, system.make_model()
     starting, observing, filtering = jax.random.split(jax.random.key(seed), 3)
