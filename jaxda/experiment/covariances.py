@@ -43,8 +43,8 @@ def build_covariance(
     constructor = components.lookup(COVARIANCES, name, f"{where}.name")
     is_whole = constructor in _OF_THE_ATMOSPHERE or components.is_import_path(name)
     if isinstance(space.view, Atmosphere) and not is_whole:
-        own = dataclasses.replace(context, space=Space.of(state_fields(space), None, None))
-        return build_covariance(own, {"name": name, **settings}, where)
+        on_sigma = dataclasses.replace(context, space=Space.of(state_fields(space), None, None))
+        return build_covariance(on_sigma, {"name": name, **settings}, where)
     if constructor is _atmosphere:
         meters = {"std": lambda std, _: _meters(std), "length": space.length}
         return components.call(_atmosphere(space), settings, where, meters, taken=["name"])
