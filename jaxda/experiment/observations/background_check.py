@@ -22,7 +22,7 @@ _SAMPLES = 100  # of B, where the fields are not the state: a standard deviation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Check:
+class PlacedCheck:
     """`std` is the background's as flat fields, or None if the `check` has its own number."""
 
     context: Context
@@ -30,17 +30,14 @@ class Check:
     std: np.ndarray | None
 
     @classmethod
-    def of(cls, network: Any) -> "Check | None":
+    def of(cls, network: Any) -> "PlacedCheck | None":
         context, section, where = network.context, network.section, network.where
         space, given = context.space, section.background_check
         settings = {key: value for key, value in (given or {}).items() if value is not True}
         if given is None or settings.get("threshold") is False:
             return None
-        std, of_b, fields = (
-            settings.get("background_std"),
-            context.config.background.covariance,
-            None,
-        )
+        std, fields = settings.get("background_std"), None
+        of_b = context.config.background.covariance
         if std is None and section.operator is None:
             is_plain = space.is_direct or not space.has_levels()
             if is_plain and isinstance(of_b.get("std"), int | float | str):
@@ -72,8 +69,9 @@ class Check:
                     levels.values.min(), levels.values.max()
                 )
         flat = Places(locations, places.variables, np.nan * places.elevations)
-        unmasked = dataclasses.replace(space, fields=[_filled(field) for field in space.fields])
-        std = interpolate(space if space.is_direct else unmasked, self.std[None], 0, flat)
+        if not space.is_direct:  # the model has values where its file is masked
+            space = dataclasses.replace(space, fields=[_filled(field) for field in space.fields])
+        std = interpolate(space, self.std[None], 0, flat)
         return replace(self.check, background_std=std.astype(self.check.background_std.dtype))
 
 

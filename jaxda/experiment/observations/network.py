@@ -19,7 +19,7 @@ from jaxda.config.schema import ObservationType
 from jaxda.covariances import Dense, Diagonal
 from jaxda.experiment.context import Context
 from jaxda.experiment.correlations import CORRELATIONS
-from jaxda.experiment.observations.background_check import Check
+from jaxda.experiment.observations.background_check import PlacedCheck
 from jaxda.experiment.observations.bias import Bias
 from jaxda.experiment.observations.interpolation import Sampling, sampling
 from jaxda.experiment.observations.operators import AtReports, build_operator
@@ -114,7 +114,7 @@ class Network:
     extras: ReportContext | None = None  # if there is a `context` or a bias
 
     def __post_init__(self) -> None:
-        self.error, self.check = self._error(), Check.of(self)
+        self.error, self.check = self._error(), PlacedCheck.of(self)
         self.operator: Any = None  # the user's own
         if self.section.operator is not None:
             settings, where = self.section.operator, f"{self.where}.operator"
