@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 from jaxda import learning
+from jaxda.arguments.picks import within
 from jaxda.commands.run import default_folder
 from jaxda.config import document
 from jaxda.config.components import ConfigError
@@ -22,7 +23,6 @@ from jaxda.experiment.observations.profiles import ProfileErrors
 from jaxda.experiment.parts import Experiment
 from jaxda.io.names import PathLike, listing, suggestion
 from jaxda.learning import storage
-from jaxda.learning.parameters import within
 from jaxda.learning.resume import Resume
 from jaxda.linalg.trees import replace
 from jaxda.models import Forced, Hybrid, Stochastic

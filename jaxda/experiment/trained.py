@@ -6,13 +6,13 @@ from typing import Any
 import jax
 
 from jaxda import models
+from jaxda.arguments.picks import within
 from jaxda.config import components
 from jaxda.config.components import ConfigError, about
 from jaxda.experiment.model.free_runs import seeded
 from jaxda.experiment.observations.sources import FileSource
 from jaxda.experiment.parts import Experiment
 from jaxda.learning import storage
-from jaxda.learning.parameters import within
 from jaxda.linalg.trees import replace
 from jaxda.models.rollout import checked_step
 

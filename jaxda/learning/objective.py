@@ -11,9 +11,10 @@ import optax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxda.arguments.picks import with_values
 from jaxda.arguments.settings import Constant, count
 from jaxda.cycling.sharding import AXIS
-from jaxda.learning.parameters import Constraint, with_values
+from jaxda.learning.parameters import Constraint
 from jaxda.learning.system import System, spacing
 from jaxda.linalg.trees import PyTree, is_key, replace, strongly_typed
 

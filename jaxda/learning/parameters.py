@@ -1,7 +1,5 @@
 """The trainable leaves of a pytree, as free numbers that no update can make invalid."""
 
-import inspect
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxda import covariances, models
+from jaxda.arguments.picks import name_of, owned_leaves, weights, within
 from jaxda.covariances.base import Prepared
 from jaxda.cycling.method import Method
 from jaxda.cycling.prior import Gaussian
@@ -20,10 +19,6 @@ from jaxda.grids.localization import Localization
 from jaxda.linalg.functions import sqrtm
 from jaxda.linalg.trees import PyTree, matmul
 from jaxda.observations.distributions import Distribution, GaussianPlusFlat
-
-Selector = Callable[[Any], Any]
-
-_LAYERS = {kind for _, kind in inspect.getmembers(eqx.nn, inspect.isclass)}
 
 # Constructors check these, but an update passes by the constructors.
 _POSITIVE: dict[Any, tuple[str, ...]] = {
@@ -78,13 +73,9 @@ def _covariance(first: Array, free: Array) -> Array:
 
 def constraints(tree: PyTree, parts: list[str], positive: list[str]) -> dict[str, Constraint]:
     """One for each floating array within the named parts, by name."""
-    found, passive = {}, _passive(tree)
-    for name, leaf, owner, field in _leaves(tree):
-        if name in passive and name not in parts:
-            continue
-        # In equinox's layers a plain float is a setting, such as a rate of dropout.
-        is_number = isinstance(leaf, float) and type(owner) not in _LAYERS
-        if not (within(name, parts) and (eqx.is_inexact_array(leaf) or is_number)):
+    found, passive, learned = {}, _passive(tree), weights(tree, parts)
+    for name, leaf, owner, field in owned_leaves(tree):
+        if name not in learned or (name in passive and name not in parts):
             continue
         first = jnp.asarray(leaf, jnp.result_type(leaf))
         is_known = any(isinstance(owner, kind) and field in _POSITIVE[kind] for kind in _POSITIVE)
@@ -138,51 +129,3 @@ def _limit(owner: Any, field: str) -> float:
         (HybridFourDVar, "weight"),
     ]
     return 1.0 if is_share else np.inf
-
-
-def selected(tree: PyTree, selector: Selector | None, argument: str) -> list[str]:
-    """The names of the parts that a function such as `lambda s: (s.model, s.prior)` picks."""
-    if selector is None:
-        return []
-    marker = object()
-    try:
-        marked = eqx.tree_at(selector, tree, replace_fn=lambda _: marker, is_leaf=_is_none)
-    except (TypeError, ValueError, AttributeError) as error:
-        raise ValueError(
-            f"{argument} must pick parts of the system, as in lambda s: (s.model.network, "
-            f"s.model_error), but: {error}"
-        ) from error
-    names = [name for name, leaf, _, _ in _leaves(marked) if leaf is marker]
-    if not names:
-        raise ValueError(f"{argument} picks nothing")
-    return names
-
-
-def name_of(path: Any, prefix: str = "") -> str:
-    """Such as model.network.weights.0."""
-    return ".".join(filter(None, [prefix, jax.tree_util.keystr(path, simple=True, separator=".")]))
-
-
-def within(name: str, parts: list[str]) -> bool:
-    return any(not part or name == part or name.startswith(part + ".") for part in parts)
-
-
-def with_values(tree: PyTree, values: dict[str, Any], prefix: str = "") -> PyTree:
-    """The tree with the named leaves replaced."""
-    return jax.tree.map_with_path(lambda path, x: values.get(name_of(path, prefix), x), tree)
-
-
-def _is_none(node: Any) -> bool:
-    return node is None
-
-
-def _leaves(tree: PyTree, prefix: str = "") -> Iterator[tuple[str, Any, Any, str]]:
-    """Each leaf's name and value, and the nearest module above it, with the field that holds it."""
-    owner = tree if isinstance(tree, eqx.Module) else None
-    for path, node in jax.tree.leaves_with_path(
-        tree, is_leaf=lambda x: isinstance(x, eqx.Module) and x is not tree
-    ):
-        if isinstance(node, eqx.Module):
-            yield from _leaves(node, name_of(path, prefix))
-        else:
-            yield name_of(path, prefix), node, owner, name_of(path[:1])

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxda.arguments.picks import with_values
 from jaxda.learning import storage
 from jaxda.learning.objective import Free, Objective, without_keys
-from jaxda.learning.parameters import with_values
 from jaxda.learning.software import continued, software
 from jaxda.learning.system import System
 from jaxda.linalg.trees import PyTree, replace

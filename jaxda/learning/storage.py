@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxda.arguments.picks import name_of, with_values, within
 from jaxda.arguments.settings import unmasked
-from jaxda.learning.parameters import name_of, with_values, within
 from jaxda.linalg.trees import PyTree
 
 FORMAT_VERSION = 1

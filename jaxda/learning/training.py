@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxda.arguments.picks import Selector, selected, with_values
 from jaxda.arguments.settings import count, unmasked
 from jaxda.cycling.driver import make_problem, require_run
 from jaxda.cycling.result import AssimilationWarning
@@ -19,7 +20,7 @@ from jaxda.cycling.sharding import make_mesh
 from jaxda.learning import storage
 from jaxda.learning.losses import likelihood_loss
 from jaxda.learning.objective import Free, Loss, Objective, Split
-from jaxda.learning.parameters import Selector, constraints, selected, with_values
+from jaxda.learning.parameters import constraints
 from jaxda.learning.resume import State, describe, restore
 from jaxda.learning.system import System
 from jaxda.linalg.trees import PyTree
