@@ -1,18 +1,24 @@
 """Training models and error statistics through `assimilate`, from observations alone."""
 
-from jaxda.learning.losses import forecast_loss, likelihood_loss, static_loss
+from jaxda.learning.forecasts import ForecastError, forecast_error, forecast_loss, simulation_loss
+from jaxda.learning.losses import likelihood_loss, static_loss
+from jaxda.learning.parameters import Parameters
 from jaxda.learning.storage import load, save
 from jaxda.learning.system import System
 from jaxda.learning.training import Progress, Training, train
 
 __all__ = [
+    "ForecastError",
+    "Parameters",
     "Progress",
     "System",
     "Training",
+    "forecast_error",
     "forecast_loss",
     "likelihood_loss",
     "load",
     "save",
+    "simulation_loss",
     "static_loss",
     "train",
 ]

@@ -11,22 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxda.arguments.layout import Parts
-from jaxda.arguments.settings import count, positive
+from jaxda.arguments.settings import count
 from jaxda.covariances import Covariance, Homogeneous
 from jaxda.cycling.change import analysis_variable, to_analysis, to_state
 from jaxda.cycling.prior import sized
-from jaxda.cycling.result import Result
 from jaxda.grids import Stencil
 from jaxda.grids.sphere import EARTH_RADIUS, SphericalGrid
+from jaxda.learning.overlap import note_scored
 from jaxda.learning.system import System
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.trees import PyTree, matmul
-from jaxda.models.forced import Member, Wrapper, call
-from jaxda.models.rollout import rollout
 from jaxda.models.tangents import WithTangent
 from jaxda.observations.batch import Batch
 from jaxda.observations.distributions import LOG_ROOT_TWO_PI
@@ -45,41 +42,8 @@ def likelihood_loss(
             f"{type(system.method).__name__} has no likelihood: use a filter, or train on "
             "forecast_loss, or on static_loss for a static B"
         )
-    counted = result.saved["used"] & _after(result, burn_in)[:, None]
-    return _mean(-result.diagnostics["log_likelihood"][burn_in:].sum(), counted)
-
-
-def forecast_loss(
-    system: System,
-    key: Array | None = None,
-    *,
-    lead: int | None = None,
-    scale: ArrayLike = 1.0,
-    burn_in: int = 0,
-    **options: Any,
-) -> Array:
-    """The mean of ((y - H(forecast)) / scale)^2, over observations that the forecast has not seen.
-
-    By default the forecasts are the method's own. With a `lead`, the model runs so many steps from
-    the analysis at the end of each cycle, and meets every observation on its way. `scale`, a number
-    or (slots,), evens out units; R does not, because training would then just enlarge it.
-    """
-    observations, scale = system.observations, positive("scale", scale)
-    if scale.shape not in ((), observations.values.shape[1:]):
-        raise ValueError(f"scale must be a number, or one for each slot, not shape {scale.shape}")
-    saved = "forecast_equivalent" if lead is None else "end_analysis"
-    result = system.assimilate(key=key, save=("used", saved), **options)
-    used = result.saved["used"] & _after(result, burn_in)[:, None]
-    values, predicted = observations.values, result.saved[saved]
-    if lead is not None:
-        rows, predicted = _forecasts(system, result, count("lead", lead), burn_in, key)
-        # A cycle without data has no analysis to start from.
-        seen = jnp.r_[0, jnp.cumsum(result.saved["used"].any(axis=1))]
-        seen = seen[np.r_[0, np.searchsorted(result.steps, result.cycle_steps, "right")]]
-        analyzed = (jnp.diff(seen) > 0)[burn_in:][: len(rows), None]
-        values, used = values[rows], used[rows] & ((rows >= 0) & analyzed)[..., None]
-    departures = jnp.where(used, values - predicted, 0) / scale
-    return _mean(jnp.sum(departures**2).astype(predicted.dtype), used)
+    counted = result.saved["used"] & after_burn_in(system, burn_in)[:, None]
+    return mean_over(-result.diagnostics["log_likelihood"][burn_in:].sum(), counted)
 
 
 def static_loss(
@@ -107,7 +71,7 @@ def static_loss(
         rows, backgrounds = np.arange(1), jax.tree.map(lambda x: x[None], layout.split(mean))
     else:
         result = system.assimilate(key=key, save="forecast", **options)
-        rows = np.flatnonzero(_after(result, burn_in))
+        rows = np.flatnonzero(after_burn_in(system, burn_in))
         backgrounds = jax.tree.map(lambda x: x[rows], layout.split(result.forecast))
     return _static(system, jnp.asarray(rows), backgrounds)
 
@@ -122,7 +86,7 @@ def _static(system: System, rows: Array, backgrounds: Parts) -> Array:
     def one(time: tuple[Array, Parts]) -> tuple[Array, Array]:
         row, parts = time
         background = layout.flat(parts)
-        batch = _batch(system, row).given(parts.passive).screened(background)
+        batch = batch_at(system, row).given(parts.passive).screened(background)
         if change:
             background, own = to_analysis(change, background, parts.passive, layout)
 
@@ -145,7 +109,7 @@ def _static(system: System, rows: Array, backgrounds: Parts) -> Array:
         return energy + LOG_ROOT_TWO_PI * batch.observed.sum(dtype=energy.dtype), batch.observed
 
     energies, used = jax.lax.map(one, (rows, backgrounds))
-    return _mean(energies.sum(), used)
+    return mean_over(energies.sum(), used)
 
 
 @jax.custom_jvp
@@ -193,57 +157,24 @@ def _between_stations(B: Any, stencil: Stencil, dtype: Any) -> Array:
     return std[:, None] * B.correlation(distance) * std
 
 
-def _forecasts(
-    system: System, result: Result, lead: int, burn_in: int, key: Array | None
-) -> tuple[np.ndarray, Array]:
-    """For each analysis: the rows that its forecast passes, or -1, and H(forecast) there."""
-    steps, ends = result.steps, result.cycle_steps[burn_in:]
-    ends = ends[ends < steps[-1]]
-    stride = max(int(np.gcd.reduce(np.r_[steps, ends] - steps[0])), 1)
-    wanted = ends[:, None] + stride * np.arange(1, lead // stride + 1)
-    rows = np.where(np.isin(wanted, steps), np.searchsorted(steps, wanted), -1)
-    if not (rows >= 0).any():
-        raise ValueError(
-            f"no observation lies within {lead} steps after an analysis: lengthen the lead, or "
-            "the run, which needs at least two cycles after the burn-in"
-        )
-    model = _Until(system.dynamics, int(steps[-1]))
-
-    def forecast(state: PyTree, start: Array, rows: Array) -> Array:
-        own = None if key is None else jax.random.fold_in(jax.random.split(key)[1], start)
-        states = rollout(model, state, stride * len(rows), start=start, every=stride, key=own)
-        later = jax.tree.map(lambda x: x[1:], system.prior.layout.split(states))
-        return jax.vmap(lambda row, x: _batch(system, row).predict(x))(jnp.maximum(rows, 0), later)
-
-    analyses = jax.tree.map(lambda x: x[burn_in:][: len(ends)], result.saved["end_analysis"])
-    return rows, jax.vmap(forecast)(analyses, jnp.asarray(ends), jnp.asarray(rows))
-
-
-class _Until(Wrapper):
-    """Forecasts past the last observation count for nothing, but must not run out of forcing."""
-
-    model: Any
-    last: int = eqx.field(static=True)
-
-    def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
-        return call(self.model, state, jnp.minimum(k, self.last - 1), *extra, member=member)
-
-
-def _batch(system: System, row: Array) -> Batch:
+def batch_at(system: System, row: Array) -> Batch:
     types = tuple(kind.at(row) for kind in system.observations.types)
     return Batch(system.observations.values[row], types, system.prior.layout)
 
 
-def _after(result: Result, burn_in: int) -> np.ndarray:
-    """Whether each observation time comes after the burn-in."""
-    burn_in = count("burn_in", burn_in, least=0)
-    if burn_in >= len(result.cycle_steps):
+def after_burn_in(system: System, burn_in: int) -> np.ndarray:
+    """Whether each observation time counts."""
+    steps, burn_in = system.observations.steps, count("burn_in", burn_in, least=0)
+    ends = np.asarray(system.method.plan(steps, 0).end)
+    if burn_in >= len(ends):
         raise ValueError(
-            f"a burn_in of {burn_in} cycles leaves none of the {len(result.cycle_steps)} that the "
-            "run or window has: shorten it"
+            f"a burn_in of {burn_in} cycles leaves none of the {len(ends)} that the run or window "
+            "has: shorten it"
         )
-    return result.steps > np.r_[-1, result.cycle_steps][burn_in]
+    counts = steps > np.r_[-1, ends][burn_in]
+    note_scored(system.observations, counts)
+    return counts
 
 
-def _mean(total: Array, counted: Array) -> Array:
+def mean_over(total: Array, counted: Array) -> Array:
     return total / jnp.maximum(counted.sum(), 1).astype(total.dtype)

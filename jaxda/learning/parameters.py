@@ -9,7 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxda import covariances, models
-from jaxda.arguments.picks import name_of, owned_leaves, weights, within
+from jaxda.arguments.picks import (
+    Selector,
+    name_of,
+    owned_leaves,
+    selected,
+    weights,
+    with_values,
+    within,
+)
+from jaxda.arguments.settings import unmasked
 from jaxda.covariances.base import Prepared
 from jaxda.cycling.method import Method
 from jaxda.cycling.prior import Gaussian
@@ -61,6 +70,33 @@ class Constraint(eqx.Module):
                 value if self.limit == np.inf else value / (1 + (value - self.first) / self.limit)
             )
         return jnp.vectorize(_covariance, signature="(n,n),(n,n)->(n,n)")(self.first, free)
+
+
+class Parameters(eqx.Module):
+    """The parts of a pytree that `train` would change, as free numbers for a loop of your own.
+
+    `free` is a dict of zeros, by dotted name, and `parameters(free)` is the tree. Any free numbers
+    give a valid one: standard deviations stay positive, and matrices stay covariances. The
+    arguments are those of `train`.
+    """
+
+    _tree: PyTree
+    _constraints: dict[str, Constraint]
+
+    def __init__(self, tree: PyTree, trainable: Selector, positive: Selector | None = None) -> None:
+        self._tree = tree = unmasked(tree)
+        picked = selected(tree, trainable, "trainable"), selected(tree, positive, "positive")
+        self._constraints = constraints(tree, *picked)
+
+    @property
+    def free(self) -> dict[str, Array]:
+        return {name: jnp.zeros_like(each.first) for name, each in self._constraints.items()}
+
+    def __call__(self, free: dict[str, Array]) -> PyTree:
+        if wrong := free.keys() ^ self._constraints.keys():
+            raise ValueError(f"give a dict like `free`, but this one differs in {sorted(wrong)}")
+        values = {name: each(free[name]) for name, each in self._constraints.items()}
+        return with_values(self._tree, values)
 
 
 def _covariance(first: Array, free: Array) -> Array:

@@ -1,3 +1,5 @@
+import functools
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -7,7 +9,15 @@ from scipy.stats import multivariate_normal
 
 import jaxda
 from jaxda.covariances import SOAR, Dense, Diagonal, Homogeneous
-from jaxda.learning import System, forecast_loss, likelihood_loss, static_loss
+from jaxda.learning import (
+    Parameters,
+    System,
+    forecast_error,
+    forecast_loss,
+    likelihood_loss,
+    simulation_loss,
+    static_loss,
+)
 from jaxda.observations import Interpolation
 from jaxda.variational import ChangeOfVariable
 
@@ -101,3 +111,38 @@ def test_losses_that_do_not_exist_are_refused():
         eqx.filter_eval_shape(likelihood_loss, STATIC)
     with pytest.raises(ValueError, match="leaves none of the 5"):
         eqx.filter_eval_shape(likelihood_loss, FILTER, burn_in=5)
+
+
+def test_listed_leads_count_by_their_weights_and_are_reported_apart():
+    one = misfits(0, [1]) + misfits(3, [4])  # the analysis at step 3 has seen nothing
+    by_lead = {1: np.square(one[:1]), 2: np.square(misfits(1, [3]) + misfits(4, [6]))}
+    by_lead[3] = np.square(misfits(0, [3]) + misfits(1, [4]))
+    loss = eqx.filter_jit(forecast_loss)(FILTER, lead={3: 1.0, 2: 3.0})
+    assert loss == pytest.approx((np.nanmean(by_lead[3]) + 3 * np.nanmean(by_lead[2])) / 4)
+    found = forecast_error(FILTER, 3)
+    assert found.leads.tolist() == [1, 2, 3]
+    expected = [np.sqrt(np.nanmean(x)) for x in by_lead.values()]
+    np.testing.assert_allclose(found.rms["observations"], expected)
+    assert found.counts["observations"].tolist() == [np.isfinite(x).sum() for x in by_lead.values()]
+    with pytest.raises(ValueError, match="no observation lies 7 steps after"):
+        eqx.filter_eval_shape(forecast_loss, FILTER, lead=[1, 7])
+
+
+def test_the_misfit_of_a_free_run():
+    expected = np.nanmean(np.square(misfits(-1, [1, 3, 4, 6])))
+    assert eqx.filter_jit(simulation_loss)(FILTER, burn_in=1) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "loss", [simulation_loss, functools.partial(forecast_loss, lead=[1, 3])], ids=["free", "leads"]
+)
+def test_gradients_of_the_misfits_match_differences(loss):
+    parameters = Parameters(FILTER, lambda s: (s.prior.mean, s.model_error))
+    along = jax.tree.map(lambda x: np.cos(np.arange(x.size)).reshape(x.shape), parameters.free)
+
+    @jax.jit
+    @jax.value_and_grad
+    def moved(t):
+        return loss(parameters(jax.tree.map(lambda x: t * x, along)))
+
+    assert moved(0.0)[1] == pytest.approx((moved(1e-5)[0] - moved(-1e-5)[0]) / 2e-5, rel=1e-7)
