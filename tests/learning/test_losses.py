@@ -145,4 +145,4 @@ def test_gradients_of_the_misfits_match_differences(loss):
     def moved(t):
         return loss(parameters(jax.tree.map(lambda x: t * x, along)))
 
-    assert moved(0.0)[1] == pytest.approx((moved(1e-5)[0] - moved(-1e-5)[0]) / 2e-5, rel=1e-7)
+    np.testing.assert_allclose(moved(0.0)[1], (moved(1e-5)[0] - moved(-1e-5)[0]) / 2e-5, 1e-7)
