@@ -147,3 +147,9 @@ class Method(eqx.Module):
     def _estimates(self, state: Any) -> tuple[Estimate, ...]:
         """For finding out why a cycle became non-finite. If there are none, they are guessed."""
         return ()
+
+    def _explain(
+        self, state: Any, cycle: Any, problem: Problem, find: Callable[[Problem], str | None]
+    ) -> str | None:
+        """Why this cycle became non-finite. If the method changes the model, `find` gets that."""
+        return find(problem)

@@ -64,10 +64,14 @@ def find_cause(inputs: Inputs, state: PyTree, is_fresh: bool) -> str | None:
     estimates = tuple(_flat(one, passive, problem) for one in estimates)
     count = max((len(one.states) for one in estimates if one.states.ndim == 2), default=1)
     problem = replace(problem, member=Member(jnp.int32(0), count, problem.key))
+
+    def find(problem: Problem) -> str | None:
+        return next(filter(None, _findings(estimates, failure, cycle, problem)), None)
+
     with np.errstate(all="ignore"):
         if is_first and (cause := _of_prior(problem)):
             return cause
-        return next(filter(None, _findings(estimates, failure, cycle, problem)), None)
+        return method._explain(failure.state, cycle, problem, find)
 
 
 def _flat(estimate: Estimate, passive: Leaves, problem: Problem) -> Estimate:

@@ -6,5 +6,15 @@ from jaxda.variational.cost import Cost
 from jaxda.variational.digital_filter import DigitalFilter
 from jaxda.variational.minimizer import Record, Stop
 from jaxda.variational.posterior import Posterior
+from jaxda.variational.weights import Weights
 
-__all__ = ["ChangeOfVariable", "Coarse", "Cost", "DigitalFilter", "Posterior", "Record", "Stop"]
+__all__ = [
+    "ChangeOfVariable",
+    "Coarse",
+    "Cost",
+    "DigitalFilter",
+    "Posterior",
+    "Record",
+    "Stop",
+    "Weights",
+]

@@ -17,7 +17,7 @@ from jaxda.cycling.driver import make_problem, require_run
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.problem import Problem
-from jaxda.linalg.trees import PyTree, as_module, replace
+from jaxda.linalg.trees import PyTree, as_module, cast, replace
 from jaxda.models.rollout import Model
 from jaxda.models.tangents import WithTangent, minimizing
 from jaxda.observations.batch import Batch
@@ -120,10 +120,10 @@ class Variational(Method):
         """The cost of the first cycle, to evaluate, check or minimize by hand."""
         problem = make_problem(model and as_module(model), observations, prior, model_error)
         problem = replace(problem._at_start(), change=self.change_of_variable)
-        self.prepare(problem, observations)
+        method = self.prepare(problem, observations)
         first = jax.tree.map(lambda x: x[0], self.plan(observations.steps, 0))
         require_run(problem, first)
-        return _first_cost(self, problem, first, observations.values, observations.types)
+        return _first_cost(method, problem, first, observations.values, observations.types)
 
     def cycle(self, state: PyTree, cycle: Any, problem: Problem) -> tuple[PyTree, Info]:
         cost, background = self._screened_cost(state, cycle, problem)
@@ -213,7 +213,7 @@ class Variational(Method):
 def _first_cost(
     method: Variational, problem: Problem, cycle: Any, values: Array, types: PyTree
 ) -> AnalysisCost:
-    problem = problem.prepared()
+    method, problem = cast(method, problem.layout.dtype), problem.prepared()
     cycle = cycle.load(values, types, problem.layout)
     return method._screened_cost(method.initialize(problem), cycle, problem)[0]
 

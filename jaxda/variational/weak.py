@@ -1,5 +1,6 @@
-"""Weak-constraint 4D-Var, in three forms."""
+"""Weak-constraint 4D-Var, which estimates the model's error, or learns its weights."""
 
+from collections.abc import Callable
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -7,20 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.arguments.layout import Leaves, Parts
 from jaxda.arguments.settings import choice, count
-from jaxda.covariances import Covariance
+from jaxda.cycling.method import Estimate, Info, Status, status_of
 from jaxda.cycling.problem import Problem
-from jaxda.cycling.schedule import Step
+from jaxda.cycling.result import Restart, Result
 from jaxda.cycling.window import Window
-from jaxda.linalg.trees import PyTree
-from jaxda.models.loops import scan
+from jaxda.linalg.trees import PyTree, replace
+from jaxda.models.rollout import Model
 from jaxda.observations.container import Observations
-from jaxda.variational.base import AnalysisCost, Run
-from jaxda.variational.cost import Cost, Outputs
+from jaxda.variational.base import AnalysisCost
 from jaxda.variational.four_d_var import FourDVar
-from jaxda.variational.strong import StrongCost
-from jaxda.variational.windowed import WindowCost, Windowed, at
+from jaxda.variational.weak_forms import FORMS, PerfectCost
+from jaxda.variational.weights import LearningCost, Weights
+from jaxda.variational.windowed import Windowed
 
 
 class WeakFourDVar(Windowed):
@@ -33,16 +33,20 @@ class WeakFourDVar(Windowed):
             minimum is that of "errors".
         "forcing": one eta, added after every step of the window. Q is its covariance about the
             previous window's estimate, which starts at 0, so that a steady bias is learned.
+    weights: a `Weights`, which makes parts of the model controls too, and carries them from window
+        to window. Q is then optional. `learned` gives the model that a run ends with.
 
     Where windows overlap, the errors that the last one found are the background of those steps, so
     that each window starts from the last one's whole trajectory.
 
     The other options are those of `FourDVar`. Saving "model_error" keeps each window's estimate:
-    (W, ...) for "errors" and "states", and one state for "forcing".
+    (W, ...) for "errors" and "states", and one state for "forcing". Saving "weights" keeps each
+    window's weights, by their dotted names in the model.
     """
 
     controls: str = eqx.field(static=True)
     subwindow: int = eqx.field(static=True)
+    weights: Weights | None
 
     def __init__(
         self,
@@ -50,214 +54,103 @@ class WeakFourDVar(Windowed):
         window: int,
         controls: Literal["errors", "states", "forcing"] = "errors",
         subwindow: int = 1,
+        weights: Weights | None = None,
         **options: Any,
     ) -> None:
         for name, value in vars(FourDVar(window=window, **options)).items():
             setattr(self, name, value)
-        self.controls = choice("controls", controls, tuple(_FORMS))
-        self.subwindow = count("subwindow", subwindow)
+        self.controls = choice("controls", controls, tuple(FORMS))
+        self.subwindow, self.weights = count("subwindow", subwindow), weights
         if window % subwindow or (subwindow > 1 and controls != "states"):
             raise ValueError(f'subwindow must divide the window ({window}), with controls="states"')
+        if not isinstance(weights, Weights | None):
+            raise TypeError("weights must be a jaxda.variational.Weights(parts, covariance)")
+        if weights is not None and "Jp" in self.terms:
+            raise ValueError("the name 'Jp' is taken by weights: call the term something else")
+
+    def learned(self, model: Model, result: Result | Restart) -> Model:
+        """The model with the last weights of a run, or with its last good ones if it failed."""
+        if self.weights is None:
+            raise ValueError("this method learns nothing: give it weights=")
+        restart = result.final_state if isinstance(result, Result) else result
+        if not isinstance(restart, Restart):
+            raise TypeError("learned takes the model, then a result or its final_state")
+        return self.weights._learned(model, jax.tree.leaves(restart.state)[-1])
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
-        if problem.model_error is None:
+        if problem.model_error is None and (self.weights is None or self.controls != "errors"):
             raise ValueError(
-                "weak-constraint 4D-Var needs Q: pass model_error=, or use FourDVar for a perfect "
-                "model"
+                "weak-constraint 4D-Var needs Q: pass model_error=, or "
+                + (
+                    "use FourDVar for a perfect model"
+                    if self.weights is None
+                    else f'leave out controls="{self.controls}" to learn the weights alone'
+                )
             )
-        return self
+        if self.weights is None or problem.model is None:
+            return self
+        return replace(self, weights=self.weights._prepared(problem))
 
     def initialize(self, problem: Problem) -> PyTree:
-        """The background at the window's start, and that of the model errors if it is not 0."""
+        """The backgrounds; then any weights, (2, m): the latest, and those before them."""
+        if self.weights is None:
+            return self._backgrounds(problem)
+        return self._backgrounds(problem), jnp.tile(self.weights._first(problem), (2, 1))
+
+    def _backgrounds(self, problem: Problem) -> PyTree:
+        """That of the window's start, and that of the model errors if it is not 0."""
         zero, mean = jnp.zeros_like(problem.mean), problem.stored(problem.mean)
         if self.controls == "forcing":
             return mean, zero
-        overlap = self.window - self.shift
+        overlap = 0 if problem.model_error is None else self.window - self.shift
         return (mean, jnp.tile(zero, (overlap, 1))) if overlap else mean
 
     def migrate(self, stored: list[Array], like: list[Any]) -> list[Array]:
         # The first release kept no errors for overlapping windows.
-        if self.controls != "forcing" and (len(stored), len(like)) == (1, 2):
+        is_released = self.weights is None and self.controls != "forcing"
+        if is_released and (len(stored), len(like)) == (1, 2):
             return [*stored, jnp.zeros(like[1].shape, like[1].dtype)]
         return stored
 
+    def cycle(self, state: PyTree, cycle: Window, problem: Problem) -> tuple[PyTree, Info]:
+        following, info = super().cycle(state, cycle, problem)
+        if (weights := self.weights) is None:
+            return following, info
+        # Weights that suit their own window may blow up the next, which then takes them back.
+        (backgrounds, found), (latest, before) = following, state[1]
+        has_failed = (status_of(info) & int(Status.NON_FINITE)) > 0
+        kept = jnp.where(has_failed, before, jnp.stack([found, latest]))
+        optional = {**info.optional, "weights": lambda: weights._by_name(problem, kept[0])}
+        return (backgrounds, kept), replace(info, optional=optional)
+
     def _cost(self, state: PyTree, cycle: Window, problem: Problem) -> AnalysisCost:
-        return _FORMS[self.controls](self, state, cycle, problem)
+        form = PerfectCost if problem.model_error is None else FORMS[self.controls]
+        if self.weights is None:
+            return form(self, state, cycle, problem)
+        backgrounds, (latest, _) = state
+        inner = form(self, backgrounds, cycle, self.weights._put(problem, latest))
+        return LearningCost(self, latest, cycle, problem, inner)
 
+    def _estimates(self, state: PyTree) -> tuple[Estimate, ...]:
+        return super()._estimates(state if self.weights is None else state[0])
 
-def _split(cost: AnalysisCost, control: Array) -> tuple[Array, Array, Covariance]:
-    """v, the controls of the model errors with a row each, and Q."""
-    Q, size = cost.problem.model_error, cost.problem.covariance.control_size
-    assert Q is not None
-    return control[:size], control[size:].reshape(-1, Q.control_size), Q
+    def _explain(
+        self, state: PyTree, cycle: Window, problem: Problem, find: Callable[[Problem], str | None]
+    ) -> str | None:
+        if self.weights is None or jnp.array_equal(state[1][0], self.weights._first(problem)):
+            return find(problem)
+        backgrounds, (latest, before) = state
 
+        def is_sound(weights: Array) -> bool:
+            cost = self._cost((backgrounds, (weights, weights)), cycle, problem)
+            return bool(jnp.isfinite(cost(cost.zero)))
 
-def _zero(cost: AnalysisCost, errors: int) -> Array:
-    B, Q = cost.problem.covariance, cost.problem.model_error
-    assert Q is not None
-    return jnp.zeros(B.control_size + errors * Q.control_size, cost.problem.layout.dtype)
-
-
-def _plus(cost: AnalysisCost, state: Parts, error: Array) -> Parts:
-    return cost.problem.layout.added(state, cost.problem.layout.real_leaves(error))
-
-
-class _ForcingCost(StrongCost):
-    """`state` holds the background, and the forcing that the last window found."""
-
-    @property
-    def zero(self) -> Array:
-        return _zero(self, 1)
-
-    @property
-    def identity_terms(self) -> tuple[str, ...]:
-        return ("Jb", "Jq") if self.method.background_term else ()
-
-    def stored(self, state: Parts) -> Array | Parts:
-        return self.problem.stored(state)
-
-    def forcing(self, control: Array) -> Array:
-        _, w, Q = _split(self, control)
-        return self.state[1] + Q.at(jnp.maximum(self.cycle.start, 0)).sqrt(w[0])
-
-    def unpack(self, control: Array) -> tuple[Outputs, Parts, Step]:
-        (v, w, _), eta = _split(self, control), self.forcing(control)
-        first = self.first_state(self.state[0], control)
-        return {"Jb": v, "Jq": w}, first, lambda x, k: _plus(self, self.step(x, k), eta)
-
-    def coarse_outputs(self, control: Array, coarse: Any) -> Outputs:
-        return Cost.coarse_outputs(self, control, coarse)
-
-    def run(self, control: Array) -> Run:
-        run, eta = super().run(control), self.forcing(control)
-        optional = {
-            **run.optional,
-            "model_error": lambda: self.problem.layout.unflatten_spread(eta),
-        }
-        return run._replace(next_state=(run.next_state, eta), optional=optional)
-
-
-class _ErrorsCost(WindowCost):
-    """One error a step. `state` holds the background of the first state and the first errors."""
-
-    def background(self) -> tuple[Array | Parts, Array]:
-        """Of the first state, and of the errors, (W, n)."""
-        window, layout = self.cycle, self.problem.layout
-        if window.shift == window.length:
-            return self.state, jnp.zeros((window.length, layout.size), layout.dtype)
-        return self.state[0], jnp.pad(self.state[1], ((0, window.shift), (0, 0)))
-
-    @property
-    def steps(self) -> Array:
-        return self.cycle.start + jnp.arange(self.cycle.length, dtype=jnp.int32)
-
-    @property
-    def zero(self) -> Array:
-        return _zero(self, self.cycle.length)
-
-    @property
-    def identity_terms(self) -> tuple[str, ...]:
-        return ("Jb", "Jq") if self.method.background_term else ()
-
-    def solve(self, control: Array) -> tuple[Outputs, Parts, Array]:
-        """The form's own outputs, the trajectory of W + 1 states, and the errors (W, n)."""
-        (v, w, Q), (background, known) = _split(self, control), self.background()
-        first, errors = self.first_state(background, control), known + self.errors(Q, w)
-        return {"Jb": v, "Jq": w}, _joined(first, self.forced(first, self.steps, errors)), errors
-
-    def errors(self, Q: Covariance, w: Array) -> Array:
-        def error(k: Array, w: Array) -> Array:
-            return jnp.where(k >= 0, Q.at(jnp.maximum(k, 0)).sqrt(w), 0)
-
-        return jax.vmap(error)(self.steps, w)
-
-    def forced(self, first: Parts, steps: Array, errors: Array) -> Parts:
-        def body(x: Parts, inputs: tuple[Array, Array]) -> tuple[Parts, Parts]:
-            x = _plus(self, self.cycle.held(self.step)(x, inputs[0]), inputs[1])
-            return x, x
-
-        return scan(body, first, (steps, errors), self.checkpoint)[1]
-
-    def states(self, control: Array) -> Parts:
-        return self.solve(control)[1]
-
-    def outputs(self, control: Array) -> Outputs:
-        return self.run(control).outputs
-
-    def run(self, control: Array) -> Run:
-        own, states, errors = self.solve(control)
-        observed, layout, shift = (
-            at(states, self.cycle.offsets),
-            self.problem.layout,
-            self.cycle.shift,
-        )
-        optional = {
-            "trajectory": lambda: layout.join(states),
-            "model_error": lambda: layout.unflatten_spread(errors),
-        }
-        outputs = self.outputs_at(own, observed, lambda: layout.flat(states))
-        start = self.problem.stored(at(states, shift))
-        following = start if shift == len(errors) else (start, errors[shift:])
-        return Run(outputs, observed, at(states, -1), following, optional)
-
-
-class _StatesCost(_ErrorsCost):
-    """The last row of w in each sub-window sets the state at its end, x = guide + Q^(1/2) w.
-
-    `guide` is the background trajectory there. The error is what that state leaves unexplained.
-    """
-
-    guide: Array
-
-    def __init__(
-        self, method: WeakFourDVar, state: PyTree, cycle: Window, problem: Problem
-    ) -> None:
-        self.method, self.state, self.cycle, self.problem = method, state, cycle, problem
-        self.horizon = None
-        (first, known), layout = self.background(), problem.layout
-        states = layout.flat(self.forced(layout.parts(first), self.steps, known))
-        self.guide = states[method.subwindow - 1 :: method.subwindow]
-
-    @property
-    def identity_terms(self) -> tuple[str, ...]:
-        return ()
-
-    def solve(self, control: Array) -> tuple[Outputs, Parts, Array]:
-        (v, w, Q), (background, known) = _split(self, control), self.background()
-        layout, size = self.problem.layout, self.method.subwindow
-        first = self.first_state(background, control)
-        offsets, known = (x.reshape(-1, size, layout.size) for x in (self.errors(Q, w), known))
-        steps, w = self.steps.reshape(-1, size), w.reshape(len(offsets), size, -1)
-
-        moving = steps[:, -1:] >= 0
-        ends = jnp.where(moving, self.guide + offsets[:, -1], layout.flat(first))
-        starts = jnp.concatenate([layout.flat(first)[None], ends[:-1]])
-
-        def subwindow(passive: Leaves, inputs: PyTree) -> tuple[Leaves, Parts]:
-            states = self.forced(layout.parts(inputs[0], passive), *inputs[1:])
-            return at(states.passive, -1), states
-
-        # Passive leaves go from each sub-window to the next, which then cannot run side by side.
-        inputs = starts, steps, known + offsets.at[:, -1].set(0)
-        if first.passive:
-            states = jax.lax.scan(subwindow, first.passive, inputs)[1]
+        if is_sound(before) and not is_sound(latest):
+            cause = "the weights that the window before learned blow the model up"
         else:
-            states = jax.vmap(subwindow)((), inputs)[1]
-        flat = layout.flat(states)
-        gaps = ends - flat[:, -1]
-        whitened = jax.vmap(lambda k, gap: Q.at(jnp.maximum(k, 0)).whiten(gap))(steps[:, -1], gaps)
-        Jq = w.at[:, -1].set(jnp.where(moving, whitened, w[:, -1]))
-
-        states = layout.parts(flat.at[:, -1].set(ends), states.passive)
-        states, errors = jax.tree.map(
-            lambda x: x.reshape(self.cycle.length, *x.shape[2:]),
-            (states, known + offsets.at[:, -1].set(gaps)),
+            cause = find(self.weights._put(problem, latest)) or "the cause was not found"
+            cause += ". The weights learned so far may be to blame"
+        return (
+            f"{cause}: give them a smaller covariance, or bound the network's output. The last "
+            "good weights are kept, and method.learned(model, error.result) has them"
         )
-        return {"Jb": v, "Jq": Jq}, _joined(first, states), errors
-
-
-def _joined(first: Parts, later: Parts) -> Parts:
-    return jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), first, later)
-
-
-_FORMS: dict[str, Any] = {"errors": _ErrorsCost, "states": _StatesCost, "forcing": _ForcingCost}
