@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         static,
         variational,
     )
+    from jaxda.cycling.decoder import Decoder
     from jaxda.cycling.driver import assimilate
     from jaxda.cycling.prior import Gaussian
     from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _NAMES = {
+    "cycling.decoder": ["Decoder"],
     "cycling.driver": ["assimilate"],
     "cycling.prior": ["Gaussian"],
     "cycling.result": ["AssimilationWarning", "NonFiniteError", "Result"],

@@ -212,6 +212,7 @@ def _about(
         yield probes.observation_errors(batch, forecast.at(step))
     if estimate.is_linearized:
         yield probes.covariances(problem, forecast.start.step, estimate.inverted)
+        yield probes.decoder(forecast.start if is_window else forecast.at(forecast.end), problem)
         for step, batch in batches.items():
             yield probes.operator_derivatives(batch, forecast.at(step))
         if estimate.terms:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 from jax import Array
 
 from jaxda.arguments.layout import Layout
@@ -11,6 +12,7 @@ from jaxda.arguments.states import as_state, integer_arrays, picked
 from jaxda.covariances import Covariance
 from jaxda.covariances.gaps import require_complete
 from jaxda.covariances.varying import NOT_ONE_COVARIANCE, varying_parts
+from jaxda.cycling.decoder import Decoder
 from jaxda.linalg.trees import PyTree, named, replace, same_structure
 
 
@@ -36,8 +38,13 @@ def sized(name: str, covariance: Covariance, state: PyTree, layout: Layout) -> C
         ) from None
 
 
+def sized_prior(name: str, B: Covariance, state: PyTree, layout: Layout) -> Covariance:
+    """`sized`, for the one place where a `Decoder` may stand."""
+    return B._prepared(layout.dtype) if isinstance(B, Decoder) else sized(name, B, state, layout)
+
+
 class Gaussian(eqx.Module):
-    """The prior N(mean, covariance), valid at step 0.
+    """The prior N(mean, covariance), valid at step 0. A `Decoder` may stand for a covariance.
 
     first:   the covariance of the mean's error, if it is not the B of later cycles, as after a cold
              start. Filters start from it. Other methods use it in their first cycle, and
@@ -97,8 +104,13 @@ class Gaussian(eqx.Module):
     def sample(self, key: Array, count: int) -> PyTree:
         """Independent draws, on a leading axis."""
         layout, B = self.layout, self._at_start().covariance
-        noise = sized("The covariance", B, self.mean, layout).sample(key, count)
-        return layout.unflatten(layout.flatten(self.mean) + noise, layout.for_members(count))
+        B, mean = sized_prior("The covariance", B, self.mean, layout), layout.flatten(self.mean)
+        if isinstance(B, Decoder):
+            controls = jax.random.normal(key, (count, B.control_size), layout.dtype)
+            draws = jax.vmap(lambda v: B._state(mean, v, layout))(controls)
+        else:
+            draws = mean + B.sample(key, count)
+        return layout.unflatten(draws, layout.for_members(count))
 
     def _at_start(self) -> Self:
         """With the covariance of step 0 as its only one."""

@@ -13,6 +13,7 @@ from jax import Array
 from jaxda.arguments.layout import Leaves
 from jaxda.covariances import Covariance
 from jaxda.cycling.change import to_analysis, to_state
+from jaxda.cycling.decoder import Decoder, slope
 from jaxda.cycling.findings import (
     SMOOTH_IT,
     Function,
@@ -41,7 +42,8 @@ def starting_point(point: Point, problem: Problem) -> str | None:
     if not (bad := failed(point.states)).any():
         return None
     is_changed = problem.change is not None
-    return covariances(problem, point.step) or (
+    cause = covariances(problem, point.step) or decoder(None, problem)
+    return cause or (
         f"{point._replace(name='state').who(bad)} was not finite when the cycle began, first at "
         f"{first_entry(point.states[bad][0], problem.layout)}; check the prior, or the state that "
         "was passed as start"
@@ -51,7 +53,7 @@ def starting_point(point: Point, problem: Problem) -> str | None:
 
 def covariances(problem: Problem, step: int, inverted: tuple[str, ...] = ()) -> str | None:
     for name, covariance in ("B", problem.covariance), ("Q", problem.model_error):
-        if covariance is None:
+        if covariance is None or isinstance(covariance, Decoder):
             continue
         covariance = covariance.at(jnp.int32(step)) if name == "Q" else covariance
         layout = (problem.analyzed() if name == "B" else problem).layout
@@ -68,6 +70,24 @@ def covariances(problem: Problem, step: int, inverted: tuple[str, ...] = ()) -> 
                 f"{_WITHOUT_INVERSE[name]}, or raise its diagonal"
             )
     return None
+
+
+def decoder(point: Point | None, problem: Problem) -> str | None:
+    """At the first of the states, or else at the prior's mean."""
+    if not isinstance(B := problem.covariance, Decoder):
+        return None
+    x, layout = problem.mean, problem.layout
+    if point is not None:
+        x, layout = point.states[0], layout.given(tuple(leaf[0] for leaf in point.passive))
+    if problem.change is not None:
+        x, layout = to_analysis(problem.change, x, layout.passive, layout)
+    if np.isfinite(slope(B, x, layout)):
+        return None
+    where = "the prior's mean" if point is None else f"the background of step {point.step}"
+    return (
+        f"the prior's Decoder, its encoder or its derivative is not finite for {where}; check "
+        "their weights, and that the decoder is defined and smooth for every latent value"
+    )
 
 
 def _is_singular(covariance: Covariance, dtype: Any) -> bool:

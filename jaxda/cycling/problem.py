@@ -13,7 +13,8 @@ from jaxda.arguments.layout import Layout, Leaves, Parts
 from jaxda.covariances import Covariance
 from jaxda.cycling import sharding
 from jaxda.cycling.change import ChangeOfVariable, analysis_variable, to_analysis, to_state
-from jaxda.cycling.prior import Gaussian, sized
+from jaxda.cycling.decoder import Decoder, departed
+from jaxda.cycling.prior import Gaussian, sized, sized_prior
 from jaxda.cycling.schedule import Cycle
 from jaxda.linalg.trees import PyTree, replace
 from jaxda.models.forced import Member
@@ -68,10 +69,10 @@ class Problem(eqx.Module):
     def prepared(self) -> Self:
         """With the covariances sized and factored, once, outside the loop over cycles."""
         own, Q = self.analyzed(), self.model_error
-        B = sized("The prior's covariance", self.covariance, own.prior.mean, own.layout)
+        B = sized_prior("The prior's covariance", self.covariance, own.prior.mean, own.layout)
         Q = None if Q is None else sized("model_error", Q, self.prior.mean, self.layout)
         if (first := self.prior.first) is not None:
-            first = sized("The prior's first covariance", first, own.prior.mean, own.layout)
+            first = sized_prior("The prior's first covariance", first, own.prior.mean, own.layout)
         return replace(self, prior=replace(self.prior, covariance=B, first=first), model_error=Q)
 
     def _at_start(self) -> Self:
@@ -126,7 +127,8 @@ class Problem(eqx.Module):
     def first_members(self, count: int) -> Array:
         """The prior's own members, or draws centered on its mean: (count, n).
 
-        With a change of variable, the draws are of the analysis variable.
+        With a change of variable, the draws are of the analysis variable, and with a decoder, of
+        its latent one.
         """
         if self.prior.members is not None:
             members = self.layout.flatten(self.prior.members).astype(self.layout.dtype)
@@ -135,9 +137,14 @@ class Problem(eqx.Module):
                     f"the prior has {len(members)} members, but the method has {count}"
                 )
             return self.shard(members, 0)
-        noise = self.shard(self.covariance.sample(self._stream(_PRIOR), count), 0)
-        noise = (noise - noise.mean(axis=0)).astype(self.layout.dtype)
-        return jax.vmap(self.incremented, (None, None, 0))(self.mean, self.layout.passive, noise)
+        B, key, dtype = self.covariance, self._stream(_PRIOR), self.layout.dtype
+        if isinstance(B, Decoder):
+            noise, moved = jax.random.normal(key, (count, B.control_size), dtype), self._controlled
+        else:
+            noise, moved = B.sample(key, count), self.incremented
+        noise = self.shard(noise, 0)
+        noise = (noise - noise.mean(axis=0)).astype(dtype)
+        return jax.vmap(moved, (None, None, 0))(self.mean, self.layout.passive, noise)
 
     def first_passive(self, count: int) -> Leaves:
         """The passive leaves of `first_members`."""
@@ -152,6 +159,14 @@ class Problem(eqx.Module):
             return state + increment
         z, layout = to_analysis(self.change, state, passive, self.layout)
         return to_state(self.change, z + increment, layout, self.layout)
+
+    def _controlled(self, state: Array, passive: Leaves, control: Array) -> Array:
+        """x + L v, or what a decoder makes of the two, in the analysis variable."""
+        if self.change is None:
+            return departed(self.covariance, state, control, self.layout.given(passive))
+        z, layout = to_analysis(self.change, state, passive, self.layout)
+        z = departed(self.covariance, z, control, layout)
+        return to_state(self.change, z, layout, self.layout)
 
     def in_analysis_variable(
         self, members: Array, passive: Leaves

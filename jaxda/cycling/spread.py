@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxda.arguments.layout import Parts
 from jaxda.covariances import Dense, Diagonal, Homogeneous
+from jaxda.cycling.decoder import Decoder
 from jaxda.cycling.method import Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
@@ -44,6 +45,10 @@ class Scales(eqx.Module):
         B, mean, members = stop_gradient((problem.covariance, problem.mean, problem.prior.members))
         if isinstance(B, Diagonal | Dense | Homogeneous):
             std = jnp.sqrt(B.diagonal()).astype(mean.dtype)
+        elif isinstance(B, Decoder):
+            controls = jax.random.normal(jax.random.key(0), (8, B.control_size), mean.dtype)
+            draws = jax.vmap(lambda v: B._state(mean, v, problem.layout))(controls)
+            std = stop_gradient(draws).std(axis=0)
         else:  # the diagonal may cost n products, and a rough one will do
             std = jnp.sqrt(jnp.mean(B.sample(jax.random.key(0), 8) ** 2, axis=0)).astype(mean.dtype)
         sizes = [math.prod(shape) for shape in problem.layout.shapes]

@@ -14,6 +14,7 @@ from jaxda.arguments.layout import Parts, typical
 from jaxda.arguments.settings import count, scalar
 from jaxda.cycling import spread
 from jaxda.cycling.change import ChangeOfVariable
+from jaxda.cycling.decoder import Decoder
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.window import Window
@@ -52,6 +53,12 @@ class EnsembleFourDVar(Method):
         return self.four_d_var.plan(steps, origin)
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
+        for B in problem.covariance, problem.prior.first:
+            if isinstance(B, Decoder) and not B.anchored:
+                raise ValueError(
+                    "an ensemble of 4D-Vars needs each member's own background, which a Decoder "
+                    'with anchored=False drops: anchor it, or save "samples" from FourDVar'
+                )
         return replace(self, four_d_var=self.four_d_var.prepare(problem, observations))
 
     def initialize(self, problem: Problem) -> PyTree:

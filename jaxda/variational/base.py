@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,12 +12,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.arguments.layout import Parts, is_finite
+from jaxda.arguments.settings import is_concrete
 from jaxda.covariances import Covariance
 from jaxda.cycling.change import ChangeOfVariable, checked_change
+from jaxda.cycling.decoder import Decoder, slope
 from jaxda.cycling.driver import make_problem, require_run
 from jaxda.cycling.method import Estimate, Info, Method, Status
 from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.problem import Problem
+from jaxda.cycling.result import AssimilationWarning
 from jaxda.linalg.trees import PyTree, as_module, cast, replace
 from jaxda.models.rollout import Model
 from jaxda.models.tangents import WithTangent, minimizing
@@ -28,6 +32,11 @@ from jaxda.variational.minimizer import Minimizer, Record
 from jaxda.variational.posterior import Posterior
 
 Term = Callable[[PyTree], Array]
+
+_FLAT = (
+    "the Decoder's derivative is zero where the minimization starts, so the analysis will not "
+    "move. ReLUs with zero biases do this: use a smooth activation, or train it first"
+)
 
 
 class Run(NamedTuple):
@@ -165,6 +174,8 @@ class Variational(Method):
             ),
             **run.optional,
         }
+        if isinstance(B := problem.covariance, Decoder):
+            optional["control"] = lambda: control[: B.control_size]
         status = record.status | jnp.where(is_finite(run.end), 0, int(Status.NON_FINITE))
         return run.next_state, Info(
             analysis=run.observed,
@@ -177,6 +188,14 @@ class Variational(Method):
                 ("variance", "samples"), lambda: self.posterior.status(pairs(), control)
             ),
         )
+
+    def _planned(self, problem: Problem, observations: Observations, cycles: Any) -> Self:
+        for B in problem.covariance, problem.prior.first:
+            if isinstance(B, Decoder) and is_concrete(problem):
+                own = problem.analyzed()
+                if is_concrete(size := slope(B, own.mean, own.layout)) and size == 0:
+                    warnings.warn(_FLAT, AssimilationWarning, stacklevel=3)
+        return self
 
     def _change(self) -> ChangeOfVariable | None:
         return self.change_of_variable

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxda.cycling.change import ChangeOfVariable
+from jaxda.cycling.decoder import Decoder
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.linalg.functions import safe_sqrt
@@ -103,18 +104,19 @@ class _StaticCost(AnalysisCost):
         )
 
     def background_variance(self) -> Array | None:
-        is_plain = self.method.preconditioned and self.method.change_of_variable is None
-        return self.problem.covariance.diagonal().astype(self.state.dtype) if is_plain else None
+        B = self.problem.covariance
+        is_linear = self.method.change_of_variable is None and not isinstance(B, Decoder)
+        is_plain = self.method.preconditioned and is_linear
+        return B.diagonal().astype(self.state.dtype) if is_plain else None
 
     def _analysis(self, control: Array) -> Array:
-        passive = self.cycle.observations.layout.passive
-        return self.problem.shard(
-            self.problem.incremented(self.state, passive, self._increment(control)), 0
-        )
+        problem, passive = self.problem, self.cycle.observations.layout.passive
+        if self.method.preconditioned:
+            return problem.shard(problem._controlled(self.state, passive, control), 0)
+        return problem.shard(problem.incremented(self.state, passive, self._increment(control)), 0)
 
     def _increment(self, control: Array) -> Array:
-        if self.method.preconditioned:
-            return self.problem.covariance.sqrt(control)
+        """Without preconditioning."""
         return control if self.unit is None else self.unit * control
 
     def _outputs(self, control: Array, x: Array) -> dict[str, PyTree]:

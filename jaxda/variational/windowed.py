@@ -77,9 +77,9 @@ class WindowCost(AnalysisCost):
         return self.method.checkpoint or ("none" if is_small else "step")
 
     def first_state(self, background: Array | Parts, control: Array) -> Parts:
-        B, layout = self.problem.covariance, self.problem.layout
-        passive, increment = layout.parts(background).passive, B.sqrt(control[: B.control_size])
-        x = self.problem.incremented(layout.flat(background), passive, increment)
+        size, layout = self.problem.covariance.control_size, self.problem.layout
+        passive = layout.parts(background).passive
+        x = self.problem._controlled(layout.flat(background), passive, control[:size])
         return self.sharded(layout.parts(x, passive))
 
     def step(self, state: Parts, k: Array) -> Parts:
