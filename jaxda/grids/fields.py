@@ -37,7 +37,7 @@ def find_fields(grids: Grid | dict[str, Grid | None], layout: Layout) -> list[Pl
         strict=True,
     ):
         shape = shape[is_complex:]
-        leading = None if grid is None else _leading_axes(shape, grid)
+        leading = None if grid is None else leading_axes(shape, grid)
         if grid is not None and leading is None:
             _require_parameter(name, shape, grid, is_shared)
         fields.append(None if leading is None else Placement(name, grid, leading, 1 + is_complex))
@@ -59,7 +59,12 @@ def by_leaf(what: str, entries: Any, layout: Layout, kind: type) -> list[Any]:
         ) from None
 
 
-def _leading_axes(shape: Shape, grid: Grid) -> Shape | None:
+def looks_like_field(shape: Shape, grid: Grid) -> bool:
+    """Whether a leaf that is not on the grid is more likely a misplaced field than a parameter."""
+    return math.prod(shape) % grid.size == 0 or _is_staggered(shape, grid) or _is_large(shape, grid)
+
+
+def leading_axes(shape: Shape, grid: Grid) -> Shape | None:
     for last in (grid.shape, (grid.size,)):
         if shape[-len(last) :] == last:
             return shape[: -len(last)]

@@ -3,6 +3,10 @@
 from jaxda.models.accumulated import Accumulated
 from jaxda.models.augmented import Augmented
 from jaxda.models.barotropic import Barotropic
+from jaxda.models.corrections.adjusted import Adjusted
+from jaxda.models.corrections.column import ColumnNetwork
+from jaxda.models.corrections.conserving import Conserving
+from jaxda.models.corrections.convolution import Convolution
 from jaxda.models.external import External
 from jaxda.models.forced import Forced, Stochastic
 from jaxda.models.hybrid import Hybrid, LocalMLP
@@ -23,10 +27,14 @@ __all__ = [
     "RK3",
     "RK4",
     "Accumulated",
+    "Adjusted",
     "Advection",
     "Augmented",
     "Barotropic",
+    "ColumnNetwork",
+    "Conserving",
     "Continuous",
+    "Convolution",
     "External",
     "Forced",
     "Hybrid",

@@ -86,10 +86,8 @@ class Forced(Wrapper):
         )
         start = whole_steps("start", start)
         self.start = np.asarray(start, np.int32) if is_concrete(start) else start
-        if hasattr(forcing, "columns") or hasattr(forcing, "data_vars"):
-            forcing = {name: np.asarray(column) for name, column in forcing.items()}
         with jax.ensure_compile_time_eval():
-            self.forcing = jax.tree.map(jnp.asarray, unmasked(forcing), is_leaf=is_list_of_numbers)
+            self.forcing = jax.tree.map(jnp.asarray, as_series(forcing), is_leaf=is_list_of_numbers)
         axes = 2 if by_member else 1
         leading = {name: leaf.shape[:axes] for name, leaf in named(self.forcing).items()}
         if len(set(leading.values())) != 1 or len(min(leading.values())) < axes:
@@ -106,7 +104,7 @@ class Forced(Wrapper):
         """The time step of `step`, if it has one."""
         return self.step.dt  # type: ignore[attr-defined]
 
-    def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
+    def _entry(self, k: Any, member: Member | None) -> PyTree:
         shape, row = jax.tree.leaves(self.forcing)[0].shape, jnp.asarray(k) - self.start
         now = jax.tree.map(lambda x: jnp.asarray(x)[row], self.forcing)
         if self.by_member:
@@ -117,7 +115,11 @@ class Forced(Wrapper):
                     "forcing without by_member"
                 )
             now = jax.tree.map(lambda x: x[member.number], now)
-        advanced = call(self.step, state, k, now, *extra, member=member)
+        return now
+
+    def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
+        shape, row = jax.tree.leaves(self.forcing)[0].shape, jnp.asarray(k) - self.start
+        advanced = call(self.step, state, k, self._entry(k, member), *extra, member=member)
 
         # Inside a plain function `require_steps` cannot find the forcing, and JAX would clip `row`.
         def checked(new: Any, old: Any) -> Any:
@@ -170,6 +172,13 @@ class Stochastic(Wrapper):
             )
         own, inner = jax.random.split(member.key)
         return call(self.step, state, k, *extra, own, member=member._replace(key=inner))
+
+
+def as_series(table: Any) -> PyTree:
+    """With NaN where masked, and as a dict if it is a DataFrame or a Dataset."""
+    if hasattr(table, "columns") or hasattr(table, "data_vars"):
+        table = {name: np.asarray(column) for name, column in table.items()}
+    return unmasked(table)
 
 
 def _refuse_gaps(name: str, values: np.ndarray, start: int) -> None:

@@ -1,6 +1,6 @@
 """Physics corrected by a neural network."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,82 +11,132 @@ from jax.typing import ArrayLike
 
 from jaxda.arguments.layout import Layout
 from jaxda.arguments.settings import choice, count, number, positive
-from jaxda.linalg.trees import PyTree, as_module, cast, matmul, named
-from jaxda.models.forced import Member, Wrapper, call
-from jaxda.models.integrators import ODE, Continuous, displaced, moves, with_floats
+from jaxda.linalg.trees import PyTree, as_module, cast, matmul, replace
+from jaxda.models.corrections.base import Correction, fitted
+from jaxda.models.forced import Member, call
+from jaxda.models.integrators import ODE, Continuous, displaced, is_continuous, moves, with_floats
+from jaxda.models.nesting import Corrected, core, has_room, uncorrected, wanted, with_core
 from jaxda.models.networks import as_pytree, exposed
 from jaxda.models.rollout import Model
 
+__all__ = ["Hybrid", "LocalMLP", "uncorrected"]
 
-class Hybrid(Wrapper):
+
+class Hybrid(Corrected):
     """A model plus a network, state -> correction, which is shaped like the state or flat.
 
     corrects: "tendency" integrates dx/dt = f(x, t) + network(x) by the scheme of a `Continuous`
               model. "step" is x -> physics(x, k) + network(x), for any model.
+    takes:    what your own network is given after the state: any of "step", "time" and "forcing",
+              in your order. Within a step of "tendency", the step is fractional. `Forced` may lie
+              around the hybrid or be its physics. jaxda's corrections ask for what they need.
 
     The network runs in the state's dtype, whatever its own. Its activation functions are kept out
     of the leaves, so that the model passes through plain `jax.jit` and `jax.grad`. It may be a Flax
-    NNX module, whose updates in place are seen, or a bound linen one. Leaves that are not floating
-    are treated as in `ODE`.
+    NNX module, whose updates in place are seen, or a bound linen one. It may return None for a leaf
+    that it leaves alone. Leaves that are not floating are treated as in `ODE`.
     """
 
-    physics: Model
-    network: Callable[[PyTree], PyTree]
+    network: Callable[..., PyTree]
     corrects: str = eqx.field(static=True)
+    takes: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
-        self, physics: Model, network: Callable[[PyTree], PyTree], *, corrects: str = "tendency"
+        self,
+        physics: Model,
+        network: Callable[..., PyTree],
+        *,
+        corrects: str = "tendency",
+        takes: str | Sequence[str] = (),
     ) -> None:
         if not (callable(physics) and callable(network)):
             raise TypeError("Hybrid takes a model (state, k) -> state, then a network of the state")
+        if isinstance(network, Corrected):
+            raise TypeError(f"{type(network).__name__} is a model itself: use it without Hybrid")
         self.corrects = choice("corrects", corrects, ("tendency", "step"))
-        if corrects == "tendency" and not isinstance(physics, Continuous):
+        if corrects == "tendency" and not isinstance(core(physics), Continuous):
             raise TypeError(
-                f"a {type(physics).__name__} has no tendency to correct: build it with "
+                f"a {type(core(physics)).__name__} has no tendency to correct: build it with "
                 'jaxda.models.ODE, or give corrects="step"'
             )
+        takes = [takes] if isinstance(takes, str) else takes
+        self.takes = tuple(choice("takes", x, ("step", "time", "forcing")) for x in takes)
+        if self.takes and isinstance(network, Correction) and network._takes:
+            raise ValueError(f"{type(network).__name__} asks for its own inputs: leave out takes=")
+        if "time" in self.takes and not hasattr(physics, "dt"):
+            raise TypeError('the physics has no dt, so the time is unknown: give takes="step"')
         self.physics = as_module(exposed(physics))
-        self.network = as_pytree(network)
+        self.network = self._in_own_units(as_pytree(network))
 
-    @property
-    def dt(self) -> Array:
-        """The time step of the physics, if it has one."""
-        return self.physics.dt  # type: ignore[attr-defined]
-
-    def correction(self, state: PyTree) -> PyTree:
-        """The network's output, shaped like the state."""
+    def correction(self, state: PyTree, k: ArrayLike = 0, forcing: PyTree = None) -> PyTree:
+        """The network's output at step k, shaped like the state. `forcing` is that step's entry."""
         state = with_floats(state)
-        layout = Layout(state)
-        output = cast(self.network, layout.dtype)(state)
-        wanted = {name: leaf.shape for name, leaf in zip(layout.names, layout.active, strict=True)}
-        given = {name: jnp.shape(leaf) for name, leaf in named(output).items()}
-        given = {name: shape for name, shape in given.items() if name not in layout.passive_names}
-        if given == wanted:
-            return output
-        if given != {"": (layout.size,)} or jnp.iscomplexobj(output):
+        dtype = Layout(state).dtype
+        if forcing is None and self._takes_forcing:
             raise ValueError(
-                f"the network must return the state's shape {wanted.get('', wanted)}, or "
-                f"{layout.size} values in a flat array, not {given.get('', given)}"
+                "the correction takes forcing, but gets none: run the model as "
+                "jaxda.models.Forced(hybrid, forcing), or pass forcing= to `correction`"
             )
-        return layout.without_passive(layout.unpack(output))
+        known = {
+            "step": lambda: k,
+            "time": lambda: jnp.asarray(k * self.dt, dtype),
+            "forcing": lambda: cast(forcing, dtype),
+        }
+        network = cast(self._in_own_units(self.network), dtype)
+        output = fitted(network(state, *(known[name]() for name in self._takes)), state)
+        return jax.tree.map(
+            lambda x, dx: jnp.zeros_like(x) if dx is None and is_continuous(x) else dx,
+            state,
+            output,
+        )
 
     def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
+        forcing = self._forcing(k, extra, member)
         if self.corrects == "step":
+            extra = wanted(self.physics, extra) if self._takes_forcing else extra
             advanced = call(self.physics, with_floats(state), k, *extra, member=member)
-            return displaced(advanced, 1, self.correction(state))
-        assert isinstance(self.physics, Continuous)
-        return ODE(self._tendency, dt=self.dt, integrator=self.physics.integrator)(state, k)
+            return displaced(advanced, 1, self.correction(state, k, forcing))
 
-    def _tendency(self, state: PyTree, time: Array) -> PyTree:
+        def summed(physics: Continuous) -> Model:
+            total = _Total(replace(self, physics=physics), forcing)
+            return ODE(total, dt=physics.dt, integrator=physics.integrator)
+
+        return call(with_core(self.physics, summed), state, k, *extra, member=member)
+
+    @property
+    def _takes(self) -> tuple[str, ...]:
+        return self.takes or (self.network._takes if isinstance(self.network, Correction) else ())
+
+    @property
+    def _takes_forcing(self) -> bool:
+        return "forcing" in self._takes
+
+    def _uncorrected(self) -> Model:
+        return self.physics
+
+    def _in_own_units(self, network: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """Done when it is built, so that files hold it, and again for a network put in later."""
+        is_rate = self.corrects == "tendency" and isinstance(network, Correction)
+        return network._per_time(self.dt) if is_rate else network  # type: ignore[attr-defined]
+
+
+class _Total(eqx.Module):
+    """The tendency of a hybrid whose physics is `Continuous`."""
+
+    hybrid: Hybrid
+    forcing: PyTree
+
+    def __call__(self, state: PyTree, time: Array, *extra: Any) -> PyTree:
         def total(leaf: Array, known: Array | None, learned: Array) -> Array | None:
             if not moves(leaf, learned):
                 return known
             return learned if known is None else known + learned
 
-        assert isinstance(self.physics, Continuous)
-        return jax.tree.map(
-            total, state, self.physics.tendency(state, time), self.correction(state)
-        )
+        physics: Any = self.hybrid.physics
+        extra = wanted(physics, extra)
+        known = physics.tendency(state, time, *(extra if has_room(physics, len(extra)) else ()))
+        k = time / physics.dt if self.hybrid._takes else 0
+        return jax.tree.map(total, state, known, self.hybrid.correction(state, k, self.forcing))
 
 
 class LocalMLP(eqx.Module):

@@ -18,7 +18,7 @@ from jaxda.models.fusion import SMALL_STATE, unfused
 from jaxda.models.loops import remat
 from jaxda.models.networks import exposed, private_copy
 
-Tendency = Callable[[PyTree, Array], PyTree]
+Tendency = Callable[..., PyTree]  # (state, time) -> d state / dt
 
 
 def is_continuous(leaf: ArrayLike) -> bool:
@@ -121,8 +121,21 @@ def _with_quantities_floating(tendency: Tendency, state: PyTree, time: Array) ->
     )
 
 
+class _Held(eqx.Module):
+    """A tendency with further arguments, which stay the same throughout a step."""
+
+    tendency: Callable[..., PyTree]
+    extra: tuple[Any, ...]
+
+    def __call__(self, state: PyTree, time: Array) -> PyTree:
+        return self.tendency(state, time, *self.extra)
+
+
 class Continuous(eqx.Module):
-    """A model that integrates dx/dt = tendency(x, t) from t = k dt over one step of dt."""
+    """A model that integrates dx/dt = tendency(x, t) from t = k dt over one step of dt.
+
+    Inside `Forced` it is tendency(x, t, forcing), with the forcing constant over the step.
+    """
 
     dt: Array = eqx.field(kw_only=True, converter=lambda dt: positive("dt", dt))
     integrator: RungeKutta = eqx.field(static=True, kw_only=True, default=RK4)
@@ -130,14 +143,16 @@ class Continuous(eqx.Module):
     @abc.abstractmethod
     def tendency(self, state: PyTree, time: Array) -> PyTree: ...
 
-    def __call__(self, state: PyTree, k: ArrayLike) -> PyTree:
+    def __call__(self, state: PyTree, k: ArrayLike, *extra: Any) -> PyTree:
         state = with_floats(state)
-        model = cast(self, jnp.result_type(*filter(is_continuous, jax.tree.leaves(state)), float))
+        dtype = jnp.result_type(*filter(is_continuous, jax.tree.leaves(state)), float)
+        model, extra = cast((self, extra), dtype)
+        tendency = _Held(model.tendency, extra) if extra else model.tendency
 
-        state = _with_quantities_floating(model.tendency, state, k * model.dt)
+        state = _with_quantities_floating(tendency, state, k * model.dt)
 
         def step(state: PyTree, time: Array) -> PyTree:
-            return self.integrator.step(model.tendency, state, time, model.dt)
+            return self.integrator.step(tendency, state, time, model.dt)
 
         # Computing the stages again is faster than storing all that lies within them.
         return (step if size_of(state) < SMALL_STATE else remat(step))(state, k * model.dt)
@@ -156,5 +171,5 @@ class ODE(Continuous):
         self.function, self.dt = as_module(exposed(tendency)), positive("dt", dt)
         self.integrator = integrator
 
-    def tendency(self, state: PyTree, time: Array) -> PyTree:
-        return private_copy(self.function)(state, time)
+    def tendency(self, state: PyTree, time: Array, *extra: Any) -> PyTree:
+        return private_copy(self.function)(state, time, *extra)
