@@ -1,16 +1,21 @@
 """Training models and error statistics through `assimilate`, from observations alone."""
 
 from jaxda.learning.forecasts import ForecastError, forecast_error, forecast_loss, simulation_loss
+from jaxda.learning.loop import Training
 from jaxda.learning.losses import likelihood_loss, static_loss
 from jaxda.learning.parameters import Parameters
+from jaxda.learning.progress import Progress
+from jaxda.learning.records import Record, Records
 from jaxda.learning.storage import load, save
 from jaxda.learning.system import System
-from jaxda.learning.training import Progress, Training, train
+from jaxda.learning.training import train
 
 __all__ = [
     "ForecastError",
     "Parameters",
     "Progress",
+    "Record",
+    "Records",
     "System",
     "Training",
     "forecast_error",

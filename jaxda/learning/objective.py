@@ -1,7 +1,8 @@
-"""What one update of training computes: the loss on a batch of windows, and a step down it."""
+"""What one update of training computes: the loss on a sample of the data, and a step down it."""
 
-from collections.abc import Callable
-from typing import Any
+import abc
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,107 +12,45 @@ import optax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxda.arguments.picks import with_values
-from jaxda.arguments.settings import Constant, count
 from jaxda.cycling.sharding import AXIS
 from jaxda.learning.parameters import Constraint
-from jaxda.learning.system import System, spacing
-from jaxda.linalg.trees import PyTree, is_key, replace, strongly_typed
+from jaxda.linalg.trees import PyTree, strongly_typed
 
 Loss = Callable[[Any, Array], Array]
-Free = dict[str, Array]
+Free = dict[str, Array]  # unconstrained numbers, by the name of their leaf
+Values = dict[str, Array]  # the leaves that they give
 
 
-class Split(eqx.Module):
-    """How a record is cut: `times` rows train, and the rest validate.
+class Sample(eqx.Module):
+    """The data of one update, or of one score."""
 
-    Windows start where a cycle ends, so that no analysis has seen the window that it starts.
-    """
+    @abc.abstractmethod
+    def loss(self, loss: Loss, values: Values, key: Array) -> Array: ...
 
-    times: int = eqx.field(static=True)
-    window: int | None = eqx.field(static=True)
-    ends: Constant = eqx.field(static=True)  # the step at which each cycle ends
-    starts: Constant = eqx.field(static=True)  # the cycles that a training window may follow
-    last: int | None = eqx.field(static=True)  # the cycle that validation follows
 
-    def __init__(self, system: System, window: int | None, held_out: float) -> None:
-        if not isinstance(system, System):
-            raise TypeError("window= and a share for validation need a jaxda.learning.System")
-        steps = system.observations.steps
-        ends = np.asarray(system.method.plan(steps, 0).end)
-        usable = np.flatnonzero((ends % spacing(steps) == 0) & (ends < steps[-1]))
-        self.last, limit = None, steps[-1]
-        if held_out:
-            usable = usable[ends[usable] <= steps[0] + (1 - held_out) * (steps[-1] - steps[0])]
-            if not (usable.size and ends[usable[-1]] >= steps[0]):
-                raise ValueError(
-                    f"validation={held_out} leaves no whole cycle to train on: hold out less, or "
-                    "give a function of the system"
-                )
-            self.last, limit = int(usable[-1]), ends[usable[-1]]
-        if window is not None:
-            usable = usable[ends[usable] + count("window", window, least=spacing(steps)) <= limit]
-            if not usable.size:
-                raise ValueError(
-                    f"no window of {window} steps fits between the end of the first cycle and "
-                    f"step {limit}: shorten it, or leave it out to train on the whole record"
-                )
-        self.times, self.window = int(np.sum(steps <= limit)), window
-        self.ends, self.starts = Constant(ends), Constant(usable)
+class Update(NamedTuple):
+    """The next numbers and optimizer state, and the loss and gradient before them."""
 
-    def after(self, system: System, states: PyTree, cycle: Array | int, length: int) -> System:
-        start = jnp.asarray(self.ends.array)[cycle]
-
-        def state(x: Array, like: Array) -> Array:
-            if not is_key(like):
-                return x[cycle]
-            return jax.random.wrap_key_data(x[cycle], impl=jax.random.key_impl(like))
-
-        return system.window(start, length, jax.tree.map(state, states, system.prior.mean))
+    free: Free
+    memory: PyTree
+    loss: Array
+    gradient: Free
+    is_finite: Array
 
 
 class Objective(eqx.Module):
-    """`states` are the analyses at the ends of the cycles, and `free` the unconstrained numbers."""
-
-    system: PyTree
     constraints: dict[str, Constraint]
     loss: Loss
     key: Array
-    split: Split | None
-    batch_size: int = eqx.field(static=True)
-    mesh: Mesh | None = eqx.field(static=True)
-
-    def system_at(self, free: Free) -> PyTree:
-        return with_values(self.system, _values(self.constraints, free))
+    clip: float | None
 
     @eqx.filter_jit
-    def states(self, free: Free) -> PyTree:
-        result = self.system_at(free).assimilate(key=self.key, save="end_analysis")
-        return without_keys(result.saved["end_analysis"])
+    def values(self, free: Free) -> Values:
+        return {name: constraint(free[name]) for name, constraint in self.constraints.items()}
 
     @eqx.filter_jit
-    def validation_loss(self, free: Free, states: PyTree) -> Array:
-        system, split = self.system_at(free), self.split
-        assert split is not None and split.last is not None
-        length = int(system.observations.steps[-1] - split.ends.array[split.last])
-        return self.loss(split.after(system, states, split.last, length), self.key)
-
-    def training_loss(self, free: Free, states: PyTree, key: Array) -> Array:
-        system, split = self.system_at(free), self.split
-        if split is None:
-            return self.loss(system, key)
-        if split.window is None:
-            return self.loss(replace(system, observations=system.observations[: split.times]), key)
-        length, keys = split.window, jax.random.split(key, self.batch_size + 1)
-        cycles = jax.random.choice(keys[0], split.starts.array, (self.batch_size,))
-        if self.mesh is not None:
-            across = NamedSharding(self.mesh, PartitionSpec(AXIS))
-            cycles = jax.lax.with_sharding_constraint(cycles, across)
-
-        def one(cycle: Array, key: Array) -> Array:
-            return self.loss(split.after(system, states, cycle, length), key)
-
-        return jax.vmap(one)(cycles, keys[1:]).mean()
+    def score(self, free: Free, sample: Sample) -> Array:
+        return sample.loss(self.loss, self.values(free), self.key)
 
     @eqx.filter_jit
     def initialize(self, optimizer: Any) -> tuple[Free, PyTree]:
@@ -121,29 +60,73 @@ class Objective(eqx.Module):
 
     @eqx.filter_jit
     def update(
-        self, optimizer: Any, free: Free, memory: PyTree, states: PyTree, number: Array
-    ) -> tuple[Free, PyTree, Array, Array]:
-        """The next numbers and optimizer state, the loss before them, and whether all is finite."""
-
+        self, optimizer: Any, free: Free, memory: PyTree, sample: Sample, number: Array
+    ) -> Update:
         def loss(free: Free) -> Array:
-            return self.training_loss(free, states, jax.random.fold_in(self.key, number))
+            return sample.loss(self.loss, self.values(free), jax.random.fold_in(self.key, number))
 
         value, gradient = jax.value_and_grad(loss)(free)
         gradient = jax.tree.map(jnp.conj, gradient)  # JAX's points downhill only so, if complex
         changes, memory = optax.with_extra_args_support(optimizer).update(
-            gradient, memory, free, value=value, grad=gradient, value_fn=loss
+            _clipped(gradient, self.clip), memory, free, value=value, grad=gradient, value_fn=loss
         )
         moved: Any = optax.apply_updates(free, changes)
-        checked = jax.tree.leaves((value, gradient, _values(self.constraints, moved)))
+        checked = jax.tree.leaves((value, gradient, self.values(moved)))
         is_finite = jnp.stack([jnp.isfinite(x).all() for x in checked]).all()
-        return moved, strongly_typed(memory), value, is_finite
+        return Update(moved, strongly_typed(memory), value, gradient, is_finite)
 
 
-def without_keys(states: PyTree) -> PyTree:
-    """With random keys as their data, which a file can hold."""
-    return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, states)
+def _clipped(gradient: Free, longest: float | None) -> Free:
+    if longest is None:
+        return gradient
+    # The gradients that need clipping are those whose squares overflow.
+    largest = jnp.stack([jnp.abs(x).max(initial=0) for x in gradient.values()]).max()
+    unit = jnp.where(largest > 0, largest, 1)
+    length = jnp.sqrt(sum(jnp.sum(jnp.abs(x / unit) ** 2) for x in gradient.values()))
+    factor = jnp.minimum(1, longest / unit / length)
+    return {name: (factor * x).astype(x.dtype) for name, x in gradient.items()}
 
 
-@eqx.filter_jit
-def _values(constraints: dict[str, Constraint], free: Free) -> dict[str, Array]:
-    return {name: constraint(free[name]) for name, constraint in constraints.items()}
+class Source(abc.ABC):
+    """Where a training's samples come from. It works on the host.
+
+    `system` is the pytree that selectors pick from, and that the parameter file describes. `states`
+    are the arrays from which windows get their first states, and a file holds them too.
+    """
+
+    system: PyTree
+
+    @abc.abstractmethod
+    def states(self, objective: Objective, free: Free, number: int) -> tuple[PyTree, bool]:
+        """Those of a run with these parameters, from update `number` on, and if it is finite."""
+
+    @abc.abstractmethod
+    def like_states(self, free: Free) -> PyTree:
+        """Something of their structure and dtypes."""
+
+    @abc.abstractmethod
+    def sample(self, objective: Objective, states: PyTree, number: int) -> Sample:
+        """That of an update."""
+
+    @abc.abstractmethod
+    def held_out_loss(self, objective: Objective, free: Free, states: PyTree) -> float:
+        """On the share at the end of each record."""
+
+    @abc.abstractmethod
+    def training_values(self) -> Iterator[np.ndarray]:
+        """The observed values that train, in parts."""
+
+    @abc.abstractmethod
+    def fixed_arrays(self, names: Iterable[str]) -> Iterator[Any]:
+        """All that must be the same when a training resumes. The names are within `system`."""
+
+    @abc.abstractmethod
+    def trained(self, values: Values) -> Any:
+        """What `train` was given, with these values."""
+
+
+def spread(batch: PyTree, mesh: Mesh | None) -> PyTree:
+    """Over devices, along the leading axis."""
+    if mesh is None:
+        return batch
+    return jax.lax.with_sharding_constraint(batch, NamedSharding(mesh, PartitionSpec(AXIS)))

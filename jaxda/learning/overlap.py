@@ -22,7 +22,7 @@ _scored: contextvars.ContextVar[list[np.ndarray]] = contextvars.ContextVar("scor
 def overlap(training: Iterable[Any], held_out: Iterable[Any]) -> bool:
     """Whether any of the held-out arrays repeats a stretch of the training ones."""
     marks: dict[int, list[np.ndarray]] = {}
-    for values in map(_observed, held_out):
+    for values in _series(held_out):
         if (length := min(_RUN, len(values))) < _RUN // 4:
             continue
         starts = np.r_[0 : len(values) - length : length, len(values) - length]
@@ -32,7 +32,7 @@ def overlap(training: Iterable[Any], held_out: Iterable[Any]) -> bool:
     known = {length: np.concatenate(each) for length, each in marks.items()}
     return any(
         np.isin(each, _hashes(values, length)).any()
-        for values in map(_observed, training if known else ())
+        for values in _series(training if known else ())
         for length, each in known.items()
     )
 
@@ -52,11 +52,16 @@ def note_scored(observations: Observations, rows: np.ndarray) -> None:
         found.append(np.asarray(observations.values)[rows])
 
 
-def _observed(values: Any) -> np.ndarray:
-    """Their bits in float32, so that a copy in another precision is known too."""
-    with np.errstate(over="ignore"):
-        values = np.asarray(values, np.float32).ravel()
-    return values[~np.isnan(values)].view(np.uint32).astype(np.uint64)
+def _series(arrays: Iterable[Any]) -> Iterator[np.ndarray]:
+    """The observed values of each, time by time and then slot by slot.
+
+    They are their bits in float32, so that a copy in another precision is known too.
+    """
+    for array in arrays:
+        with np.errstate(over="ignore"):
+            array = np.asarray(array, np.float32)
+        for values in (array, array.T)[: 1 + (min(array.shape) > 1)]:
+            yield values[~np.isnan(values)].view(np.uint32).astype(np.uint64)
 
 
 def _hashes(values: np.ndarray, length: int) -> np.ndarray:

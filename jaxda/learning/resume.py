@@ -12,12 +12,13 @@ import numpy as np
 
 from jaxda.arguments.picks import with_values
 from jaxda.learning import storage
-from jaxda.learning.objective import Free, Objective, without_keys
+from jaxda.learning.objective import Free, Objective, Source
 from jaxda.learning.software import continued, software
-from jaxda.learning.system import System
 from jaxda.linalg.trees import PyTree, replace
 
 _CHECKSUM = "checksum of the data and the fixed parameters"
+
+_ONCE_UNSTATED = {"clip": None, "number of records": None}
 
 
 class Resume(enum.Enum):
@@ -36,17 +37,13 @@ class State(NamedTuple):
     states: PyTree
 
 
-def describe(objective: Objective, every: int, validation: Any) -> dict[str, Any]:
+def describe(objective: Objective, source: Source, settings: dict[str, Any]) -> dict[str, Any]:
     """A file's header: the `settings` must not change across a break, nor the `fixed` arrays."""
-    fixed = sorted(storage.named(objective.system).keys() - objective.constraints.keys())
-    settings = {
-        "window": objective.split and objective.split.window,
-        "batch_size": objective.batch_size,
-        "validation": "a function" if callable(validation) else float(validation or 0),
-        "every": every,
+    fixed = sorted(storage.named(source.system).keys() - objective.constraints.keys())
+    settings = settings | {
         "key": np.asarray(jax.random.key_data(objective.key)).tolist(),
         "choice of parameters": {name: x.kind for name, x in objective.constraints.items()},
-        _CHECKSUM: _checksum(objective.system, fixed),
+        _CHECKSUM: _checksum(source, fixed),
     }
     return {"settings": settings, "fixed": fixed, "software": [software()], "history": []}
 
@@ -55,6 +52,7 @@ def restore(
     file: storage.PathLike,
     header: dict[str, Any],
     objective: Objective,
+    source: Source,
     optimizer: Any,
     fresh: State,
     resume: bool | Resume,
@@ -63,11 +61,12 @@ def restore(
     stored, arrays = storage.read(file)
     if "settings" not in stored:
         raise ValueError(f"{file} holds parameters but no training: `load` it, and train anew")
-    storage.require_architecture(file, stored, objective.system, "")
-    for name, old in stored["settings"].items():  # a later release may have more
+    storage.require_architecture(file, stored, source.system, "")
+    for name, old in (_ONCE_UNSTATED | stored["settings"]).items():  # a later release has more
         if name != _CHECKSUM and old != (new := header["settings"].get(name)):
             raise _refusal(file, f"its {name} was {old}, and is now {new}")
-    objective, state = _filled(file, arrays, objective, fresh)
+    like = fresh._replace(states=source.like_states(fresh.free))
+    objective, state = _filled(file, arrays, objective, like)
     losses, used = arrays["losses/"].tolist(), stored.get("software", ["an earlier jaxda"])
 
     if stored["settings"][_CHECKSUM] != header["settings"][_CHECKSUM]:
@@ -77,22 +76,21 @@ def restore(
                 "a chaotic twin, as other weather: training goes on with these",
                 stacklevel=3,
             )
-            state = state._replace(states=objective.split and objective.states(state.free))
+            state = state._replace(states=source.states(objective, state.free, len(losses))[0])
         elif used == header["software"] or not (
             # Other software may add arrays of its own, and round the computed ones otherwise.
-            stored["settings"][_CHECKSUM] == _checksum(objective.system, stored.get("fixed", []))
-            or _repeats_first_loss(objective, optimizer, fresh, losses)
+            stored["settings"][_CHECKSUM] == _checksum(source, stored.get("fixed", []))
+            or _repeats_first_loss(objective, source, optimizer, fresh, losses)
         ):
             raise _refusal(file, f"its {_CHECKSUM} has changed")
     used = continued("training", *used, *header["software"])
-    return header | {"software": used, "history": stored["history"]}, objective, state, losses
+    kept = {name: stored[name] for name in ("history", "trouble") if name in stored}
+    return header | {"software": used} | kept, objective, state, losses
 
 
 def _filled(
     file: storage.PathLike, arrays: dict[str, np.ndarray], objective: Objective, state: State
 ) -> tuple[Objective, State]:
-    if objective.split is not None:
-        state = state._replace(states=without_keys(objective.system.prior.mean))
     saved, wanted = storage.group(arrays, "state"), storage.named(state)
     if saved.keys() != wanted.keys():
         raise _refusal(file, "it was written with another optimizer, or another optax")
@@ -109,22 +107,20 @@ def _filled(
     return replace(objective, constraints=bounds), state
 
 
-def _checksum(system: PyTree, names: Iterable[str]) -> str:
-    digest, arrays = hashlib.blake2b(digest_size=16), storage.named(system)
-    for name in names:
-        digest.update(np.asarray(arrays.get(name, ())).tobytes())
-    if isinstance(system, System):
-        digest.update(system.observations.steps.tobytes())
+def _checksum(source: Source, names: Iterable[str]) -> str:
+    digest = hashlib.blake2b(digest_size=16)
+    for array in source.fixed_arrays(names):
+        digest.update(np.asarray(array).tobytes())
     return digest.hexdigest()
 
 
 def _repeats_first_loss(
-    objective: Objective, optimizer: Any, fresh: State, losses: list[float]
+    objective: Objective, source: Source, optimizer: Any, fresh: State, losses: list[float]
 ) -> bool:
     """To round-off, for the first update that was not skipped."""
     number = int(np.argmax(np.isfinite(losses)))
-    states = objective.split and objective.states(fresh.free)
-    loss = objective.update(optimizer, fresh.free, fresh.memory, states, jnp.int32(number))[2]
+    sample = source.sample(objective, source.states(objective, fresh.free, number)[0], number)
+    loss = objective.update(optimizer, fresh.free, fresh.memory, sample, jnp.int32(number)).loss
     return bool(np.isclose(float(loss), losses[number], np.sqrt(jnp.finfo(loss.dtype).eps), 0))
 
 

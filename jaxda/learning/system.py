@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,11 +12,11 @@ from jaxda.arguments.layout import Parts
 from jaxda.arguments.settings import count, is_concrete, unmasked, whole_steps
 from jaxda.covariances import Covariance
 from jaxda.covariances.varying import taken
-from jaxda.cycling.driver import assimilate, make_problem
+from jaxda.cycling.driver import assimilate, make_problem, require_run
 from jaxda.cycling.method import Method
 from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.result import Result
-from jaxda.linalg.trees import PyTree, as_module, replace
+from jaxda.linalg.trees import PyTree, as_module, is_key, replace
 from jaxda.models.forced import Member, Wrapper, call, require_steps
 from jaxda.models.rollout import Model
 from jaxda.observations.container import Observations
@@ -82,12 +83,46 @@ class System(eqx.Module):
         covered = int(self.method.plan(offsets, 0).end[-1])  # 4D-Var runs its last window out
         Q: Any = self.model_error
         return replace(
-            self,
+            replace(self, prior=replace(self.prior, first=None))._starting_from(state),
             observations=replace(part, values=values),
-            prior=replace(self.prior, mean=state, members=_moved(self.prior, state), first=None),
             model_error=taken(Q, start + jnp.arange(covered)),
             origin=jnp.asarray(start + (0 if self.origin is None else self.origin), jnp.int32),
         )
+
+    def _starting_from(self, state: PyTree) -> Self:
+        return replace(
+            self, prior=replace(self.prior, mean=state, members=_moved(self.prior, state))
+        )
+
+    def _require_run(self) -> None:
+        """Once traced, forcing that is too short would only give NaN."""
+        problem = make_problem(self.dynamics, self.observations, self.prior, self.model_error)
+        require_run(problem, self.method.plan(self.observations.steps, 0))
+
+
+@eqx.filter_jit
+def end_analyses(system: System, key: Array) -> PyTree:
+    """The analysis at the end of each cycle, `without_keys`."""
+    return without_keys(system.assimilate(key=key, save="end_analysis").saved["end_analysis"])
+
+
+def is_finite(system: System, states: PyTree) -> bool:
+    """A passive leaf may hold NaN, as a depth does over land."""
+    return all(np.isfinite(leaf).all() for leaf in system.prior.layout.split(states).active)
+
+
+def without_keys(states: PyTree) -> PyTree:
+    """With random keys as their data, which a file can hold."""
+    return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, states)
+
+
+def with_keys(state: PyTree, like: PyTree) -> PyTree:
+    """The inverse of `without_keys`."""
+
+    def restored(x: Array, like: Array) -> Array:
+        return jax.random.wrap_key_data(x, impl=jax.random.key_impl(like)) if is_key(like) else x
+
+    return jax.tree.map(restored, state, like)
 
 
 def spacing(steps: np.ndarray) -> int:

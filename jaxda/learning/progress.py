@@ -1,0 +1,44 @@
+"""What a training tells while it runs."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+
+class Progress(NamedTuple):
+    """After `updates` in all: the mean loss since the last report, and the batches skipped."""
+
+    updates: int
+    loss: float
+    validation: float | None
+    skipped: int
+
+    def __str__(self) -> str:
+        validation = "" if self.validation is None else f", validation {self.validation:.5g}"
+        skipped = f", {self.skipped} skipped" if self.skipped else ""
+        return f"update {self.updates}: loss {self.loss:.5g}{validation}{skipped}"
+
+
+class Listener(NamedTuple):
+    """`tick` gets the number of updates after each, and `tell` each report."""
+
+    tick: Callable[[int], Any]
+    tell: Callable[[Progress], Any]
+
+
+@contextlib.contextmanager
+def listening(
+    progress: Callable[[Progress], Any] | bool | None, updates: int
+) -> Iterator[Listener]:
+    if progress is not True:
+        yield Listener(lambda _: None, progress or (lambda _: None))
+        return
+    from rich import console
+    from rich import progress as bars
+
+    terminal = console.Console(stderr=True, markup=False, highlight=False)
+    columns = bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
+    is_drawn = terminal.is_terminal or terminal.is_jupyter
+    with bars.Progress(*columns, console=terminal, transient=True, disable=not is_drawn) as bar:
+        task = bar.add_task("", total=updates)
+        yield Listener(lambda n: bar.update(task, completed=n), lambda x: terminal.print(str(x)))
