@@ -13,8 +13,10 @@ import numpy as np
 from jaxda.arguments.settings import is_concrete
 from jaxda.observations.container import Observations
 
-# So many values in a row, of which so many differ, do not repeat by chance, even when rounded.
-_RUN, _DISTINCT = 24, 12
+# So many values in a row do not repeat by chance: the first number if nearly all values differ, and
+# the others if they are coarsely rounded. Those must also turn often, since a river's fall repeats.
+_FINE, _COARSE, _TURNS = (6,), (24, 96, 384), 8
+_FACTOR = np.array([0x9E3779B97F4A7C15], np.uint64)
 
 _scored: contextvars.ContextVar[list[np.ndarray]] = contextvars.ContextVar("scored")
 
@@ -23,12 +25,14 @@ def overlap(training: Iterable[Any], held_out: Iterable[Any]) -> bool:
     """Whether any of the held-out arrays repeats a stretch of the training ones."""
     marks: dict[int, list[np.ndarray]] = {}
     for values in _series(held_out):
-        if (length := min(_RUN, len(values))) < _RUN // 4:
-            continue
-        starts = np.r_[0 : len(values) - length : length, len(values) - length]
-        runs = np.sort(values[starts[:, None] + np.arange(length)], axis=1)
-        is_telling = 1 + np.count_nonzero(np.diff(runs), axis=1) >= min(_DISTINCT, length)
-        marks.setdefault(length, []).append(_hashes(values, length)[starts[is_telling]])
+        is_fine = len(np.unique(values)) > 0.9 * len(values)
+        for length in (n for n in (_FINE if is_fine else _COARSE) if n <= len(values)):
+            starts = np.r_[0 : len(values) - length : length, len(values) - length]
+            runs = values[starts[:, None] + np.arange(length)].astype(np.int64)
+            distinct = 1 + np.count_nonzero(np.diff(np.sort(runs)), axis=1)
+            turns = np.count_nonzero(np.diff(np.diff(runs) > 0), axis=1)
+            is_telling = (distinct >= min(length, 12)) & (is_fine | (turns >= _TURNS))
+            marks.setdefault(length, []).append(_hashes(values, length)[starts[is_telling]])
     known = {length: np.concatenate(each) for length, each in marks.items()}
     return any(
         np.isin(each, _hashes(values, length)).any()
@@ -65,8 +69,14 @@ def _series(arrays: Iterable[Any]) -> Iterator[np.ndarray]:
 
 
 def _hashes(values: np.ndarray, length: int) -> np.ndarray:
-    """Of the run that begins at each value."""
-    hashes = np.zeros(max(len(values) - length + 1, 0), np.uint64)
-    for offset in range(length):
-        hashes = hashes * np.uint64(0x9E3779B97F4A7C15) + values[offset : offset + len(hashes)]
-    return hashes
+    """Of the run that begins at each value: its polynomial at `_FACTOR`, modulo 2^64."""
+    if len(values) < length:
+        return values[:0]
+    if length == 1:
+        return values
+    if length % 2:
+        return _hashes(values[:-1], length - 1) * _FACTOR + values[length - 1 :]
+    half = _hashes(values, length // 2)
+    return (
+        half[: -length // 2] * _FACTOR ** np.array([length // 2], np.uint64) + half[length // 2 :]
+    )

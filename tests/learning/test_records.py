@@ -8,10 +8,12 @@ import jax
 import numpy as np
 import optax
 import pytest
+import scipy.signal
 
 import jaxda
 from jaxda.covariances import Diagonal
 from jaxda.learning import Record, Records, System, load, simulation_loss, train
+from jaxda.learning.overlap import overlap
 from jaxda.models import Forced
 
 ADAM, STILL = optax.adam(0.05), optax.sgd(0.0)
@@ -142,9 +144,10 @@ def test_other_records_validate_unless_they_repeat_the_training():
     expected = [energies(*RIVERS[1]), energies(*RIVERS[2], restarts=[30, 60, 90])]
     assert found == pytest.approx(np.nanmean(np.concatenate(expected)))
 
-    later = system(first=60)
-    renumbered = later.observations.take(np.arange(60), np.arange(61, 121) + 1)[:-1]
-    for repeated in (later, eqx.tree_at(lambda s: s.observations, later, renumbered), record()):
+    later = system().observations[60:]
+    for observations in (later, later.take(np.arange(60), np.arange(1, 61)), None):
+        repeated = eqx.tree_at(lambda s: s.observations, system(), observations or later)
+        repeated = repeated if observations else record()
         with pytest.raises(ValueError, match="repeats observations that also train"):
             fit(system(), validation=repeated, **options)
     with pytest.raises(ValueError, match="end of one record is a part of another"):
@@ -188,3 +191,13 @@ def test_batches_of_records_across_devices_give_the_same_training():
     data = Records([system(*each) for each in RIVERS])
     spread = fit(data, updates=3, devices=len(jax.devices()))
     np.testing.assert_allclose(spread.losses, fit(data, updates=3).losses)
+
+
+def test_rounded_rivers_do_not_overlap_by_chance_but_shared_stations_do():
+    rng = np.random.default_rng(0)
+    floods = rng.exponential(5, (2, 20_000, 1)) * (rng.random((2, 20_000, 1)) < 0.03)
+    one, other = scipy.signal.lfilter([1], [1, -0.9], floods, axis=1).round(1)
+    assert not overlap([one], [other]) and overlap([one], [np.r_[one[-200:], other]])
+    stations = rng.normal(size=(40, 5))
+    assert overlap([stations[:, :3]], [stations[:, 2:]])
+    assert not overlap([stations[:, :3]], [stations[:, 3:]])
