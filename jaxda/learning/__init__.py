@@ -1,11 +1,12 @@
 """Training models and error statistics through `assimilate`, from observations alone."""
 
-from jaxda.learning.forecasts import ForecastError, forecast_error, forecast_loss, simulation_loss
+from jaxda.learning.forecasts import forecast_loss, simulation_loss
 from jaxda.learning.loop import Training
 from jaxda.learning.losses import likelihood_loss, static_loss
 from jaxda.learning.parameters import Parameters
 from jaxda.learning.progress import Progress
 from jaxda.learning.records import Record, Records
+from jaxda.learning.skill import ForecastError, forecast_error
 from jaxda.learning.storage import load, save
 from jaxda.learning.system import System
 from jaxda.learning.training import train

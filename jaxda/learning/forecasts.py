@@ -1,7 +1,7 @@
-"""The misfit of forecasts to observations that they have not seen: as losses, and by lead."""
+"""The misfit of forecasts to observations that they have not seen, as losses."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,8 +20,6 @@ from jaxda.models.loops import Checkpoint
 from jaxda.models.rollout import rollout
 
 Leads = int | Sequence[int] | Mapping[int, float]
-
-_VALUES_AT_ONCE = 2**22  # of the forecasts of `forecast_error`
 
 
 def forecast_loss(
@@ -49,7 +47,7 @@ def forecast_loss(
         )
         return mean_over(jnp.sum((departures / scale) ** 2).astype(departures.dtype), used)
     result = system.assimilate(key=key, save=("used", "end_analysis"), **options)
-    _, departures, used = _by_lead(system, result, lead, burn_in, key)
+    _, departures, used = by_lead(system, result, lead, burn_in, key)
     squares = jnp.sum((departures / scale) ** 2, axis=(0, 2)).astype(departures.dtype)
     if not _is_listed(lead):
         return mean_over(squares.sum(), used)
@@ -89,42 +87,7 @@ def simulation_loss(
     return mean_over(jnp.sum((departures / scale) ** 2).astype(departures.dtype), used)
 
 
-class ForecastError(NamedTuple):
-    """leads:  in model steps.
-    rms:    for each type of observations, by its name or else as "observations": the RMS of
-            y - H(forecast) at each lead, observation error included, or NaN if none is observed.
-    counts: for each type, the number of values at each lead.
-    """
-
-    leads: np.ndarray
-    rms: dict[str, np.ndarray]
-    counts: dict[str, np.ndarray]
-
-
-def forecast_error(
-    system: System,
-    lead: int | Sequence[int],
-    key: Array | None = None,
-    *,
-    burn_in: int = 0,
-    **options: Any,
-) -> ForecastError:
-    """The error of forecasts from each cycle's last analysis, up to a lead or at those listed."""
-    after_burn_in(system, burn_in)
-    result = system.assimilate(key=key, save=("used", "end_analysis"), **options)
-    at_once = max(_VALUES_AT_ONCE // (system.prior.layout.size * int(_leads(lead, 1).max())), 1)
-    leads, departures, used = eqx.filter_jit(_by_lead)(system, result, lead, burn_in, key, at_once)
-    squares, counts = np.square(np.asarray(departures, float)).sum(axis=0), np.sum(used, axis=0)
-    found, first = ForecastError(np.asarray(leads, int), {}, {}), 0
-    for kind in system.observations.types:
-        name, slots = kind.name or "observations", np.s_[:, first : first + kind.slots]
-        found.counts[name] = number = np.asarray(counts[slots].sum(axis=1))
-        found.rms[name] = np.sqrt(squares[slots].sum(axis=1) / np.where(number, number, np.nan))
-        first += kind.slots
-    return found
-
-
-def _by_lead(
+def by_lead(
     system: System,
     result: Result,
     lead: Leads,

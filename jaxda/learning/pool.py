@@ -46,15 +46,16 @@ class Pool(Source):
         self,
         records: Records,
         window: int | None = None,
-        held_out: float = 0.0,
+        held_out: float | list[float] = 0.0,
         size: int = 1,
         mesh: Mesh | None = None,
         every: int = 1,
         name: str = "record",
     ) -> None:
-        self.records, self.window, self.held_out = records, window, held_out
+        self.records, self.window, self.held_out = records, window, bool(np.any(held_out))
         self.size, self.mesh, self.every = size, mesh, every
-        self.readers = [Reader(x, f"{name} {i}", held_out) for i, x in enumerate(records)]
+        shares = np.broadcast_to(held_out, len(records))
+        self.readers = [Reader(x, f"{name} {i}", shares[i]) for i, x in enumerate(records)]
         self.system = self.readers[0].first
         # A Python float is a part of the compiled program, unless it is made an array.
         floats = {
@@ -136,6 +137,7 @@ class Pool(Source):
         return _mean(
             each
             for x in self.readers
+            if x.limit < x.last
             for each in _scores(objective, free, x, x.limit, kept[x, x.limit], longest)
         )
 

@@ -47,7 +47,13 @@ def train(
     clip: float | None = None,
     window: int | None = None,
     batch_size: int = 8,
-    validation: float | Callable[[Any], Any] | System | Record | Records | None = None,
+    validation: float
+    | Sequence[float]
+    | Callable[[Any], Any]
+    | System
+    | Record
+    | Records
+    | None = None,
     every: int = 50,
     progress: Callable[[Progress], Any] | bool | None = None,
     max_skips: int | None = None,
@@ -96,7 +102,7 @@ def train(
     bounds = constraints(system, parts, selected(system, positive, "positive"))
     objective = Objective(bounds, loss, jax.random.key(0) if key is None else key, clip)
 
-    share, batch_size = _share(validation), count("batch_size", batch_size)
+    share, batch_size = _share(validation, records), count("batch_size", batch_size)
     mesh = _mesh(devices, window, batch_size)
     # As arrays of one type, so that a training from other first values needs no new compilation.
     first = {name: bound.first for name, bound in bounds.items()}
@@ -106,7 +112,7 @@ def train(
     else:
         source = Pool(records, window, share, batch_size, mesh, every)
         source.require_trainable(system, parts, bounds)
-    validate = _validation(validation, source, parts, bounds)
+    validate = _validation(share or validation, source, parts, bounds)
 
     free, memory = objective.initialize(optimizer)
     state, losses = State(free, free, free, memory, None), list[float]()
@@ -142,19 +148,19 @@ def train(
         return loop.run(updates, every, max_skips, listener)
 
 
-def _share(validation: Any) -> float:
-    if (
-        validation is None
-        or callable(validation)
-        or isinstance(validation, System | Record | Records)
-    ):
+def _share(validation: Any, records: Records | None) -> Any:
+    """The share to hold out, or a list of them for records."""
+    is_other = callable(validation) or isinstance(validation, System | Record | Records)
+    if validation is None or is_other:
         return 0.0
-    if not (np.ndim(validation) == 0 and 0 <= float(validation) < 1):
+    shares = np.asarray(validation)
+    is_fit = shares.dtype.kind in "fib" and shares.shape in ((), (len(records or ()) or None,))
+    if not (is_fit and np.all((shares >= 0) & (shares < 1))):
         raise ValueError(
-            "validation is a share of the record, such as 0.2, a System, Records or a function, "
-            f"not {validation!r:.60}"
+            "validation is a share of the record, such as 0.2, or one for each of the Records; or "
+            f"a System, Records or a function; not {validation!r:.60}"
         )
-    return float(validation)
+    return shares.astype(float).tolist() if shares.any() else 0.0
 
 
 def _mesh(devices: Any, window: int | None, batch_size: int) -> Any:
@@ -180,6 +186,7 @@ def _validation(
             raise ValueError(f"{_OVERLAP}. Set to NaN those that only spin the validation up")
         return lambda objective, free, _: others.whole_loss(objective, free)
     if not callable(validation):
+        validation = np.any(validation)
         ends = source.held_out_values() if isinstance(source, Pool) and validation else ()
         if overlap(source.training_values(), ends):
             raise ValueError(f"{_OVERLAP}. The end of one record is a part of another")

@@ -12,7 +12,7 @@ import scipy.signal
 
 import jaxda
 from jaxda.covariances import Diagonal
-from jaxda.learning import Record, Records, System, load, simulation_loss, train
+from jaxda.learning import Record, Records, System, forecast_error, load, simulation_loss, train
 from jaxda.learning.overlap import overlap
 from jaxda.models import Forced
 
@@ -92,7 +92,7 @@ def test_rivers_of_other_lengths_and_constants_share_one_program_and_one_paramet
 
 def test_whole_records_and_their_ends_count_by_their_values():
     records = Records([system(*each) for each in RIVERS])
-    found = fit(records, optimizer=STILL, window=None, updates=1, validation=0.25)
+    found = fit(records, optimizer=STILL, window=None, updates=1, validation=[0.25] * 3)
     # A quarter of the steps from the first observed one to the last.
     limits = []
     for each in RIVERS:
@@ -201,3 +201,19 @@ def test_rounded_rivers_do_not_overlap_by_chance_but_shared_stations_do():
     stations = rng.normal(size=(40, 5))
     assert overlap([stations[:, :3]], [stations[:, 2:]])
     assert not overlap([stations[:, :3]], [stations[:, 3:]])
+
+
+def test_forecast_errors_of_records_are_pooled_after_a_step():
+    # With a perfect analysis and the true gain, a forecast's error is known from the data alone.
+    def exact(part):
+        return eqx.tree_at(lambda s: s.observations.types[0].error.std, part, np.array(1e-9))
+
+    long = Record(lambda *steps: exact(system(1, 90, 0.8, *steps, gain=GAIN)), 90, block=30)
+    found = forecast_error(Records([exact(system(gain=GAIN)), long]), 1, after=45)
+    errors = []
+    for seed, length, keep in RIVERS[:2]:
+        rain, values = river(seed, length, keep)
+        starts = [k for k in range(45, length) if seed == 0 or k % 30]
+        errors += [values[k + 1] - keep * values[k] - GAIN * rain[k] for k in starts]
+    assert found.counts["observations"] == np.isfinite(errors).sum()
+    np.testing.assert_allclose(found.rms["observations"], np.nanmean(np.square(errors)) ** 0.5)
