@@ -10,7 +10,7 @@ from jaxda.cycling.result import NonFiniteError
 from jaxda.learning.objective import Free, Objective, Sample
 from jaxda.learning.system import System
 from jaxda.linalg.trees import replace
-from jaxda.models.hybrid import uncorrected
+from jaxda.models.nesting import uncorrected
 
 
 def blamed(objective: Objective, system: Any, free: Free, sample: Sample) -> str:

@@ -63,7 +63,9 @@ def _tied(objective: Objective, free: Free, gradient: Callable[[Free], Free]) ->
     steps *= np.where(is_free, np.abs(np.where(first, first, moved)), 1)
     rows = []
     for step in steps:
-        changed = {x: np.full_like(free[x], each) for x, each in zip(bounds, step, strict=True)}
+        changed: Any = {
+            x: np.full_like(free[x], each) for x, each in zip(bounds, step, strict=True)
+        }
         found = gradient(free | changed)
         rows.append([np.sum(np.asarray(found[name]), dtype=float) for name in bounds])
     for slopes in (np.array(rows), np.array(rows) * np.where(is_free, first + steps, 1)):
@@ -82,7 +84,7 @@ def _flat_direction(slopes: np.ndarray) -> np.ndarray | None:
     terms = scaled[-_TESTS:] * direction
     if (np.abs(terms.sum(axis=1)) >= _FLAT * np.abs(terms).sum(axis=1)).any():
         return None
-    shares = np.zeros(len(is_used))
+    shares = np.zeros(slopes.shape[1])
     shares[is_used] = np.abs(direction)
     return shares
 

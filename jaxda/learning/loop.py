@@ -166,7 +166,7 @@ def _warn(stopped: str | None, history: list[Progress], has_validation: bool) ->
             f"{skipped} of {updates} batches were skipped, their loss or gradient not finite: "
             + remedy
         )
-    if has_validation and not np.isfinite([entry.validation for entry in history]).any():
+    if has_validation and not np.isfinite(np.array([x.validation for x in history], float)).any():
         warn(
             "the validation was never finite, so it chose nothing: run the trained system on the "
             "held-out observations to see why"

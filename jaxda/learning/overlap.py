@@ -44,7 +44,8 @@ def overlap(training: Iterable[Any], held_out: Iterable[Any]) -> bool:
 @contextlib.contextmanager
 def scored_values() -> Iterator[list[np.ndarray]]:
     """Those that the losses count meanwhile, as a user's function of validation calls them."""
-    token = _scored.set(found := [])
+    found: list[np.ndarray] = []
+    token = _scored.set(found)
     try:
         yield found
     finally:

@@ -134,7 +134,7 @@ class Reader:
         is_there = (observations.steps[rows] == wanted) & (wanted <= last)
         part = replace(observations, values=np.asarray(observations.values)).take(rows, offsets)
         part = replace(part, values=np.where(is_there[:, None], part.values, np.nan))
-        if np.ndim(part.locations) == 3:  # they would be a part of the compiled program
+        if part.locations is not None and part.locations.ndim == 3:  # else compiled for each
             part = replace(part, _locations=None)
         covered = np.arange(int(system.method.plan(offsets, 0).end[-1]), dtype=np.int32)
         origin = np.asarray(first + int(0 if system.origin is None else system.origin), np.int32)

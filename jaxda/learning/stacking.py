@@ -104,7 +104,7 @@ def differing(systems: Sequence[System]) -> set[str]:
 def is_same(a: Any, b: Any) -> bool:
     if a is b or not (eqx.is_array(a) or eqx.is_array(b)):
         return a is b or a == b
-    return np.array_equal(*map(np.asarray, without_keys((a, b))), equal_nan=True)
+    return np.array_equal(without_keys(a), without_keys(b), equal_nan=True)
 
 
 def _differs(name: str, leaves: list[dict[str, Any]]) -> bool:
