@@ -1,6 +1,7 @@
 """Training models and error statistics through `assimilate`, from observations alone."""
 
 from jaxda.learning.forecasts import forecast_loss, simulation_loss
+from jaxda.learning.increments import fit_increments
 from jaxda.learning.loop import Training
 from jaxda.learning.losses import likelihood_loss, static_loss
 from jaxda.learning.parameters import Parameters
@@ -19,6 +20,7 @@ __all__ = [
     "Records",
     "System",
     "Training",
+    "fit_increments",
     "forecast_error",
     "forecast_loss",
     "likelihood_loss",
