@@ -15,6 +15,7 @@ from jaxda.arguments.settings import Constant, count, is_concrete, is_list_of_nu
 from jaxda.covariances import BlockDiagonal, Covariance
 from jaxda.linalg.trees import PyTree, as_module, is_key, replace, size_of
 from jaxda.models.forced import Member, Wrapper, call, require_steps
+from jaxda.models.networks import exposed
 
 _CALLED: contextvars.ContextVar[list["OverPeriod"] | None] = contextvars.ContextVar(
     "called", default=None
@@ -51,8 +52,8 @@ class Accumulated(Wrapper):
     ) -> None:
         if not callable(model) or not (quantity is None or callable(quantity)):
             raise TypeError("Accumulated needs a model, and a function of its state to add up")
-        self.model = as_module(model)
-        self.quantity = as_module(_numbers if quantity is None else quantity)
+        self.model = as_module(exposed(model))
+        self.quantity = as_module(_numbers if quantity is None else exposed(quantity))
         self.periods = Periods.of(period, start)
 
     def __call__(self, state: PyTree, k: Any, *extra: Any, member: Member | None = None) -> PyTree:
@@ -88,7 +89,8 @@ class Accumulated(Wrapper):
 
         `operator` takes the sum of the quantity, and any context, to the slots.
         """
-        return OverPeriod(self.quantity, as_module(operator or _itself), self.periods, False)
+        operator = as_module(_itself if operator is None else exposed(operator))
+        return OverPeriod(self.quantity, operator, self.periods, False)
 
     def mean(self, operator: Callable[..., PyTree] | None = None) -> "OverPeriod":
         """Like `sum`, for the mean over the period's steps."""

@@ -6,6 +6,7 @@ from jaxda.observations.bias import BiasCorrected
 from jaxda.observations.distributions import AmbiguousWind, Density, GaussianPlusFlat, Huber
 from jaxda.observations.external import ExternalOperator
 from jaxda.observations.layers import WeightedLayers
+from jaxda.observations.learned import LearnedOperator
 from jaxda.observations.operators import Interpolation
 from jaxda.observations.profiles import ByProfile
 from jaxda.observations.quality import BackgroundCheck, screen
@@ -23,6 +24,7 @@ __all__ = [
     "GaussianPlusFlat",
     "Huber",
     "Interpolation",
+    "LearnedOperator",
     "WeightedLayers",
     "screen",
     "simulate",

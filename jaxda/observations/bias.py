@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxda.linalg.trees import PyTree, as_module, flatten
+from jaxda.models.networks import exposed
 from jaxda.observations.context import (
     Entry,
     array_or_entry,
@@ -51,9 +52,9 @@ class BiasCorrected(eqx.Module):
             raise TypeError(
                 f'predictors must be a list, such as [1, "scan_angle"], not {predictors!r:.60}'
             )
-        self.operator, self.name = as_module(operator), name
+        self.operator, self.name = as_module(exposed(operator)), name
         self.predictors = tuple(
-            as_module(each) if callable(each) else array_or_entry("a predictor", each)
+            as_module(exposed(each)) if callable(each) else array_or_entry("a predictor", each)
             for each in predictors
         )
         self.channel = None if channel is None else array_or_entry("channel", channel)

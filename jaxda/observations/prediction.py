@@ -12,10 +12,11 @@ from jaxda.arguments.settings import is_concrete
 from jaxda.linalg.trees import PyTree, as_module, flatten, replace
 from jaxda.models.accumulated import OverPeriod
 from jaxda.models.external import External
-from jaxda.models.networks import exposed
+from jaxda.models.networks import exposed, private_copy
 from jaxda.observations.bias import BiasCorrected
 from jaxda.observations.complex_values import real_prediction
 from jaxda.observations.external import ExternalOperator
+from jaxda.observations.learned import LearnedOperator
 
 Operator = Callable[..., Any]
 
@@ -58,13 +59,14 @@ def is_default(operator: Operator) -> bool:
     return getattr(operator, "function", None) is flatten
 
 
-def is_external(operator: Operator) -> bool:
-    if isinstance(operator, OverPeriod | BiasCorrected):
+def is_external(operator: Operator | None) -> bool:
+    if isinstance(operator, OverPeriod | BiasCorrected | LearnedOperator):
         return is_external(operator.operator)
     return isinstance(operator, ExternalOperator)
 
 
 def evaluate(operator: Operator, state: PyTree, context: PyTree) -> PyTree:
+    operator = private_copy(operator)
     try:
         return operator(state) if context is None else operator(state, context)
     except _UNTRACEABLE as error:
