@@ -138,6 +138,7 @@ class Problem(eqx.Module):
                 )
             return self.shard(members, 0)
         B, key, dtype = self.covariance, self._stream(_PRIOR), self.layout.dtype
+        moved: Callable[[Array, Leaves, Array], Array]
         if isinstance(B, Decoder):
             noise, moved = jax.random.normal(key, (count, B.control_size), dtype), self._controlled
         else:

@@ -18,6 +18,7 @@ from jaxda.cycling.prior import Gaussian
 from jaxda.cycling.result import Result
 from jaxda.linalg.trees import PyTree, as_module, is_key, replace
 from jaxda.models.forced import Member, Wrapper, call, require_steps
+from jaxda.models.networks import exposed
 from jaxda.models.rollout import Model
 from jaxda.observations.container import Observations
 
@@ -45,7 +46,7 @@ class System(eqx.Module):
         model_error: Covariance | None = None,
     ) -> None:
         make_problem(model, observations, prior, model_error)
-        self.method, self.model = method, None if model is None else as_module(model)
+        self.method, self.model = method, None if model is None else as_module(exposed(model))
         self.observations, self.prior, self.model_error = observations, prior, model_error
         self.origin = None
 

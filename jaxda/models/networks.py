@@ -15,13 +15,14 @@ from jaxda.linalg.trees import PyTree, as_module
 
 
 class _Applied(eqx.Module):
-    """A Flax linen module, and its variables."""
+    """A Flax linen module, or one of its methods, and its variables."""
 
     module: Any = eqx.field(static=True)
     variables: PyTree
+    method: Callable[..., PyTree] | None = eqx.field(static=True, default=None)
 
     def __call__(self, *arguments: Any) -> PyTree:
-        return self.module.apply(self.variables, *arguments)
+        return self.module.apply(self.variables, *arguments, method=self.method)
 
 
 class _Method(eqx.Module):
@@ -35,16 +36,19 @@ class _Method(eqx.Module):
 
 
 def exposed(function: Any) -> Any:
-    """With the arrays of a bound linen module, or of an NNX module's method, as its leaves.
+    """With the arrays of a bound linen module, or of a Flax module's method, as its leaves.
 
     Flax is known by its interface, so that it need not be imported.
     """
     if inspect.ismethod(function) and hasattr(type(function.__self__), "set_attributes"):
         return _Method(function.__func__, exposed(function.__self__))
-    if all(hasattr(type(function), name) for name in ("bind", "unbind", "apply")):
-        if function.scope is None:
+    is_method = inspect.ismethod(function)
+    module = function.__self__ if is_method else function
+    if all(hasattr(type(module), name) for name in ("bind", "unbind", "apply")):
+        if module.scope is None:
             raise TypeError("a linen module needs its variables: give module.bind(variables)")
-        return _Applied(*function.unbind())
+        unbound, variables = module.unbind()
+        return _Applied(unbound, variables, function.__func__ if is_method else None)
     if hasattr(type(function), "set_attributes") and jax.tree_util.all_leaves([function]):
         raise TypeError(
             f"{type(function).__name__} is no pytree, so compiled code would keep its first "

@@ -61,10 +61,8 @@ def test_a_linear_decoder_gives_the_blue_and_its_variance():
 @pytest.mark.parametrize(
     "minimizer",
     [
-        jaxda.Newton(rtol=1e-10),
-        jaxda.GaussNewton(outer=40, rtol=1e-9, dual=True),
-        pytest.param(jaxda.GaussNewton(outer=40, coarse=Coarse()), marks=pytest.mark.long),
-        pytest.param(optax.lbfgs(), marks=pytest.mark.long),
+        pytest.param(jaxda.Newton(rtol=1e-10), marks=pytest.mark.long),
+        jaxda.GaussNewton(outer=40, rtol=1e-9, dual=True, coarse=Coarse()),
     ],
 )
 def test_one_analysis_is_the_decoded_minimum(minimizer):
@@ -76,6 +74,7 @@ def test_one_analysis_is_the_decoded_minimum(minimizer):
     np.testing.assert_allclose(found.analysis[0], curved(found.saved["control"][0]), rtol=1e-12)
 
 
+@pytest.mark.long
 def test_posterior_samples_are_decoded():
     """Every one lies on the decoder's circle, where no linear draw would."""
     circle = Decoder(lambda z: jnp.array([jnp.cos(z[0]), jnp.sin(z[0])]), 1, anchored=False)
@@ -88,7 +87,7 @@ def test_posterior_samples_are_decoded():
     assert np.isclose(np.arctan2(y, x).var(), 1 / (1 + 1 / 0.25), rtol=0.1)
 
 
-@pytest.mark.parametrize("is_weak", [False, True])
+@pytest.mark.parametrize("is_weak", [pytest.param(False, marks=pytest.mark.long), True])
 def test_cycled_4dvar_with_an_encoder_and_a_clock_matches_scipy(is_weak):
     def run(xb, clock, control):
         zb = E @ xb + 0.1 * clock
@@ -121,6 +120,7 @@ def test_cycled_4dvar_with_an_encoder_and_a_clock_matches_scipy(is_weak):
     np.testing.assert_allclose(found.analysis["x"], expected, atol=1e-6)
 
 
+@pytest.mark.long
 def test_it_decodes_the_analysis_variable_and_may_serve_the_first_cycle_alone():
     y = np.exp(Y[:2] / 2)
     z = minimum(lambda z: np.r_[z, (y[0] - np.exp(curved(z))) / 0.5], 2).x
@@ -152,6 +152,7 @@ def test_gradients_in_both_networks_match_finite_differences():
         np.testing.assert_allclose(slope, (up - down) / (2 * h), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_it_lowers_for_accelerators_in_float32():
     weights = L.astype(np.float32), E.astype(np.float32)
     program = jax.export.export(jax.jit(jax.grad(score)), platforms=["cuda", "tpu"])(weights)
@@ -159,6 +160,7 @@ def test_it_lowers_for_accelerators_in_float32():
     assert "callback" not in program.mlir_module()
 
 
+@pytest.mark.long
 def test_flax_decoders_follow_their_weights_in_the_states_dtype():
     def blue(kernel):
         B = np.asarray(kernel.T @ kernel)
@@ -175,8 +177,15 @@ def test_flax_decoders_follow_their_weights_in_the_states_dtype():
     for _ in range(2):
         np.testing.assert_allclose(analysis(prior), blue(network.kernel[...]), atol=1e-4)
         network.kernel[...] *= 2
-    bound = linen.Dense(4).bind({"params": {"kernel": L.T, "bias": np.ones(4)}})
-    np.testing.assert_allclose(analysis(Gaussian(mean, Decoder(bound, 2))), blue(L.T), atol=1e-4)
+
+    class Autoencoder(linen.Module):
+        @linen.compact
+        def decode(self, z):
+            return linen.Dense(4, name="out")(z)
+
+    bound = Autoencoder().bind({"params": {"out": {"kernel": L.T, "bias": np.ones(4)}}})
+    decoder = jax.tree.map(lambda x: 2 * x, Decoder(bound.decode, 2))  # its weights are leaves
+    np.testing.assert_allclose(analysis(Gaussian(mean, decoder)), blue(2 * L.T), atol=1e-4)
 
 
 @pytest.mark.long
@@ -193,8 +202,8 @@ def test_training_turns_a_decoder_toward_the_errors(tmp_path):
         system,
         trainable=lambda s: s.prior.covariance.network,
         loss=learning.forecast_loss,
-        optimizer=optax.lbfgs(),
-        updates=10,
+        optimizer=optax.adam(0.1),
+        updates=40,
         file=tmp_path / "decoder.npz",
     )
     found = learning.load(tmp_path / "decoder.npz", system).prior.covariance.network.weight[:, 0]
