@@ -61,6 +61,7 @@ def test_a_tendency_is_per_time_over_uneven_cycles_gaps_and_a_present_correction
         pytest.param(jaxda.WeakFourDVar(window=4, controls="forcing"), marks=pytest.mark.long),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the minimization stopped")  # the second run has no misfit left
 def test_a_window_counts_by_its_shift(method):
     """Even where a weak constraint's own forcing has left it no increments."""
     system = drifting(method, np.arange(1, 41), model_error=Diagonal(std=0.5))
