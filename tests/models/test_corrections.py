@@ -68,7 +68,7 @@ def persist(x, k):
 )
 def test_a_convolution_is_scipys_and_wraps_only_periodic_axes(grid, radius):
     data = sample(grid)
-    fresh = Convolution(grid, first(data), data, key=KEY, radius=radius, width=2, depth=1)
+    fresh = Convolution(grid, first(data), data, key=KEY, radius=radius, width=4, depth=1)
     correction = trained(fresh)
 
     def layer(x, kernels, biases):

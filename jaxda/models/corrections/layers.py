@@ -65,17 +65,35 @@ class Layers(eqx.Module):
         return x
 
     def _layer(self, x: Array, weight: Array, bias: Array) -> Array:
-        points = x.shape[1:]
-        for axis, is_periodic in enumerate(self.periodic, start=1):
-            size, radius = x.shape[axis], weight.shape[-1] // 2
-            halo = [(radius, radius) if i == axis else (0, 0) for i in range(x.ndim)]
-            wide = jnp.pad(x, halo, "wrap" if is_periodic else "constant")
-            shifted = [
-                jax.lax.slice_in_dim(wide, i, i + size, axis=axis) for i in range(2 * radius + 1)
-            ]
-            x = jnp.stack(shifted, axis=1).reshape(-1, *points)
-        flat = matmul(weight.reshape(len(weight), -1), x.reshape(len(x), math.prod(points)))
-        return (flat + bias[:, None]).reshape(-1, *points)
+        """By shifts and one product: on a CPU, the gradient of XLA's convolution is far slower.
+
+        The shifts are made on whichever side of the product has fewer channels.
+        """
+        points, (outputs, inputs), offsets = x.shape[1:], weight.shape[:2], range(weight.shape[-1])
+
+        def mixed(matrix: Array, x: Array) -> Array:
+            return matmul(matrix, x.reshape(len(x), math.prod(points))).reshape(-1, *points)
+
+        if inputs <= outputs:
+            for axis in range(len(self.periodic)):
+                shifts = [self._shifted(x, axis, i - len(offsets) // 2) for i in offsets]
+                x = jnp.stack(shifts, axis=1).reshape(-1, *points)
+            x = mixed(weight.reshape(outputs, -1), x)
+        else:
+            x = mixed(jnp.moveaxis(weight, 1, -1).reshape(-1, inputs), x)
+            for axis in reversed(range(len(self.periodic))):
+                x = x.reshape(-1, len(offsets), *points)
+                shifts = [self._shifted(x[:, i], axis, i - len(offsets) // 2) for i in offsets]
+                x = sum(shifts[1:], shifts[0])
+        return x + bias.reshape(-1, *[1] * len(points))
+
+    def _shifted(self, x: Array, axis: int, offset: int) -> Array:
+        """At each point, the value `offset` points further along an axis of the grid."""
+        if self.periodic[axis] or not offset:
+            return jnp.roll(x, -offset, axis + 1) if offset else x
+        halo = [(abs(offset),) * 2 if i == axis + 1 else (0, 0) for i in range(x.ndim)]
+        start = abs(offset) + offset
+        return jax.lax.slice_in_dim(jnp.pad(x, halo), start, start + x.shape[axis + 1], 1, axis + 1)
 
 
 class First(Fixed):
