@@ -25,10 +25,16 @@ from jaxda.cycling.trajectory import Trajectory
 from jaxda.cycling.window import Window
 from jaxda.linalg.trees import PyTree, cast, replace
 from jaxda.models.forced import Member
+from jaxda.models.nesting import uncorrected
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import ObservationType
 
 Inputs = tuple[Method, Problem, Array, tuple[ObservationType, ...], Cycle | Window]
+
+_CORRECTION = (
+    "the model's learned correction is to blame, since the same run stays finite without it: make "
+    "it smaller, bound its output, or train it on longer forecasts and on states like these"
+)
 
 
 class _Failure(NamedTuple):
@@ -71,7 +77,19 @@ def find_cause(inputs: Inputs, state: PyTree, is_fresh: bool) -> str | None:
     with np.errstate(all="ignore"):
         if is_first and (cause := _of_prior(problem)):
             return cause
-        return method._explain(failure.state, cycle, problem, find)
+        cause = method._explain(failure.state, cycle, problem, find)
+    if not _is_sound_uncorrected(inputs, state):
+        return cause
+    return _CORRECTION + (f". With it, {cause}" if cause else "")
+
+
+def _is_sound_uncorrected(inputs: Inputs, state: PyTree) -> bool:
+    method, problem, *rest = inputs
+    physics = uncorrected(problem.model)
+    # A method that learns the correction cannot run without it, and explains it itself.
+    if physics is problem.model or getattr(method, "weights", None) is not None:
+        return False
+    return not _replay((method, replace(problem, model=physics), *rest), state).has_failed  # type: ignore[arg-type]
 
 
 def _flat(estimate: Estimate, passive: Leaves, problem: Problem) -> Estimate:

@@ -138,3 +138,15 @@ def test_a_window_gives_the_true_step_and_forcing_to_the_network_alone(physics):
     assert_allclose(advance(system.window(2, 2, 0.0).dynamics, 0.0, 2), expected)
     bare = uncorrected(model)
     assert advance(bare, 5.0, 4) == 5 and uncorrected(bare) is bare
+
+
+@pytest.mark.parametrize("power", [1, 4])
+def test_a_failed_run_blames_the_correction_only_if_the_physics_alone_stays_finite(power):
+    model = Hybrid(lambda x, k: x**power, lambda x: x**4, corrects="step")
+    unit = Diagonal(std=1.0)
+    observations = jaxda.Observations([2.0], [10], error=unit)
+    with pytest.raises(jaxda.NonFiniteError, match="blew up") as raised:
+        jaxda.assimilate(
+            jaxda.OptimalInterpolation(), model, observations, jaxda.Gaussian(2.0, unit)
+        )
+    assert ("correction is to blame" in str(raised.value)) == (power == 1)
