@@ -35,6 +35,10 @@ def init(
     source = document.locate(name)
     out = out or Path()
     out = out / source.name if out.is_dir() or not out.suffix else out
-    refuse_to_replace(out, overwrite)
-    write_text(out, source.read_text("utf-8"))
-    say(f"Wrote {out}. Edit it, and then: jaxda run {out}")
+    code = [path for path in document.inputs(document.read(source)) if path.suffix == ".py"]
+    copies = {out: source} | {out.with_name(x.name): x for x in code if x.parent == source.parent}
+    for copy in copies:
+        refuse_to_replace(copy, overwrite)
+    for copy, original in copies.items():
+        write_text(copy, original.read_text("utf-8"))
+    say(f"Wrote {' and '.join(map(str, copies))}. Edit it, and then: jaxda run {out}")

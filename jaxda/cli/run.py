@@ -37,6 +37,7 @@ def run(
     show(tables.cost_table(summary))
     show(tables.parameter_table(summary))
     show(tables.score_table(summary))
+    show(tables.efficiency_table(summary))
     say("")
     if line := tables.convergence_line(summary):
         say(line)

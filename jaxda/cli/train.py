@@ -1,5 +1,6 @@
 """`jaxda train`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,10 +26,9 @@ def train(
     """Learn a model's correction, its parameters or the error statistics from the observations."""
     out = out or training_folder(document.locate(config))
     options: dict[str, Any] = {"overwrite": overwrite, "resume": resume}
+    options["progress"] = sys.stderr.isatty() or (lambda entry: note(str(entry)))
     with resumable():
-        summary = experiment.train(
-            config, out, overrides=overrides or (), progress=lambda p: note(str(p)), **options
-        )
+        summary = experiment.train(config, out, overrides=overrides or (), **options)
     for name, value in summary["parameters"].items():
         say(f"{name}: {value:.6g}")
     say(f"Trained in {summary['seconds']:.1f} s. To use it: jaxda run {out / 'trained.yaml'}")

@@ -213,8 +213,11 @@ def _anchored(node: Any, folders: list[Path], key: str = "") -> Any:
         return {name: _anchored(value, folders, name) for name, value in node.items()}
     if isinstance(node, list):
         return [_anchored(item, folders, key) for item in node]
+    key = key.rpartition(".")[2]  # a record's settings may have dotted keys
     if _SHORTHANDS.get(key, key) == "file" and node is not None:
         return str(_found(str(node), folders))
+    if key == "records" and isinstance(node, str) and "*" in node:
+        return str(_found(node, folders))
     if isinstance(node, str) and key != "description" and (match := IMPORT_PATH.fullmatch(node)):
         module = match["module"]
         file = _found(module if module.endswith(".py") else f"{module}.py", folders)
@@ -225,7 +228,8 @@ def _anchored(node: Any, folders: list[Path], key: str = "") -> Any:
 
 def _found(name: str, folders: list[Path]) -> Path:
     paths = [folder / Path(name).expanduser() for folder in folders]
-    return next((path for path in paths if path.exists()), paths[0]).resolve()
+    present = (path for path in paths if path.exists() or glob.glob(str(path)))
+    return next(present, paths[0]).resolve()
 
 
 def flattened(node: Any, where: str = "") -> Iterator[tuple[str, Any]]:
@@ -246,11 +250,15 @@ def files(setting: str | list[str]) -> list[str]:
     return [name for names in matches for name in names]
 
 
+def is_file_key(key: str) -> bool:
+    return bool(re.search(r"(^|\.)file(\.\d+)?$", key))
+
+
 def inputs(settings: dict[str, Any]) -> list[Path]:
     """The files of data and code that a config names."""
     paths: list[Path] = []
     for key, value in flattened(settings):
-        if isinstance(value, str) and re.search(r"(^|\.)file(\.\d+)?$", key):
+        if isinstance(value, str) and is_file_key(key):
             paths += map(Path, files(value))
         elif isinstance(value, str) and (match := IMPORT_PATH.fullmatch(value)):
             paths.append(Path(match["module"]))

@@ -1,47 +1,19 @@
 """The sections of a config. A `Component` is checked later, against its constructor."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, ClassVar, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 import pydantic
 from pydantic import BeforeValidator, Field
 
 from jaxda.config import document
-from jaxda.config.messages import invalid, unknown_key
+from jaxda.config.messages import invalid
+from jaxda.config.section import Component, Count, Quantity, Section, shorthand
+from jaxda.config.training import Training
 from jaxda.io.names import PathLike
 
 FORMAT_VERSION = 1
-
-
-def _shorthand(key: str) -> BeforeValidator:
-    return BeforeValidator(lambda v: v if isinstance(v, dict | None) else document.expanded(key, v))
-
-
-Component = Annotated[dict[str, Any], _shorthand("component")]
-Quantity = Any  # a number, or text with units: what it needs depends on the model and the grid
-Count = Annotated[int, Field(ge=1, strict=True)]
-
-
-class Section(pydantic.BaseModel):
-    model_config = pydantic.ConfigDict(extra="allow", coerce_numbers_to_str=True, defer_build=True)
-    passed_on: ClassVar[tuple[str, ...]] = ()  # further keys, for a reader
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, settings: Any) -> Any:
-        if not isinstance(settings, dict):
-            return settings
-        known = list(dict.fromkeys([*cls.model_fields, *cls.passed_on]))
-        for key in settings:
-            if key not in known:
-                raise ValueError(unknown_key(key, known))
-            if key in ("where", "select") and not isinstance(settings[key], dict | None):
-                raise ValueError(f"`{key}` must hold names with values, as in {{level: 500}}")
-        return {key: value for key, value in settings.items() if value is not None}
-
-    @property
-    def options(self) -> dict[str, Any]:
-        return dict(self.model_extra or {})
 
 
 FIELD_OPTIONS = ("level", "time", "member", "units", "select")
@@ -109,6 +81,7 @@ class Background(Section):
 
     file: str | list[str] | None = None
     variable: str | list[str] | None = None
+    state: Any = None
     covariance: Component
     first_covariance: Component | None = None
     parameters: dict[str, ModelParameter] | None = None
@@ -125,6 +98,13 @@ class TwinNetwork(Section):
     levels: Annotated[list[float], Field(min_length=1)] | None = None
 
 
+class OperatorCorrection(Section):
+    predictors: Any = None
+    network: Component | None = None
+    width: Count = 16
+    depth: Annotated[int, Field(ge=0, strict=True)] = 2
+
+
 class ObservationType(Section):
     passed_on = TABLE_OPTIONS
 
@@ -132,10 +112,11 @@ class ObservationType(Section):
     file: str | list[str] | None = None
     variable: Variables = None
     operator: Component | None = None
+    correction: OperatorCorrection | None = None
     context: Any = None
     bias_correction: BiasCorrection | None = None
     error: Any = None
-    background_check: Annotated[dict[str, Any], _shorthand("background_check")] | None = None
+    background_check: Annotated[dict[str, Any], shorthand("background_check")] | None = None
     # For a file:
     bounds: Bounds | None = None
     duplicate_check: bool = True
@@ -173,6 +154,7 @@ class Verification(Section):
     file: str | list[str] | None = None
     variable: Variables = None
     burn_in: Quantity = 0
+    start: Any = None
     regions: dict[str, Region] | None = None
 
 
@@ -195,6 +177,7 @@ class Forcing(Section):
     variable: str | list[str] | None = None
     between: Literal["hold", "linear", "mean"] | None = None
     max_gap: Quantity = None
+    shift: Quantity = None
 
 
 def _kind_of_forcing(setting: Any) -> str:
@@ -207,28 +190,15 @@ def _kind_of_forcing(setting: Any) -> str:
 
 class Output(Section):
     variance: bool = False
+    free_run: bool = False
     chunk: Count | None = None
-    skip: list[Literal["analysis", "forecast", "departures", "scores", "twin", "report"]] = []
+    skip: list[Literal["analysis", "forecast", "departures", "scores", "twin", "report"]] = Field(
+        default_factory=list
+    )
 
 
 class Parameters(Section):
     file: str
-
-
-class Training(Section):
-    trainable: Annotated[
-        list[str], BeforeValidator(lambda v: v if isinstance(v, list) else [v]), Field(min_length=1)
-    ]
-    loss: Literal["likelihood", "forecast", "static"] = "likelihood"
-    lead: Quantity = None
-    burn_in: Quantity = 0
-    window: Quantity = None
-    batch_size: Count = 8
-    updates: Count = 200
-    optimizer: Literal["adam", "lbfgs"] = "adam"
-    learning_rate: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 0.02
-    validation: Annotated[float, Field(ge=0, lt=1)] = 0
-    every: Count = 50
 
 
 class Config(Section):
@@ -256,12 +226,12 @@ class Config(Section):
     method: Component
     start: Any = None
     end: Any = None
-    forecast: Annotated[Forecast, _shorthand("forecast")] | None = None
-    verification: Annotated[Verification, _shorthand("verification")] = Field(
+    forecast: Annotated[Forecast, shorthand("forecast")] | None = None
+    verification: Annotated[Verification, shorthand("verification")] = Field(
         default_factory=Verification
     )
     output: Output = Field(default_factory=Output)
-    parameters: Annotated[Parameters, _shorthand("parameters")] | None = None
+    parameters: Annotated[Parameters, shorthand("parameters")] | None = None
     training: Training | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32, strict=True)] = 0
     precision: Literal["float32", "float64"] = "float64"
@@ -280,7 +250,11 @@ class Config(Section):
     def load(cls, config: PathLike, overrides: Sequence[str] = ()) -> Self:
         """From a file or the name of a bundled experiment, with dotted.key=value overrides."""
         path = document.locate(config)
-        settings = document.read(path)
+        return cls.of(document.read(path), overrides, path)
+
+    @classmethod
+    def of(cls, settings: dict[str, Any], overrides: Sequence[str], path: Path) -> Self:
+        """From the settings of the file at `path`, which the overrides change in place."""
         inherited = document.override(settings, overrides, path.parent)
         if settings.get("version") not in (None, FORMAT_VERSION):
             raise ValueError(
@@ -297,6 +271,9 @@ class Config(Section):
     def resolved(self) -> dict[str, Any]:
         """Plain data that repeats the run from any folder."""
         settings = self.model_dump(exclude_defaults=True)
+        if self.training and self.training.stages:  # where a default may undo a shared setting
+            stages = [stage.model_dump(exclude_unset=True) for stage in self.training.stages]
+            settings["training"]["stages"] = stages
         if len(settings["observations"]) == 1:
             (settings["observations"],) = settings["observations"]
         settings = {key: value for key, value in settings.items() if value != {} or key == "twin"}

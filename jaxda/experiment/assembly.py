@@ -1,15 +1,15 @@
 """From a config to the objects that run it. Whatever is wrong with it is found here."""
 
+import dataclasses
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxda.arguments.settings import is_whole
 from jaxda.config.components import ConfigError, about
 from jaxda.config.schema import Config
-from jaxda.experiment.clock import as_time
 from jaxda.experiment.context import Context
 from jaxda.experiment.covariances import fitted_covariance
 from jaxda.experiment.inherited_keys import drop_inherited
@@ -40,11 +40,18 @@ _FOR_BOTH = {
     "background_check",
     "context",
     "bias_correction",
+    "correction",
 }
 
 
-def assemble(config: Config) -> Experiment:
-    """Call it, and use what it gives, within `devices.configured`."""
+def assemble(
+    config: Config, trainable: Collection[str] = (), varying: Collection[str] = ()
+) -> Experiment:
+    """Call it, and use what it gives, within `devices.configured`.
+
+    For a training, `trainable` are its keys, and `varying` the model's settings that differ among
+    its records.
+    """
     drop_inherited(config)
     context, prior, truth = begin(config)
     Q = config.model_error and fitted_covariance(context, config.model_error, "model_error")
@@ -68,7 +75,9 @@ def assemble(config: Config) -> Experiment:
     if truth is not None and truth.model is not context.model:
         require_inputs(context, truth.model, 0, last)
     parts = context, prior, truth, Q or None, method, sources, verification, schedule
-    return with_learned(Experiment(*parts, Parameters.of(context, sources, method)))
+    experiment = with_learned(Experiment(*parts), trainable, varying)
+    parameters = Parameters.of(experiment.context, sources, method)
+    return dataclasses.replace(experiment, parameters=parameters)
 
 
 def _sources(context: Context) -> list[Source]:
@@ -120,11 +129,7 @@ def _end(context: Context, steps: pd.Series) -> float:
         with about("observations"):
             return last_step(context, steps.to_numpy()) if len(steps) else np.inf
     with about("end"):
-        if clock.dt is None:
-            raise ValueError("this needs a `model`")
-        elapsed = clock.elapsed(np.asarray(as_time(end, "end", clock.is_dated)))
-        steps_to_end = elapsed / clock.dt
-        step = np.rint(steps_to_end) if is_whole(steps_to_end) else np.floor(steps_to_end)
+        step = np.floor(clock.step_of(end, "end"))
         if step < 0:
             raise ValueError(f"it is before the start, {clock.label(0)}")
         return float(step)
@@ -132,7 +137,11 @@ def _end(context: Context, steps: pd.Series) -> float:
 
 def _check_overlap(verification: Verification, schedule: Schedule) -> None:
     label, written = verification.context.clock.label, np.r_[schedule.ends, schedule.forecast]
-    if verification.burn_in and verification.burn_in >= schedule.ends[-1]:
+    if verification.first > schedule.ends[-1]:
+        if verification.context.config.verification.start is not None:
+            raise ConfigError(
+                f"`verification.start` is after the last analysis, at {label(schedule.ends[-1])}"
+            )
         raise ConfigError("`verification.burn_in` leaves no analysis to score: shorten it")
     is_scored = verification.against == "truth" or (
         np.isin(verification.steps, written).any()

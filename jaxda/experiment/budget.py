@@ -20,6 +20,11 @@ def require_budget(config: Config, values: float, what: str) -> None:
         )
 
 
+def affordable(config: Config) -> float:
+    """The most floating values that `require_budget` lets pass."""
+    return _memory(config) / np.dtype(config.precision).itemsize
+
+
 def _memory(config: Config) -> float:
     if config.memory is not None:
         if not (match := re.fullmatch(r"(\d+\.?\d*) *([MGT])(i?)B", config.memory, re.IGNORECASE)):

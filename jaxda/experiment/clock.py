@@ -54,6 +54,26 @@ class Clock:
                 )
             return round(steps)
 
+    def shift(self, duration: Any, where: str) -> float:
+        """A duration that may be negative, and need not be whole, in steps."""
+        with about(where):
+            size = str(duration).removeprefix("-").strip()
+            sign = -1 if str(duration).startswith("-") else 1
+            if match := re.fullmatch(r"(\d+) *steps?", size):
+                return sign * float(match[1])
+            steps = parse_duration(size) / (self.dt or 1) if self.is_dated else float(size)
+            if not np.isfinite(steps):
+                raise ValueError(f"it must be finite, not {duration}")
+            return sign * steps
+
+    def step_of(self, time: Any, where: str) -> float:
+        """The step of a config's time, with a fraction if it falls between two."""
+        with about(where):
+            if self.dt is None:
+                raise ValueError("this needs a `model`")
+            steps = self.elapsed(np.asarray(as_time(time, where, self.is_dated))) / self.dt
+            return float(np.rint(steps) if is_whole(steps) else steps)
+
     def span(self, steps: int) -> str:
         """The duration of so many steps, as a config would give it."""
         if not self.is_dated:

@@ -27,6 +27,7 @@ class Context:
     space: Space
     state: PyTree  # at step 0: the background, or a twin's truth
     forcing: Forcing | None = None
+    trained: tuple[str, ...] = ()  # the leaves of the physics that a parameter file gave
 
     @property
     def size(self) -> int:

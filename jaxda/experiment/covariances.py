@@ -12,6 +12,8 @@ from jaxda import covariances, io
 from jaxda.config import components
 from jaxda.config.components import about, array
 from jaxda.covariances import Covariance
+from jaxda.cycling.decoder import Decoder
+from jaxda.cycling.prior import Gaussian
 from jaxda.experiment.context import Context
 from jaxda.experiment.correlations import (
     build_localization,
@@ -26,6 +28,7 @@ from jaxda.experiment.state.atmosphere import Atmosphere
 from jaxda.experiment.state.fields import read_beside
 from jaxda.experiment.state.space import Space
 from jaxda.experiment.state.standard_fields import state_fields
+from jaxda.experiment.user_code import users_network
 from jaxda.io.units import parse_quantity
 
 
@@ -41,6 +44,8 @@ def build_covariance(
     space, std = context.space, settings.get("std")
     name = name or _implied_name(settings)
     constructor = components.lookup(COVARIANCES, name, f"{where}.name")
+    if constructor is Decoder:
+        return _decoder(context, settings, where)
     is_whole = constructor in _OF_THE_ATMOSPHERE or components.is_import_path(name)
     if isinstance(space.view, Atmosphere) and not is_whole:
         on_sigma = dataclasses.replace(context, space=Space.of(state_fields(space), None, None))
@@ -133,7 +138,11 @@ def build_covariance(
 def fitted_covariance(context: Context, settings: Any, where: str) -> Covariance:
     """`build_covariance`, checked against the state."""
     covariance = build_covariance(context, settings, where)
-    if not isinstance(covariance, covariances.Homogeneous):
+    if isinstance(covariance, Decoder) and where.startswith(("background.", "twin.background")):
+        with about(where):
+            prior = Gaussian(context.state, covariance)
+            jax.eval_shape(lambda: prior.sample(jax.random.key(0), 1))
+    elif not isinstance(covariance, covariances.Homogeneous):
         with about(where):
             jax.eval_shape(lambda: covariance.prepare(context.state))
     return covariance
@@ -208,6 +217,26 @@ def _file(context: Context, of: Sequence[io.Field], *, file: str, scale: float =
     return covariance if scale == 1 else covariances.Sum([covariance], [scale])
 
 
+def _decoder(context: Context, settings: dict[str, Any], where: str) -> Covariance:
+    offered = {"latent": settings.get("latent"), "size": context.size}
+    offered |= context.space.for_users({})
+
+    def network(number: int) -> components.Converter:
+        key = jax.random.fold_in(jax.random.key(context.config.seed), number)
+        return lambda own, where: users_network(own, where, key=key, **offered)
+
+    def of_latent(own: Any, where: str) -> Covariance:
+        arrays = dict.fromkeys(("std", "variance", "matrix"), array)
+        name, others = components.split(own)
+        table = {name: COVARIANCES[name] for name in ("diagonal", "dense")}
+        return components.build(
+            table, {"name": name or _implied_name(others), **others}, where, arrays
+        )
+
+    converters = {"network": network(1), "encoder": network(2), "covariance": of_latent}
+    return components.call(Decoder, settings, where, converters, taken=["name"])
+
+
 def _separable(*, factors: list[Covariance]) -> Covariance:
     return covariances.Separable(*factors)
 
@@ -227,6 +256,7 @@ COVARIANCES: components.Table = {
     "block-diagonal": covariances.BlockDiagonal,
     "separable": _separable,
     "transformed": covariances.Transformed,
+    "decoder": Decoder,
 }
 # Any other is built on that model's own levels, in SI units.
 _OF_THE_ATMOSPHERE = (_atmosphere, _ensemble, _file, _climatological, covariances.Sum)

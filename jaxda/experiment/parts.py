@@ -11,6 +11,7 @@ from jaxda.covariances import Covariance
 from jaxda.cycling import Method
 from jaxda.cycling.prior import Gaussian
 from jaxda.experiment.context import Context
+from jaxda.experiment.observations.learned import LearnedParts
 from jaxda.experiment.observations.sources import Source
 from jaxda.experiment.parameters.estimated import Arguments, Parameters
 from jaxda.experiment.schedule import Schedule
@@ -32,6 +33,9 @@ class Experiment:
     schedule: Schedule
     parameters: Parameters | None = None  # those that are estimated with the state
     errors: dict[str, Any] = dataclasses.field(default_factory=dict)  # trained ones, by source
+    operators: dict[str, LearnedParts] = dataclasses.field(default_factory=dict)  # by source
+    loaded: tuple[str, ...] = ()  # the parts of a `System` that the parameter file gave
+    trained_on: tuple[dict[str, Any], ...] = ()  # the periods of that file's training
 
     @property
     def config(self) -> Config:
@@ -59,6 +63,11 @@ class Experiment:
         """From a table of reports for each source."""
         pairs = zip(self.sources, tables, strict=True)
         types = {source.name: source.network.observations(steps, table) for source, table in pairs}
-        for name, error in self.errors.items():
-            types[name] = replace(types[name], types=(replace(types[name].types[0], error=error),))
+        for name, plain in types.items():
+            (kind,) = plain.types
+            if name in self.errors:
+                kind = replace(kind, error=self.errors[name])
+            if name in self.operators:
+                kind = replace(kind, operator=self.operators[name].around(kind.operator))
+            types[name] = replace(plain, types=(kind,))
         return Observations.combine(types) if len(types) > 1 else types.popitem()[1]

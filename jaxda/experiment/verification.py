@@ -25,6 +25,7 @@ from jaxda.grids import Box, LatLon
 MEASURES = ("count", "rmse", "bias", "background_rmse", "free_run_rmse", "spread")
 
 _MAX_LEVELS = 40  # of withheld reports that are scored apart
+_SERIES = 20  # times at a site, from which their variance means something
 _LATITUDE_BANDS = {"20N-90N": (20, 90), "20S-20N": (-20, 20), "90S-20S": (-90, -20)}
 
 
@@ -41,6 +42,10 @@ class Verification:
     def __post_init__(self) -> None:
         section, grid = self.context.config.verification, self.context.space.grid
         self.burn_in = self.context.clock.steps(section.burn_in, "verification.burn_in", 0)
+        self.first = self.burn_in + bool(self.burn_in)  # the first step that is averaged
+        if section.start is not None:
+            start = self.context.clock.step_of(section.start, "verification.start")
+            self.first = max(self.first, int(np.ceil(start)))
         regions = section.regions
         if regions is None and isinstance(grid, LatLon) and grid.is_global:
             regions = {
@@ -141,6 +146,27 @@ class Verification:
         sums[-1] = np.nan
         return scored, _measures(sums[0], list(sums))
 
+    def variances(self, first: int, last: int) -> dict[Layer, float]:
+        """Of the reports of some steps, each about the mean at its own site, by layer.
+
+        An efficiency compares an error with this. It is only for series in time.
+        """
+        space, table = self.context.space, self.reports
+        if table is None:
+            return {}
+        table = table.assign(level=table.get("level", np.nan), scored=self._scored_levels)
+        table = table[(table["reason"] == "") & table["step"].between(first, last)]
+        sites = table.groupby(["variable", "level", *space.axes], dropna=False)
+        table = table.assign(
+            square=(table["value"] - sites["value"].transform("mean")) ** 2,
+            times=sites["step"].transform("nunique"),
+        )
+        return {
+            Layer(*key): rows["square"].mean()
+            for key, rows in table.groupby(["variable", "scored"], dropna=False)
+            if rows["times"].median() >= _SERIES and rows["square"].any()
+        }
+
     def _inside(self, locations: np.ndarray) -> np.ndarray:
         """(regions, locations)."""
         inside = np.ones((len(self.regions), len(locations)), bool)
@@ -229,4 +255,6 @@ def _of_reports(context: Context) -> Verification:
     if not (usable := table["reason"] == "").any():
         raise ValueError(nothing_usable(context, reader, table))
     steps = np.unique(table["step"][usable])
-    return Verification(context, "withheld reports", steps, reports=table)
+    is_same = section.file == like.file and reader.options == like.options
+    against = "the assimilated reports" if is_same else "withheld reports"
+    return Verification(context, against, steps, reports=table)

@@ -2,6 +2,7 @@
 
 from jaxda.plots.charts import convergence, curves, departures, rejections, shares
 from jaxda.plots.maps import analysis, coverage, errors, fields
+from jaxda.plots.training import forecast_errors, losses
 from jaxda.plots.vertical import profiles, section
 
 __all__ = [
@@ -12,6 +13,8 @@ __all__ = [
     "departures",
     "errors",
     "fields",
+    "forecast_errors",
+    "losses",
     "profiles",
     "rejections",
     "section",

@@ -16,7 +16,7 @@ def curves(
     times: Any, series: Mapping[str, Any], *, label: str = "RMS error", units: str | None = None
 ) -> Figure:
     """Named series over time, such as errors and spread. What is NaN or masked is left out."""
-    figure, axes = _beside_legend(map(literal, series))
+    figure, axes = beside_legend(map(literal, series))
     times = np.asarray(unmasked(times))
     for name, values in series.items():
         values = on_host(values)
@@ -27,12 +27,12 @@ def curves(
             axes.plot(times[known], values[known], marker=marker, ms=4, lw=1.2, label=literal(name))
     least, greatest = axes.dataLim.intervaly
     if least > 0 and greatest > 15 * least:
-        _logarithmic(axes)
+        logarithmic(axes)
     elif least >= 0:
         axes.set_ylim(bottom=0)
     axes.set(xlabel="time", ylabel=with_units(label, units))
     date_ticks(axes.xaxis, times)
-    _finish(axes, outside=True)
+    finish(axes, outside=True)
     return figure
 
 
@@ -59,17 +59,17 @@ def convergence(history: Mapping[str, Any]) -> Figure:
             axes = gradient if name == "gradient_norm" else cost
             axes.plot(places, values, label=None if axes is gradient else literal(name), **style)
     if np.any(history["gradient_norm"] > 0):
-        _logarithmic(gradient)
+        logarithmic(gradient)
     for axes, label in ((cost, "cost"), (gradient, "norm of the gradient")):
         axes.set(xlabel="iteration", ylabel=label)
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-        _finish(axes, outside=is_crowded)
+        finish(axes, outside=is_crowded)
     return figure
 
 
 def departures(background: Any, analysis: Any, *, units: str | None = None) -> Figure:
     """Histograms of observations minus the `background`, and minus the `analysis`."""
-    figure, axes = _beside_legend(["mean -0.000123, std 0.000123"])
+    figure, axes = beside_legend(["mean -0.000123, std 0.000123"])
     both = [on_host(values).ravel() for values in (background, analysis)]
     both = [values[np.isfinite(values)] for values in both]
     reach = np.quantile(np.abs(np.concatenate([*both, [0]])), 0.998) or 1.0
@@ -80,7 +80,7 @@ def departures(background: Any, analysis: Any, *, units: str | None = None) -> F
             counts = np.histogram(np.clip(values, -reach, reach), edges)[0]
             axes.stairs(counts, edges, fill=True, alpha=0.5, color=color, label=label)
     axes.set(xlabel=with_units("departure, with outliers in the end bins", units), ylabel="reports")
-    _finish(axes, outside=True)
+    finish(axes, outside=True)
     return figure
 
 
@@ -135,12 +135,12 @@ def date_ticks(axis: Any, times: np.ndarray) -> None:
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def _beside_legend(labels: Iterable[str]) -> tuple[Figure, Axes]:
+def beside_legend(labels: Iterable[str]) -> tuple[Figure, Axes]:
     figure, (axes,) = canvas(1, 5.8, 2.3, right=0.7 + room_for(labels))
     return figure, axes
 
 
-def _logarithmic(axes: Axes) -> None:
+def logarithmic(axes: Axes) -> None:
     """Plain labels and few ticks: typeset powers of ten take longer than the rest of a chart."""
     axes.set_yscale("log")
     low, high = axes.get_ylim()
@@ -150,7 +150,7 @@ def _logarithmic(axes: Axes) -> None:
     axes.minorticks_off()
 
 
-def _finish(axes: Axes, outside: bool = False) -> None:
+def finish(axes: Axes, outside: bool = False) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     if axes.get_legend_handles_labels()[0]:

@@ -76,7 +76,7 @@ class Digest:
             weight = table["count"]
             terms = terms.pow([1 if name == "bias" else 2 for name in terms]).mul(weight, axis=0)
         terms = terms.assign(weight=weight, times=1, count=table["count"])
-        late = table["step"] > (verification.burn_in or -1)
+        late = table["step"] >= verification.first
         self._add("scores", terms[late], [key[late] for key in keys])
 
     def add_costs(self, source: Source, table: pd.DataFrame) -> None:

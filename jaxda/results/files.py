@@ -62,6 +62,8 @@ def _write_chunk(
         return fields.assign_attrs(title=title, source=f"jaxda {jaxda.__version__}")
 
     append(f"{stage}.nc", lambda: dataset("estimate", stage))
+    if "free_run" in results:
+        append("free_run.nc", lambda: dataset("free_run", "the run without observations"))
     if "truth" in results:
         append("twin/truth.nc", lambda: dataset("truth", "the simulated truth of a twin"))
     if stage == "analysis":

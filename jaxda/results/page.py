@@ -57,7 +57,7 @@ def _heading(experiment: Experiment, summary: dict[str, Any]) -> Iterator[str]:
 def _scores(experiment: Experiment, summary: dict[str, Any], digest: Digest) -> Iterator[str]:
     if (table := tables.score_table(summary)) is None:
         return
-    yield markup.table(table)
+    yield from map(markup.table, filter(None, [table, tables.efficiency_table(summary)]))
     if summary["levels"]:
         yield _score_profiles(summary)
         if (whole := tables.score_table(summary, is_whole=True)) and whole != table:

@@ -79,6 +79,7 @@ def _scores(experiment: Experiment, digest: Digest) -> dict[str, Any] | None:
         "overall": overall.to_dict("records"),
     }
     if verification.reports is not None:
+        _add_efficiencies(experiment, scores["overall"])
         reasons = verification.reports["reason"]
         scores["withheld"] = {
             "reports": len(reasons),
@@ -89,6 +90,19 @@ def _scores(experiment: Experiment, digest: Digest) -> dict[str, Any] | None:
         times = [experiment.context.clock.label(step) for step in table["step"]]
         scores["by_time"] = table.assign(time=times).to_dict("records")
     return scores
+
+
+def _add_efficiencies(experiment: Experiment, rows: list[dict[str, Any]]) -> None:
+    """Nash and Sutcliffe's, 1 - mean squared error / variance, over the whole domain."""
+    verification, names = experiment.verification, experiment.context.space.names
+    assert verification is not None
+    variances = verification.variances(verification.first, experiment.schedule.ends[-1])
+    by_name = {(names[each.variable], str(float(each.level))): x for each, x in variances.items()}
+    for row in rows:
+        variance = by_name.get((row["variable"], str(float(row.get("level", np.nan)))))
+        if variance and row["stage"] == "analysis" and row["region"] == "all":
+            for prefix in ("", "background_", "free_run_"):
+                row[f"{prefix}efficiency"] = 1 - row[f"{prefix}rmse"] ** 2 / variance
 
 
 def _observations(experiment: Experiment, digest: Digest) -> dict[str, Any]:

@@ -67,6 +67,21 @@ def score_table(summary: dict[str, Any], is_whole: bool = False) -> Table | None
     )
 
 
+def efficiency_table(summary: dict[str, Any]) -> Table | None:
+    rows = [row for row in (summary["scores"] or {}).get("overall", []) if "efficiency" in row]
+    if not rows:
+        return None
+    labels = ["variable", *["level"] * bool(summary.get("levels")), "times"]
+    measures = {
+        key.replace("rmse", "efficiency"): x for key, x in _HEADINGS.items() if "rmse" in key
+    }
+    cells = [
+        [*(_label(row[key]) for key in labels), *(number(row[key]) for key in measures)]
+        for row in rows[:_LISTED_ROWS]
+    ]
+    return Table("Nash-Sutcliffe efficiency", [*labels, *measures.values()], cells)
+
+
 def _on_standard_levels(rows: list[dict[str, Any]], axis: dict[str, Any]) -> list[dict[str, Any]]:
     shown = {}
     for name in {row["variable"] for row in rows}:

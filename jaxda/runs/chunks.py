@@ -48,7 +48,8 @@ class Carry(NamedTuple):
 
 def first_carry(experiment: Experiment) -> Carry:
     mean = to_host(experiment.prior.mean)
-    is_compared = experiment.verification is not None and experiment.context.model is not None
+    is_wanted = experiment.verification is not None or experiment.config.output.free_run
+    is_compared = is_wanted and experiment.context.model is not None
     truth = experiment.context.state if experiment.truth else None
     first = experiment.parameters and experiment.parameters.first
     return Carry([], mean, mean if is_compared else None, truth, first)
@@ -108,6 +109,7 @@ def advance(
     kept = {"estimate", "truth"} | (
         {"background"} if index == schedule.analysis_chunks - 1 else set()
     )
+    kept |= {"free_run"} if experiment.config.output.free_run else set()
     results |= {name: fields[name][np.isin(shown, written)] for name in fields if name in kept}
     if variance is not None and experiment.config.output.variance:
         results["variance"] = variance

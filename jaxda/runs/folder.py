@@ -9,7 +9,7 @@ import hashlib
 import json
 import os
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,17 +27,17 @@ _TWIN = ("twin/config.yaml", "twin/background.nc", "twin/truth.nc", "twin/observ
 # In the order of removal: a folder that has lost any of them has lost its summary.
 _OURS = (
     *("summary.json", "restart/state.npz", "restart/chunk-*.npz", "analysis.nc", "forecast.nc"),
-    *("departures.csv", "scores.csv", "parameters.csv", "report.html", "errors.png"),
+    *("departures.csv", "scores.csv", "parameters.csv", "report.html", "errors.png", "free_run.nc"),
     *(*_TWIN, "config.yaml"),
 )
 _NO_EFFECT = ("version", "description", "memory")  # on the results
 
 
-def identity(config: Config) -> dict[str, Any]:
-    """All that decides a run's results; the `software`, only their last digits."""
+def identity(config: Config, known: Collection[str] = ()) -> dict[str, Any]:
+    """All that decides a run's results, but for `known` inputs. `software` decides last digits."""
     settings = document.parse(document.dump(config.resolved()), "the config")
     digests = {}
-    for path in document.inputs(settings):
+    for path in (x for x in document.inputs(settings) if str(x) not in known):
         with path.open("rb") as file:
             digests[str(path)] = hashlib.file_digest(file, "sha256").hexdigest()
     versions = {"jaxda": jaxda.__version__, "software": [software()]}

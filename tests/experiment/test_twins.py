@@ -214,7 +214,7 @@ def test_coarse_loops_take_their_model_from_the_config():
 def test_bundled_configs_are_described_and_well_formed(name):
     config = Config.load(name)
     assert config.description and name.startswith(
-        config.model["name"].replace("primitive-equations", "atmosphere")
+        Path(config.model["name"].replace("primitive-equations", "atmosphere")).stem
     )
     if name.startswith("lorenz"):
         assert "# Source" in (text := document.locate(name).read_text()) and "# Expected" in text

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from jaxda import grids, plots
+from jaxda.learning import ForecastError, Progress
 from jaxda.plots.canvas import png
 
 
@@ -93,3 +94,13 @@ def test_what_is_masked_is_not_drawn():
     assert plots.curves(times, {"u": rows[1]}).axes[0].lines[0].get_xydata().tolist() == [[1, 5]]
     labels = plots.departures(rows, rows).axes[0].get_legend_handles_labels()[1]
     assert "mean 4," in labels[0]
+
+
+def test_a_trainings_figures_show_its_numbers():
+    history = [Progress(2, 3.0, np.nan, 0), Progress(4, 1.0, 2.0, 0)]
+    each, training, validation = plots.losses(history, [4, 2, None, 1]).axes[0].lines
+    assert training.get_xydata().tolist() == [[2, 3], [4, 1]] and len(each.get_xdata()) == 4
+    assert validation.get_xydata().tolist() == [[4, 2]]
+    error = ForecastError(np.array([1, 2]), {"$a$": np.array([np.nan, 5]), "b": np.ones(2)}, {})
+    first, _ = plots.forecast_errors({"after": error}, step=6, lead_units="hours").axes
+    assert first.lines[0].get_xydata().tolist() == [[12, 5]] and first.get_title() == r"\$a\$"

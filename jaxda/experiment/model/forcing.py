@@ -103,6 +103,19 @@ class Forcing:
             for bounds in self.blocks(first, last):
                 each.read(*bounds)
 
+    def first(self, steps: int) -> PyTree:
+        """Of so many steps from 0, or of fewer if they are large or the forcing ends sooner."""
+
+        def read(each: _Input, count: int) -> np.ndarray:
+            try:
+                return each.read(0, count)
+            except ValueError:
+                if count == 1:
+                    raise
+                return read(each, count // 2)
+
+        return jax.tree.map(lambda each: read(each, min(steps, self.block)), self.inputs)
+
     def attach(self, tree: PyTree, first: int, last: int, longest: int = 0) -> PyTree:
         """The tree, with the forcing of the steps first, ..., last - 1 in each of its models.
 
@@ -161,6 +174,7 @@ def _input(
 ) -> _Input:
     with naming(file):
         times = series.times if series.counts_steps else clock.elapsed(series.times) / clock.dt
+        times = times + (clock.shift(section.shift, f"{where}.shift") if section.shift else 0)
         times = np.where(np.abs(times - np.rint(times)) < 1e-6, np.rint(times), times).astype(float)
         rows, intervals = np.argsort(times, kind="stable"), np.diff(np.unique(times))
         if not is_gridded:  # a blank cell is a gap like any other

@@ -69,7 +69,7 @@ class Bias:
         predictors: dict[str, Any] = {}
         for number, setting in enumerate(as_list(settings["predictors"])):
             with about(at := f"{where}.predictors.{number}"):
-                name, predictor = _predictor(space, section, setting, at, table)
+                name, predictor = build_predictor(space, section, setting, at, table)
             predictors[f"{name} {number}" if name in predictors else name] = predictor
         if not predictors:
             raise components.ConfigError(f"`{where}.predictors` needs one, such as constant")
@@ -97,7 +97,7 @@ class Bias:
         return BiasCorrected(operator, [*self.predictors.values()], channel=self.key, name=name)
 
 
-def _predictor(
+def build_predictor(
     space: Space, section: ObservationType, setting: Any, where: str, table: pd.DataFrame
 ) -> tuple[str, Any]:
     """Its name in the results, and what `BiasCorrected` takes."""

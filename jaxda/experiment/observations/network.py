@@ -135,7 +135,8 @@ class Network:
     @property
     def is_interpolated(self) -> bool:
         """Whether the reports are the files' own fields, interpolated."""
-        return self.operator is None and not isinstance(self.context.space.view, Atmosphere)
+        is_own = self.operator is not None or self.section.correction is not None
+        return not is_own and not isinstance(self.context.space.view, Atmosphere)
 
     @property
     def is_plain(self) -> bool:

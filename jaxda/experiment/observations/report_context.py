@@ -52,7 +52,7 @@ class ReportContext:
     def of(
         cls, space: Space, section: ObservationType, where: str, table: pd.DataFrame
     ) -> Self | None:
-        is_needed = section.context or section.bias_correction or section.bias
+        is_needed = section.context or section.bias_correction or section.bias or section.correction
         return cls(space, section, where, table) if is_needed else None
 
     def attached(

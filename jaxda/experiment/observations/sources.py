@@ -45,6 +45,10 @@ class Source(abc.ABC):
         """Those at some consecutive steps of the run, given a twin's states there."""
 
     @abc.abstractmethod
+    def example(self) -> pd.DataFrame:
+        """The reports of its first time, whose values need not be the true ones."""
+
+    @abc.abstractmethod
     def departures(self, results: Iterable[Columns]) -> Iterator[pd.DataFrame]:
         """Every report, from each stretch's `index`, `value`, `used` and `RESULTS`."""
 
@@ -99,6 +103,9 @@ class FileSource(Source):
         first, last = np.searchsorted(self._sorted, [steps[0], steps[-1] + 1])
         table = self.table.iloc[self._order[first:last]]
         return table[table["is_inside"] & table["step"].isin(steps)]
+
+    def example(self) -> pd.DataFrame:
+        return self.reports(self.steps[:1], None) if self.steps.size else self.table[:0]
 
     def departures(self, results: Iterable[Columns]) -> Iterator[pd.DataFrame]:
         whole = {key: np.full(len(self.table), np.nan) for key in RESULTS}
@@ -157,6 +164,14 @@ class SimulatedSource(Source):
                     f"value for each of {network.slots} locations"
                 )
         return table.assign(value=(values + errors).ravel())
+
+    def example(self) -> pd.DataFrame:
+        return self.with_values(self.steps[:1], np.zeros(self.network.slots))
+
+    def with_values(self, steps: np.ndarray, values: np.ndarray) -> pd.DataFrame:
+        """As `reports` gave them at these steps, from the `values` of all times since the first."""
+        first, last = np.searchsorted(self.steps, [steps[0], steps[-1] + 1]) * self.network.slots
+        return self._table(np.arange(first, last), values[first:last])
 
     def departures(self, results: Iterable[Columns]) -> Iterator[pd.DataFrame]:
         for result in results:

@@ -1,6 +1,5 @@
 """The settings of a model that `background.parameters` names, and the model at other values."""
 
-import contextlib
 import dataclasses
 from typing import Any, Self
 
@@ -9,19 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxda.arguments.picks import with_values
 from jaxda.config import components
-from jaxda.config.components import ConfigError, about, array
+from jaxda.config.components import ConfigError, about
 from jaxda.experiment.context import Context
+from jaxda.experiment.model import tunable
 from jaxda.experiment.model.dynamics import MODELS
 from jaxda.experiment.parameters.unknown import Unknown
-from jaxda.experiment.user_code import users_function
 from jaxda.io.names import listing, suggestion
-from jaxda.linalg.trees import PyTree, as_module, replace
-from jaxda.models import Forced, Hybrid, Stochastic
+from jaxda.linalg.trees import PyTree, named, replace
+from jaxda.models import Adjusted, Forced, Hybrid, Stochastic
 from jaxda.models.rollout import Model
-
-# The run's clock, its files and its operators are built on these.
-_FIXED = {"dt", "grid", "orography"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,6 +33,11 @@ class ModelSettings:
         sections, unknowns = context.config.background.parameters or {}, {}
         if sections and context.model is None:
             raise ConfigError("`background.parameters` are settings of a `model`, so they need one")
+        if sections and isinstance(context.model, Adjusted):
+            raise ConfigError(
+                "`background.parameters` and a `correction` that adjusts the model's settings "
+                "cannot be combined: leave out one of them"
+            )
         known = _numeric_settings(context) if sections else {}
         for name, section in sections.items():
             where = f"background.parameters.{name}"
@@ -52,7 +54,7 @@ class ModelSettings:
 
     @property
     def is_users(self) -> bool:
-        return components.is_import_path((self.context.config.model or {}).get("name"))
+        return tunable.is_users(self.context)
 
     def applied(self, model: Any, parameters: dict[str, PyTree]) -> Model:
         """The model with the values in `parameters`, which may be traced, within its wrappers."""
@@ -64,24 +66,23 @@ class ModelSettings:
             return replace(model, step=self.applied(model.step, parameters))
         values = {name: parameters[f"model.{name}"] for name in self.unknowns}
         values |= {name: jnp.exp(x) for name, x in values.items() if self.unknowns[name].is_log}
-        return self._rebuilt(values) if self.is_users else replace(model, **values)
+        return self._rebuilt(model, values) if self.is_users else replace(model, **values)
 
     def _wraps(self, model: Any) -> bool:
         """Whether the config added this wrapper, rather than the user's own factory."""
         config = self.context.config
         return bool(config.forcing if isinstance(model, Forced) else config.stochastic)
 
-    def _rebuilt(self, values: dict[str, Any]) -> Model:
+    def _rebuilt(self, model: Any, values: dict[str, Any]) -> Model:
         """Through the user's own code, which may derive anything from a setting."""
-        config, clock, space = self.context.config, self.context.clock, self.context.space
-        settings = {key: x for key, x in (config.model or {}).items() if key not in values}
-        if settings.pop("dt", None) is not None and "dt" in _keywords(self.context):
-            settings["dt"] = clock.dt
-        given = space.for_users(settings) if config.background.file else {}
-        arguments = 2 + bool(config.forcing) + config.stochastic
+        if isinstance(model, tunable.Tunable):
+            values, trained = model.settings | values, {}
+        else:
+            own = named(model)
+            trained = {x: own[x] for x in self.context.trained if x in own and x not in values}
         with about("background.parameters"):
             try:
-                return as_module(users_function(settings, "model", arguments, **given | values))
+                return with_values(tunable.builder(self.context, values)(values), trained)
             except ConfigError as error:
                 if not isinstance(error.__cause__, jax.errors.JAXTypeError):
                     raise
@@ -91,22 +92,16 @@ class ModelSettings:
                 ) from error
 
 
-def _keywords(context: Context) -> dict[str, Any]:
-    name = (context.config.model or {}).get("name")
-    return components.keywords(components.lookup(MODELS, name, "model.name"))
-
-
 def _numeric_settings(context: Context) -> dict[str, np.ndarray]:
-    """Those that could be estimated, with the values that the config gives the model."""
-    settings, known = context.config.model or {}, {}
-    for name, keyword in _keywords(context).items():
-        if name in _FIXED:
-            continue
-        if components.is_import_path(settings["name"]):
-            value = settings.get(name, keyword.default)
-            if not isinstance(value, bool | str | None):
-                with contextlib.suppress(ValueError):
-                    known[name] = array(value)
-        elif eqx.is_inexact_array(value := getattr(context.model, name, None)):
-            known[name] = np.asarray(value)
-    return known
+    """Those that could be estimated, with their trained values or else the config's."""
+    physics = tunable.physics_of(context.model)[1]
+    if tunable.is_users(context):
+        leaves, values = tunable.leaves_of(physics), named(physics)
+        return {
+            name: np.asarray(values[leaves[name]]) if leaves.get(name) in context.trained else value
+            for name, value in tunable.users_settings(context).items()
+        }
+    name = (context.config.model or {}).get("name")
+    names = components.keywords(components.lookup(MODELS, name, "model.name"))
+    own = {name: getattr(physics, name, None) for name in names if name not in tunable.FIXED}
+    return {name: np.asarray(x) for name, x in own.items() if eqx.is_inexact_array(x)}

@@ -16,6 +16,7 @@ from jaxda.config.components import ConfigError, about, array, imported
 from jaxda.config.document import files
 from jaxda.config.schema import Config
 from jaxda.covariances import Covariance
+from jaxda.cycling.decoder import Decoder
 from jaxda.cycling.prior import Gaussian
 from jaxda.experiment.clock import Clock, as_time, as_written
 from jaxda.experiment.context import Context, generator
@@ -55,6 +56,9 @@ class Truth:
 
 def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
     background, twin, members = config.background, config.twin, None
+    if background.state is not None and (background.file or twin):
+        other = "`background.file`" if background.file else "`twin`, which takes `twin.state`"
+        raise ConfigError(f"`background.state` cannot stand beside a {other}")
     with about("background"):
         fields, quantities = _read_fields(config)
         grid = grid_of(fields[0], background.periodic) if fields else None
@@ -70,12 +74,14 @@ def begin(config: Config) -> tuple[Context, Gaussian, Truth | None]:
             state = space.to_states([field.values for field in space.fields])
         if "member" in fields[0].dims:
             members, state = state, jax.tree.map(lambda x: x.mean(axis=0), state)
-    elif twin is None:
-        raise ConfigError("`background.file` is required, unless there is a `twin` section")
+    elif twin is None and background.state is None:
+        raise ConfigError(
+            "`background.file` is required, unless there is a `background.state` or a `twin`"
+        )
     elif given := [*background.options, *["orography"] * bool(background.orography)]:
         raise ConfigError(f"`background.{given[0]}` needs a `file`")
     else:
-        state = _first_truth(config, model)
+        state = _given_state(config, model)
         with about("background"):
             fields, quantities = _blank_fields(config, model, state)
             space = Space.of(fields, model, background.periodic, None, quantities)
@@ -156,12 +162,16 @@ def _only_time(config: Config, space: Space) -> Any:
     return middle if np.mean(np.abs(times - middle) <= np.timedelta64(3, "h")) > 0.9 else None
 
 
-def _first_truth(config: Config, model: Any) -> PyTree:
-    assert config.twin is not None
-    given = config.twin.state
-    with about("twin.state"):
+def _state_key(config: Config) -> str:
+    return "twin.state" if config.twin else "background.state"
+
+
+def _given_state(config: Config, model: Any) -> PyTree:
+    """A twin's first truth, or the background that the config itself holds."""
+    given, where = (config.twin or config.background).state, _state_key(config)
+    with about(where):
         if isinstance(given, str):
-            state = imported(given, "twin.state")
+            state = imported(given, where)
             state = state() if callable(state) else state
         elif given is not None:
             is_several = isinstance(given, dict) and set(given) != {"file"}
@@ -176,8 +186,12 @@ def _first_truth(config: Config, model: Any) -> PyTree:
             )
         dtype = jnp.result_type(float)
         if isinstance(state, dict):
-            return {name: np.array(x, dtype, ndmin=1) for name, x in state.items()}
-        return np.array(state, dtype, ndmin=1)
+            state = {name: np.array(x, dtype, ndmin=1) for name, x in state.items()}
+        else:
+            state = np.array(state, dtype, ndmin=1)
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(state)):
+            raise ValueError("it must be finite")
+        return state
 
 
 def _blank_fields(config: Config, model: Any, state: PyTree) -> tuple[list[io.Field], list[str]]:
@@ -192,8 +206,8 @@ def _blank_fields(config: Config, model: Any, state: PyTree) -> tuple[list[io.Fi
     shape, *others = {x.shape[-2:] for x in named.values()}
     if others or any(x.ndim > 3 for x in named.values()):
         raise ConfigError(
-            "`twin.state` must be an array with the axes (x), (y, x) or (level, y, x), or a "
-            "dict of such on one grid"
+            f"`{_state_key(config)}` must be an array with the axes (x), (y, x) or (level, y, x), "
+            "or a dict of such on one grid"
         )
     grid = Ring(*shape) if len(shape) == 1 else Box(shape)
     return [
@@ -242,4 +256,6 @@ def _key(config: Config, stream: str) -> Any:
 
 @eqx.filter_jit
 def _perturbed(state: PyTree, error: Covariance, key: Any) -> PyTree:
+    if isinstance(error, Decoder):
+        return free_runs.at(Gaussian(state, error).sample(key, 1), 0)
     return Layout(state).unflatten(flatten(state) + error.prepare(state).sample(key, 1)[0])

@@ -1,0 +1,1 @@
+"""From a config's `training` section to the arguments of `learning.train`."""
