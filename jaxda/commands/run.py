@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from jaxda.arguments.hosts import to_host
 from jaxda.config import document
 from jaxda.config.schema import Config
 from jaxda.experiment.assembly import assemble
@@ -18,7 +19,7 @@ from jaxda.io.names import PathLike
 from jaxda.learning.software import software
 from jaxda.results.files import write_outputs
 from jaxda.results.summary import summarize
-from jaxda.runs import compilation, devices, restart
+from jaxda.runs import compilation, devices, restart, weights
 from jaxda.runs.chunks import Carry, advance
 from jaxda.runs.folder import Folder, earlier_run, identity
 
@@ -115,16 +116,29 @@ def _run_chunks(
         stage = "Assimilating" if index < schedule.analysis_chunks else "Forecasting"
         progress(stage, schedule.progress(index), total)
         try:
-            carry, results, _ = advance(experiment, carry, index)
-        except FloatingPointError:
-            # The cause is found from the state, which has been donated.
-            if index and jax.process_count() == 1:
-                _, carry, _ = restart.restored(experiment, folder, folder.state())
-                advance(experiment, carry, index, donate=False)
+            carry, results = _advance(experiment, folder, carry, index)
+        except weights.LearningError as error:
+            if devices.is_writer():
+                if index == 0:
+                    folder.begin()
+                weights.write_weights(experiment, folder.path, error.state, error.step)
             raise
-        state = restart.stored(carry)
+        host = to_host(carry)
         if devices.is_writer():
             if index == 0:
                 folder.begin()  # only now is the config known to run
-            folder.save(index, results, state)
+            if index == schedule.analysis_chunks - 1:
+                weights.write_weights(experiment, folder.path, host.method, schedule.ends[-1])
+            folder.save(index, results, restart.stored(host))
     progress("Writing", total, total)
+
+
+def _advance(experiment: Experiment, folder: Folder, carry: Carry, index: int) -> tuple[Carry, Any]:
+    try:
+        return advance(experiment, carry, index)[:2]
+    except FloatingPointError:
+        # The cause is found from the state, which has been donated.
+        if index and jax.process_count() == 1:
+            _, carry, _ = restart.restored(experiment, folder, folder.state())
+            advance(experiment, carry, index, donate=False)
+        raise

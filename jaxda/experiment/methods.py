@@ -20,6 +20,7 @@ from jaxda.experiment.correlations import build_localization
 from jaxda.experiment.covariances import build_covariance
 from jaxda.experiment.model.dynamics import varied
 from jaxda.experiment.observations.network import Network
+from jaxda.experiment.online import build_weights
 from jaxda.experiment.user_code import users_function
 from jaxda.filters.ensemble import EnsembleFilter
 from jaxda.grids import Box
@@ -219,6 +220,7 @@ def _converters(context: Context, prior: Gaussian) -> dict[str, Converter]:
         "posterior": of(Posterior),
         "covariance": functools.partial(build_covariance, context),
         "terms": terms,
+        "weights": functools.partial(build_weights, context),
         "change_of_variable": change_of_variable,
     }
     return converters

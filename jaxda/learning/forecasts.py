@@ -96,6 +96,7 @@ def by_lead(
     at_once: int | None = None,
 ) -> tuple[np.ndarray, Array, Array]:
     """The leads, and as (analyses, leads, slots) the departures and whether they count."""
+    system._require_fixed_model("forecasts over a lead would use the first ones")
     steps, ends = result.steps, result.cycle_steps[burn_in:]
     ends = ends[ends < steps[-1]]
     stride = max(int(np.gcd.reduce(np.r_[steps, ends] - steps[0])), 1)

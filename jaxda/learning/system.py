@@ -21,6 +21,7 @@ from jaxda.models.forced import Member, Wrapper, call, require_steps
 from jaxda.models.networks import exposed
 from jaxda.models.rollout import Model
 from jaxda.observations.container import Observations
+from jaxda.variational.weights import Weights
 
 
 class System(eqx.Module):
@@ -72,6 +73,7 @@ class System(eqx.Module):
         """
         if getattr(self.method, "trajectory", None) is not None:
             raise ValueError("a filter that follows a fixed trajectory cannot be cut into windows")
+        self._require_fixed_model("each window would begin to learn anew")
         steps, stride = self.observations.steps, spacing(self.observations.steps)
         offsets = stride * np.arange(1, count("window", length, least=stride) // stride + 1)
         start, state = whole_steps("start", start), unmasked(state)
@@ -89,6 +91,13 @@ class System(eqx.Module):
             model_error=taken(Q, start + jnp.arange(covered)),
             origin=jnp.asarray(start + (0 if self.origin is None else self.origin), jnp.int32),
         )
+
+    def _require_fixed_model(self, consequence: str) -> None:
+        if isinstance(getattr(self.method, "weights", None), Weights):
+            raise ValueError(
+                f"this method learns weights while it runs, but {consequence}: use a method "
+                "without `weights`, and any model that it has learned"
+            )
 
     def _starting_from(self, state: PyTree) -> Self:
         return replace(

@@ -24,8 +24,9 @@ from jaxda.experiment.observations.interpolation import interpolate
 from jaxda.experiment.parts import Experiment
 from jaxda.linalg.trees import PyTree
 from jaxda.observations import GaussianPlusFlat
-from jaxda.runs import devices, parameters
+from jaxda.runs import devices, parameters, weights
 from jaxda.variational.base import Variational
+from jaxda.variational.weak import KEPT
 
 Arrays = dict[str, np.ndarray]
 
@@ -93,7 +94,7 @@ def advance(
         if index == schedule.analysis_chunks - 1:
             results |= {f"history.{key}": x[-1] for key, x in saved.get("history", {}).items()}
     else:
-        model = experiment.model_at(carry.parameters)
+        model = weights.learned(experiment, experiment.model_at(carry.parameters), carry.method)
         states["estimate"] = run_freely(context, model, carry.estimate, start, steps)
         require_finite(states["estimate"], f"by {context.clock.label(steps[-1])}, the forecast")
 
@@ -162,11 +163,14 @@ def _assimilate(
         raise
     except NonFiniteError as error:
         cycle = int(np.argmax(to_host(error.result.status) & Status.NON_FINITE))
-        time = experiment.context.clock.label(error.result.cycle_steps[cycle])
-        raise FloatingPointError(
+        step = int(error.result.cycle_steps[cycle])
+        message = (
             f"the state became non-finite in cycle {experiment.schedule.progress(index) + cycle} "
-            f"(time {time}): {error.cause}"
-        ) from None
+            f"(time {experiment.context.clock.label(step)}): {error.cause}"
+        )
+        if KEPT in message:
+            raise weights.LearningError(message, error.result.final_state.state, step) from None
+        raise FloatingPointError(message) from None
     return parameters.parted(result, observations, save) if experiment.parameters else result
 
 

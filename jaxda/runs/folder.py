@@ -28,7 +28,7 @@ _TWIN = ("twin/config.yaml", "twin/background.nc", "twin/truth.nc", "twin/observ
 _OURS = (
     *("summary.json", "restart/state.npz", "restart/chunk-*.npz", "analysis.nc", "forecast.nc"),
     *("departures.csv", "scores.csv", "parameters.csv", "report.html", "errors.png", "free_run.nc"),
-    *(*_TWIN, "config.yaml"),
+    *("learned-weights.npz", *_TWIN, "config.yaml"),
 )
 _NO_EFFECT = ("version", "description", "memory")  # on the results
 

@@ -22,6 +22,8 @@ from jaxda.variational.weak_forms import FORMS, PerfectCost
 from jaxda.variational.weights import LearningCost, Weights
 from jaxda.variational.windowed import Windowed
 
+KEPT = "The last good weights are kept, and method.learned(model, error.result) has them"
+
 
 class WeakFourDVar(Windowed):
     """4D-Var with x_(k+1) = M(x_k) + eta_k, and Jq = sum over k of eta_k^T Q^-1 eta_k / 2.
@@ -150,7 +152,4 @@ class WeakFourDVar(Windowed):
         else:
             cause = find(self.weights._put(problem, latest)) or "the cause was not found"
             cause += ". The weights learned so far may be to blame"
-        return (
-            f"{cause}: give them a smaller covariance, or bound the network's output. The last "
-            "good weights are kept, and method.learned(model, error.result) has them"
-        )
+        return f"{cause}: give them a smaller covariance, or bound the network's output. {KEPT}"

@@ -300,6 +300,11 @@ def test_bad_input_is_refused_by_name():
         on_ring(model, network, minimizer=jaxda.GaussNewton(coarse=Coarse(model)))
     with pytest.raises(ValueError, match="continue a run with the method"):
         on_ring(model, network, start=Restart(4, [POINT["mean"]]))
+    system = learning.System(jaxda.WeakFourDVar(window=2, weights=weights()), *linear())
+    with pytest.raises(ValueError, match="each window would begin to learn anew"):
+        system.window(0, 4, system.prior.mean)
+    with pytest.raises(ValueError, match="forecasts over a lead would use the first"):
+        eqx.filter_eval_shape(learning.forecast_loss, system, lead=2)
     with pytest.raises(TypeError, match="function that picks"):
         Weights(NETWORK, Diagonal(std=1.0))
     with pytest.raises(ValueError, match="did not learn the 11 weights"):

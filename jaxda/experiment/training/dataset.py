@@ -33,6 +33,11 @@ class Dataset:
     def __init__(self, config: Config, configs: dict[str, Config]) -> None:
         assert config.training is not None
         self.config, self.section = config, config.training
+        if config.method.get("weights") is not None:
+            raise ConfigError(
+                "`method.weights` learns during a run, and not in training: train without it, "
+                "and add it to the config that loads the trained parameters"
+            )
         held = self.section.validation
         names = held.records if isinstance(held, Validation) else []
         for name in names:
