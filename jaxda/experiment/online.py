@@ -25,4 +25,5 @@ def build_weights(context: Context, settings: Any, where: str) -> Weights:
 def _network(model: Any) -> Any:
     """Of the outermost correction, which parameters in the state put one more wrapper around."""
     nodes = jax.tree.leaves(model, lambda node: isinstance(node, Corrected))
-    return next(node.network for node in nodes if isinstance(node, Corrected))
+    corrected: Any = next(node for node in nodes if isinstance(node, Corrected))
+    return corrected.network

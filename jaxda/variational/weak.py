@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxda.arguments.picks import with_values
 from jaxda.arguments.settings import choice, count
 from jaxda.cycling.method import Estimate, Info, Status, status_of
 from jaxda.cycling.problem import Problem
 from jaxda.cycling.result import Restart, Result
 from jaxda.cycling.window import Window
-from jaxda.linalg.trees import PyTree, replace
+from jaxda.linalg.trees import PyTree, named, replace
 from jaxda.models.rollout import Model
 from jaxda.observations.container import Observations
 from jaxda.variational.base import AnalysisCost
@@ -70,14 +71,26 @@ class WeakFourDVar(Windowed):
         if weights is not None and "Jp" in self.terms:
             raise ValueError("the name 'Jp' is taken by weights: call the term something else")
 
-    def learned(self, model: Model, result: Result | Restart) -> Model:
-        """The model with the last weights of a run, or with its last good ones if it failed."""
+    def learned(self, model: Model, result: Result | Restart, *, average: int = 1) -> Model:
+        """The model with the last weights of a run, or with its last good ones if it failed.
+
+        average: take the mean of so many last windows' saved "weights", which has less noise.
+        """
         if self.weights is None:
             raise ValueError("this method learns nothing: give it weights=")
         restart = result.final_state if isinstance(result, Result) else result
         if not isinstance(restart, Restart):
             raise TypeError("learned takes the model, then a result or its final_state")
-        return self.weights._learned(model, jax.tree.leaves(restart.state)[-1])
+        model = self.weights._learned(model, jax.tree.leaves(restart.state)[-1])
+        if count("average", average) == 1:
+            return model
+        if not isinstance(result, Result) or "weights" not in result.saved:
+            raise ValueError('average needs the result of a run with save="weights"')
+        if average > len(result.cycle_steps):
+            raise ValueError(f"average is {average}, but the run has {len(result.status)} windows")
+        own, saved = named(model), result.saved["weights"].items()
+        means = {name: x[-average:].mean(axis=0).astype(own[name].dtype) for name, x in saved}
+        return with_values(model, means)
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:
         if problem.model_error is None and (self.weights is None or self.controls != "errors"):

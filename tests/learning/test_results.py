@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import closure, gradient_memory, tuning
+from benchmarks import closure, gradient_memory, online, tuning
 
 
 @pytest.mark.long
@@ -31,3 +31,10 @@ def test_errors_tuned_on_stations_explain_the_departures(data):
 def test_gradient_memory_grows_like_the_root_of_the_cycles():
     few, many = (gradient_memory.megabytes(cycles, "sqrt") for cycles in (100, 6400))
     assert few < many < 8 * few
+
+
+@pytest.mark.long
+def test_a_closure_learned_online_in_one_pass_beats_the_quartic():
+    twin = closure.Twin()
+    model = online.learn_closure(twin.values)["last quarter"]
+    assert twin.score(model) < twin.quartic_score(closure.INTERVAL)

@@ -135,6 +135,11 @@ def test_a_split_float32_run_on_two_devices_is_right_and_a_new_function_compiles
     assert rest.saved["weights"]["step.z"].dtype == np.float32
     assert_allclose(flat(rest.saved["weights"]), p[2:], atol=2e-4)
     assert_allclose(method.learned(model, rest).step.z, p[-1, :3], atol=2e-4)
+    assert_allclose(method.learned(model, rest, average=2).step.a, p[2:, 3].mean(), atol=2e-4)
+    with pytest.raises(ValueError, match="average is 3, but the run has 2 windows"):
+        method.learned(model, rest, average=3)
+    with pytest.raises(ValueError, match='average needs .* save="weights"'):
+        method.learned(model, stored, average=2)
 
 
 @long
@@ -184,7 +189,7 @@ NETWORK = models.LocalMLP(key=jax.random.key(0), radius=1, width=2, depth=1)
 POINT = {
     "last": 0.1 * RNG.normal(size=(2, 1)),
     "P": np.array(0.2),
-    "halving": np.array(3.0),
+    "halving": np.array(0.5),
     "values": RNG.normal(size=(4, 4)),
     "mean": RNG.normal(size=4),
 }
@@ -196,7 +201,7 @@ def test_gradients_through_the_learning_match_central_differences():
     for key, value in POINT.items():
         d = np.random.default_rng(1).normal(size=value.shape)
         up, down = (evaluate(POINT | {key: np.asarray(value + s * d)})[0] for s in (h, -h))
-        assert abs(up - down) > 1e-8
+        assert abs(up - down) > 1e-8, key
         assert_allclose(np.sum(gradient[key] * d), (up - down) / (2 * h), rtol=1e-5, err_msg=key)
 
 
