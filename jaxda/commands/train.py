@@ -83,7 +83,7 @@ def training_folder(source: Path) -> Path:
 
 def _stages(dataset: Dataset) -> list[tuple[places.Places, Callable[..., learning.Training]]]:
     """What each trains, and how. All are checked before the first one runs."""
-    experiment, stages = dataset.first.experiment, []
+    experiment, stages = dataset.first.experiment, list[Any]()
     known = places.places_of(experiment, dataset.first.first({}))
     every: places.Places = {f"model.{x}": [] for x in users_settings(experiment.context)} | known
     for where, stage in dataset.section.each_stage().items():

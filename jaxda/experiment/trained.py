@@ -22,7 +22,8 @@ def with_learned(
     experiment: Experiment, trainable: Collection[str] = (), varying: Collection[str] = ()
 ) -> Experiment:
     """A twin's truth and its simulated noise stay as the config has them."""
-    config, header = experiment.config, {"parts": [], "architecture": {}}
+    config = experiment.config
+    header: dict[str, Any] = {"parts": [], "architecture": {}}
     if config.parameters is not None:
         with about("parameters"):
             header = storage.read(config.parameters.file)[0]

@@ -43,8 +43,8 @@ def forecast_errors(dataset: Dataset, lead: int, values: Values) -> dict[str, An
             squares[rows] += np.where(count > 0, rms**2 * count, 0)
         rms = np.sqrt(squares / np.where(counts, counts, np.nan))
         name = source.network.section.name or (source.network.where if found[1:] else source.name)
-        rms = [float(x) if np.isfinite(x) else None for x in rms]
-        types[name] = {"rms": rms, "counts": counts.tolist()}
+        listed = [float(x) if np.isfinite(x) else None for x in rms]
+        types[name] = {"rms": listed, "counts": counts.tolist()}
     return {"leads": leads.tolist(), "types": types}
 
 

@@ -197,9 +197,13 @@ def test_a_decoder_is_the_prior_and_learns_the_shape_of_the_errors(ring, write):
 
 @pytest.mark.long
 def test_the_primitive_equations_train_a_column_network():
-    changes = ["model.truncation=5", "model.levels=3", "model.dt=1h", "twin.spin_up=2h"]
+    changes = ["model.truncation=5", "model.levels=3", "model.dt=1h", "twin.spin_up=0"]
     changes += ["twin.duration=12h", "observations={every: 3h, variable: t, error: {std: 1}}"]
-    changes += ["method={name: 3dvar, minimizer: {max_iterations: 3}}", "forecast=null"]
+    changes += [
+        "method={name: etkf, members: 4}",
+        "background.covariance={std: 0.1}",
+        "forecast=null",
+    ]
     changes += ["correction={name: column, outputs: t, width: 4, depth: 1}", "output.skip=[report]"]
     changes += ["training={trainable: correction, loss: increments, updates: 20, every: 10}"]
     first, second = train("atmosphere-4dvar", "t", overrides=changes)["history"]

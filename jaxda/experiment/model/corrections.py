@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxda import models
@@ -75,7 +76,7 @@ def corrected(context: Context, physics: Any, prior: Gaussian, sample: Sample | 
         model = _hybrid(context, physics, prior.mean, sample, settings)
     with about(_WHERE):
         alone = seeded(context, model)
-        jax.eval_shape(lambda x: checked_step(alone, x, np.int32(0)), prior.mean)
+        jax.eval_shape(lambda x: checked_step(alone, x, jnp.int32(0)), prior.mean)
     return model
 
 

@@ -110,9 +110,9 @@ def with_leaves(context: Context, names: Collection[str], where: str) -> Context
     if isinstance(physics, Continuous) and type(physics).__call__ is Continuous.__call__:
         model = TunableODE(values, model.build, dt=physics.dt, integrator=physics.integrator)
     config = context.config
-    outer = context.model  # only the wrappers that the config added stay around it
+    outer: Any = context.model  # only the wrappers that the config added stay around it
     if config.stochastic:
-        model = replace(outer.step if config.forcing else outer, step=model)  # type: ignore[union-attr]
+        model = replace(outer.step if config.forcing else outer, step=model)
     if config.forcing:
         model = replace(outer, step=model)
     try:

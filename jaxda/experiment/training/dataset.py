@@ -125,14 +125,15 @@ class Dataset:
             physics = cast(Any, context.model).physics
             model: Any = corrections.corrected(context, physics, experiment.prior, sample)
             return storage.named(model.network, "model.network")
-        found, types = {}, self.first.first(values).observations.types
+        found: Values = {}
+        types: Any = self.first.first(values).observations.types
         for number, source in enumerate(experiment.sources):
             if source.network.section.correction is not None:
                 # Records with other slots share the network, but cannot join this sample.
                 own = [each[number] for each in contexts]
                 rows = [i for i, each in enumerate(own) if _shapes(each) == _shapes(own[0])]
-                sample = _joined([states[i] for i in rows]), _joined([own[i] for i in rows])
-                operator = operator_correction(source, types[number].operator.operator, *sample)
+                pair = _joined([states[i] for i in rows]), _joined([own[i] for i in rows])
+                operator = operator_correction(source, types[number].operator.operator, *pair)
                 found |= storage.named(
                     operator.network, f"observations.types.{number}.operator.network"
                 )
@@ -141,7 +142,7 @@ class Dataset:
     def _samples(self, values: Values) -> Iterator[tuple[PyTree, PyTree, list[PyTree]]]:
         """Analyses, forcing and the operators' contexts: at all times, or at a random share."""
         context, rng = self.first.experiment.context, np.random.default_rng(0)
-        times = sum(np.sum(x.steps <= x.limit) for x in self.training)
+        times = sum(int(np.sum(x.steps <= x.limit)) for x in self.training)
         steps = sum(x.limit for x in self.training) * (
             context.forcing.size if context.forcing else 0
         )
