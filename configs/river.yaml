@@ -1,5 +1,5 @@
-# The Piscataquis River in Maine: a conceptual model, whose ten parameters a network adjusts day by
-# day. `jaxda init river` copies this file and the model; put catchment.csv beside them. The manual's
+# The Piscataquis River in Maine: a conceptual model, five of whose parameters a network adjusts
+# daily. `jaxda init river` copies this file and the model; put catchment.csv beside them. The manual's
 # page on the river says what that file holds. `jaxda train` learns from the days up to
 # `training.end`, and `jaxda run` on the trained.yaml that it writes scores the later ones.
 description: A hybrid model of a real river, for `jaxda train`. It needs the file catchment.csv.
@@ -8,13 +8,16 @@ model: {name: "river.py:step", dt: 24h}
 # A date stands for the end of its day, so a row's weather drives the step that leads to its runoff.
 start: 1980-09-30
 forcing: {file: catchment.csv, value: [precipitation, temperature, pet], shift: -24h}
-correction: {name: adjustment, width: 32}
+correction:
+  name: adjustment
+  outputs: [melt, capacity, evaporation, quickflow, baseflow]
+  width: 32
 background:
   state: {snow: 0.1, soil: 12, fast: 1, slow: 4, channel: 1, runoff: 1}
-  covariance: {std: 0.3}
+  covariance: {std: 0.35}
 model_error:
-  std: {snow: 0.6, soil: 0.06, fast: 1.2, slow: 1.05, channel: 0.6, runoff: 0.09}
-observations: {file: catchment.csv, value: runoff, error: {std: 0.3}, unit_check: false}
+  std: {snow: 0.05, soil: 0.05, fast: 0.5, slow: 0.3, channel: 0.5, runoff: 0.175}
+observations: {file: catchment.csv, value: runoff, error: {std: 0.35}, unit_check: false}
 method: ekf
 verification: {file: catchment.csv, start: 1995-10-01}
 output: {free_run: true}
@@ -27,4 +30,4 @@ training:
   every: 100
   stages:
     - {trainable: [model], updates: 200, learning_rate: 0.05}
-    - {trainable: [model, correction], updates: 600, learning_rate: 0.01, weight_decay: 4}
+    - {trainable: [model, correction], updates: 500, learning_rate: 0.01, weight_decay: 12}
