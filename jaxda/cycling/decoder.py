@@ -116,7 +116,13 @@ class Decoder(Covariance):
         return jnp.asarray(z, background.dtype)
 
     def _decoded(self, z: Array, layout: Layout) -> Array:
-        output = private_copy(self.network)(z)
+        try:
+            output = private_copy(self.network)(z)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"the decoder fails on a latent variable of shape {self.latent}, so check that "
+                f"`latent` is the size that it takes: {error}"
+            ) from error
         leaves = {name: x for name, x in named(output).items() if name not in layout.passive_names}
         given = {name: jnp.shape(x) for name, x in leaves.items()}
         wanted = {leaf.name: leaf.shape for leaf in layout.active}

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxda.arguments.settings import count, positive
 from jaxda.cycling.result import Result
 from jaxda.learning.losses import after_burn_in, batch_at, mean_over
-from jaxda.learning.system import System, spacing
+from jaxda.learning.system import System, require_system, spacing
 from jaxda.linalg.trees import PyTree
 from jaxda.models.forced import Member, Wrapper, call
 from jaxda.models.loops import Checkpoint
@@ -160,6 +160,7 @@ def _weights(lead: Any) -> Array:
 
 
 def _checked(system: System, scale: ArrayLike) -> Array:
+    require_system(system)
     scale = positive("scale", scale)
     if scale.shape not in ((), system.observations.values.shape[1:]):
         raise ValueError(f"scale must be a number, or one for each slot, not shape {scale.shape}")

@@ -13,10 +13,11 @@ import numpy as np
 from jaxda.cycling.result import AssimilationWarning
 from jaxda.learning.blame import blamed
 from jaxda.learning.identifiability import unidentified
-from jaxda.learning.objective import Free, Objective, Source, Update
+from jaxda.learning.objective import Free, Objective, Source, Update, clipped
 from jaxda.learning.progress import Listener, Progress
 from jaxda.learning.resume import State
 
+_TINY, _HUGE = 1e-5, 1e10  # of a loss and its gradient
 _RUNAWAY = 100  # times the loss of the first parameters
 
 
@@ -54,6 +55,8 @@ class Loop:
 
     def run(self, updates: int, every: int, max_skips: int, listener: Listener) -> Training:
         losses, stopped = self.losses, None
+        if not losses:
+            self._choose_unit()
         while len(losses) < updates and not stopped:
             state, update = self.state, self.attempt(self.state)
             losses.append(float(update.loss) if update.is_finite else math.nan)
@@ -85,6 +88,26 @@ class Loop:
         update = self.objective.update(self.optimizer, *inputs[:2], sample, jnp.int32(number))
         self._tried = number, inputs, update
         return update
+
+    def _choose_unit(self) -> None:
+        """Adam and its like mean to ignore the size of the loss, but stall at a tiny or huge one.
+
+        Such a loss is brought near 1, if the optimizer then takes the same step at two scales.
+        """
+        objective, first = self.objective, self.attempt(self.state)
+        gradient = clipped(first.gradient, objective.clip).values()
+        sizes = abs(float(first.loss)), max(float(jnp.abs(x).max(initial=0)) for x in gradient)
+        if not (0 < min(sizes) <= max(sizes) < _TINY or _HUGE < min(sizes) <= max(sizes) < np.inf):
+            return
+        unit, steps = 2.0 ** math.floor(math.log2(sizes[1])), []
+        for each in (unit / 16, unit):
+            self.objective, self._tried = objective.in_units_of(each), None
+            moved = self.attempt(self.state).free.values()
+            steps.append(max(float(jnp.abs(x).max(initial=0)) for x in moved))
+        if math.isclose(*steps, rel_tol=0.1):
+            self.header["unit"] = unit
+        else:
+            self.objective, self._tried = objective, None
 
     def _finish(self, stopped: str | None, listener: Listener) -> Training:
         state, history, done = self.state, self.history, len(self.losses)

@@ -20,7 +20,7 @@ from jaxda.cycling.prior import sized
 from jaxda.grids import Stencil
 from jaxda.grids.sphere import EARTH_RADIUS, SphericalGrid
 from jaxda.learning.overlap import note_scored
-from jaxda.learning.system import System
+from jaxda.learning.system import System, require_system
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.trees import PyTree, matmul
@@ -36,6 +36,7 @@ def likelihood_loss(
     system: System, key: Array | None = None, *, burn_in: int = 0, **options: Any
 ) -> Array:
     """Minus the filter's log-likelihood, for each observed value."""
+    require_system(system)
     result = system.assimilate(key=key, save="used", **options)
     if result.log_likelihood is None:
         raise ValueError(
@@ -57,6 +58,7 @@ def static_loss(
     `Interpolation`, H B H^T is the correlation function between the stations themselves, which is
     quick, and smooth in the length. Otherwise it takes one product with B for each slot.
     """
+    require_system(system)
     observations, mean, layout = system.observations, system.prior.mean, system.prior.layout
     if observations.values.shape[1] > _MAX_SLOTS:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxda.cycling.sharding import AXIS
 from jaxda.learning.parameters import Constraint
-from jaxda.linalg.trees import PyTree, strongly_typed
+from jaxda.linalg.trees import PyTree, replace, strongly_typed
 
 Loss = Callable[[Any, Array], Array]
 Free = dict[str, Array]  # unconstrained numbers, by the name of their leaf
@@ -43,6 +43,10 @@ class Objective(eqx.Module):
     loss: Loss
     key: Array
     clip: float | None
+    unit: Array  # the optimizer sees the loss and its clipped gradient divided by this
+
+    def in_units_of(self, unit: float) -> Self:
+        return replace(self, unit=jnp.full_like(self.unit, unit))
 
     @eqx.filter_jit
     def values(self, free: Free) -> Values:
@@ -67,8 +71,17 @@ class Objective(eqx.Module):
 
         value, gradient = jax.value_and_grad(loss)(free)
         gradient = jax.tree.map(jnp.conj, gradient)  # JAX's points downhill only so, if complex
+
+        def scaled(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda x: x / self.unit.astype(x.real.dtype), tree)
+
+        extra = {"value": scaled(value), "grad": scaled(gradient)}
         changes, memory = optax.with_extra_args_support(optimizer).update(
-            _clipped(gradient, self.clip), memory, free, value=value, grad=gradient, value_fn=loss
+            scaled(clipped(gradient, self.clip)),
+            memory,
+            free,
+            value_fn=lambda free: scaled(loss(free)),
+            **extra,
         )
         moved: Any = optax.apply_updates(free, changes)
         checked = jax.tree.leaves((value, gradient, self.values(moved)))
@@ -76,7 +89,7 @@ class Objective(eqx.Module):
         return Update(moved, strongly_typed(memory), value, gradient, is_finite)
 
 
-def _clipped(gradient: Free, longest: float | None) -> Free:
+def clipped(gradient: Free, longest: float | None) -> Free:
     if longest is None:
         return gradient
     # The gradients that need clipping are those whose squares overflow.

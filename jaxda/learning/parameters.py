@@ -26,7 +26,8 @@ from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.filters.inflation import Inflation
 from jaxda.grids.localization import Localization
 from jaxda.linalg.functions import sqrtm
-from jaxda.linalg.trees import PyTree, matmul
+from jaxda.linalg.trees import PyTree, cast, matmul
+from jaxda.models.corrections.adjusted import moved_within
 from jaxda.observations.distributions import Distribution, GaussianPlusFlat
 
 # Constructors check these, but an update passes by the constructors.
@@ -54,16 +55,20 @@ class Constraint(eqx.Module):
 
     "free" is first + u. "positive" is first exp(u), so zeros stay zero; under a finite `limit` the
     odds are multiplied instead. "covariance" is L M M^T L^T, with L a root of `first` and M a lower
-    triangle with exp(u) on its diagonal. Steps in the last two are relative, whatever the units.
+    triangle with exp(u) on its diagonal. Steps in those two are relative, whatever the units.
+    "bounded" stays between `bounds`, as the parameters of `Adjusted` do.
     """
 
     first: Array
     kind: str = eqx.field(static=True)
     limit: float = eqx.field(static=True, default=np.inf)
+    bounds: tuple[Array | None, Array | None] = (None, None)
 
     def __call__(self, free: Array) -> Array:
         if self.kind == "free":
             return self.first + free
+        if self.kind == "bounded":
+            return moved_within(self.first, free, *cast(self.bounds, free.dtype))
         if self.kind == "positive":
             value = self.first * jnp.exp(free)
             return (
@@ -110,6 +115,7 @@ def _covariance(first: Array, free: Array) -> Array:
 def constraints(tree: PyTree, parts: list[str], positive: list[str]) -> dict[str, Constraint]:
     """One for each floating array within the named parts, by name."""
     found, passive, learned = {}, _passive(tree), weights(tree, parts)
+    bounds = _bounds(tree)
     for name, leaf, owner, field in owned_leaves(tree):
         if name not in learned or (name in passive and name not in parts):
             continue
@@ -121,6 +127,13 @@ def constraints(tree: PyTree, parts: list[str], positive: list[str]) -> dict[str
         is_matrix = isinstance(owner, covariances.Dense) and field == "matrix"
         if is_matrix or (is_known and field == "spectrum" and first.ndim == 3):
             found[name] = Constraint(first, "covariance")
+        elif name in bounds:
+            low, high = bounds[name]
+            if is_known or within(name, positive):
+                low = jnp.maximum(0.0 if low is None else low, 0)
+            found[name] = Constraint(first, "bounded", bounds=(low, high))
+            if high is None and not np.any(low):
+                found[name] = Constraint(first, "positive")
         elif is_known or within(name, positive):
             if (np.asarray(first) < 0).any() or not np.asarray(first).any():
                 raise ValueError(f"{name} is to stay positive, so it must start above zero")
@@ -149,6 +162,17 @@ def _passive(tree: PyTree) -> set[str]:
         if isinstance(node, Gaussian)
         for field in ("mean", "members")
         for name in node._passive
+    }
+
+
+def _bounds(tree: PyTree) -> dict[str, tuple[Any, Any]]:
+    """Beyond its bounds, an adjusted parameter would be clipped, and have no gradient."""
+    nodes = jax.tree.leaves_with_path(tree, lambda x: isinstance(x, models.Adjusted))
+    return {
+        f"{name_of(path)}.{name}".lstrip("."): pair
+        for path, node in nodes
+        if isinstance(node, models.Adjusted)
+        for name, pair in node._bounds().items()
     }
 
 

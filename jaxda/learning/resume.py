@@ -67,6 +67,7 @@ def restore(
             raise _refusal(file, f"its {name} was {old}, and is now {new}")
     like = fresh._replace(states=source.like_states(fresh.free))
     objective, state = _filled(file, arrays, objective, like)
+    objective = objective.in_units_of(stored.get("unit", 1.0))
     losses, used = arrays["losses/"].tolist(), stored.get("software", ["an earlier jaxda"])
 
     if stored["settings"][_CHECKSUM] != header["settings"][_CHECKSUM]:
@@ -84,7 +85,7 @@ def restore(
         ):
             raise _refusal(file, f"its {_CHECKSUM} has changed")
     used = continued("training", *used, *header["software"])
-    kept = {name: stored[name] for name in ("history", "trouble") if name in stored}
+    kept = {name: stored[name] for name in ("history", "trouble", "unit") if name in stored}
     return header | {"software": used} | kept, objective, state, losses
 
 
@@ -99,9 +100,7 @@ def _filled(
     )
     first = storage.group(arrays, "first")
     bounds = {
-        name: replace(
-            bound, first=jnp.asarray(first[f"{name}.first".lstrip(".")], bound.first.dtype)
-        )
+        name: replace(bound, first=jnp.asarray(first[f"{name}.first"], bound.first.dtype))
         for name, bound in objective.constraints.items()
     }
     return replace(objective, constraints=bounds), state

@@ -110,6 +110,14 @@ class System(eqx.Module):
         require_run(problem, self.method.plan(self.observations.steps, 0))
 
 
+def require_system(system: Any) -> None:
+    if not hasattr(system, "assimilate"):
+        raise TypeError(
+            f"a loss takes one learning.System, not a {type(system).__name__}. Call it on each of "
+            "the Records, or on a stretch that a Record reads; or use `forecast_error`"
+        )
+
+
 @eqx.filter_jit
 def end_analyses(system: System, key: Array) -> PyTree:
     """The analysis at the end of each cycle, `without_keys`."""

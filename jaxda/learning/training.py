@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -100,7 +101,8 @@ def train(
     system = unmasked(records.first if records else system)
     parts = selected(system, trainable, "trainable")
     bounds = constraints(system, parts, selected(system, positive, "positive"))
-    objective = Objective(bounds, loss, jax.random.key(0) if key is None else key, clip)
+    key = jax.random.key(0) if key is None else key
+    objective = Objective(bounds, loss, key, clip, jnp.ones(()))
 
     share, batch_size = _share(validation, records), count("batch_size", batch_size)
     mesh = _mesh(devices, window, batch_size)

@@ -15,7 +15,7 @@ from jaxda.models.forced import Forced, Member, Stochastic, Wrapper, call
 from jaxda.models.integrators import ODE, Continuous
 from jaxda.models.rollout import Model
 
-_PLAIN = type(as_module(len))  # what holds a plain function
+_PLAIN: Any = type(as_module(len))  # what holds a plain function
 
 
 class Corrected(Wrapper):
@@ -84,14 +84,22 @@ def has_room(model: Any, count: int) -> bool:
         return model._takes_forcing or has_room(model._uncorrected(), count)
     if isinstance(model, Supplied):
         return has_room(model.step, count + 1)
-    if isinstance(model, ODE | _PLAIN):
+    if isinstance(model, ODE):
         return has_room(model.function, count)
-    if isinstance(model, Continuous) and type(model).__call__ is Continuous.__call__:
-        model = model.tendency
-    elif isinstance(model, eqx.Module) and not hasattr(model, "__wrapped__"):
-        model = model.__call__  # type: ignore[operator]
+    if isinstance(model, _PLAIN):
+        return has_room(model.function, count)
+    is_plain = isinstance(model, Continuous) and type(model).__call__ is Continuous.__call__
+    return takes(model.tendency if is_plain else model, 2 + count)
+
+
+def takes(function: Any, count: int) -> bool:
+    """Whether it can be called with so many arguments."""
+    if isinstance(function, _PLAIN):
+        return takes(function.function, count)
+    if isinstance(function, eqx.Module) and not hasattr(function, "__wrapped__"):
+        function = function.__call__  # type: ignore[operator]
     try:
-        inspect.signature(model).bind(*[None] * (2 + count))
+        inspect.signature(function).bind(*[None] * count)
     except TypeError:
         return False
     except ValueError:  # it has no signature

@@ -16,6 +16,7 @@ from jaxda.observations.context import (
     by_channel,
     looked_up,
     require_channels,
+    with_context,
 )
 
 
@@ -61,7 +62,7 @@ class BiasCorrected(eqx.Module):
 
     def __call__(self, state: PyTree, *context: PyTree) -> Array:
         correction = self.correction(state, *context)
-        predicted = flatten(self.operator(state["state"], *context))
+        predicted = flatten(with_context(self.operator, state["state"], *context))
         if correction.shape not in ((), predicted.shape):
             raise ValueError(
                 f"the predictors and channels have shape {correction.shape}, but the operator "
@@ -73,7 +74,9 @@ class BiasCorrected(eqx.Module):
         """The bias that the state's coefficients give each slot."""
         beta, entries = self._coefficients(state), context[0] if context else None
         predictors = [
-            each(state["state"], *context) if callable(each) else looked_up(each, entries)
+            with_context(each, state["state"], *context)
+            if callable(each)
+            else looked_up(each, entries)
             for each in self.predictors
         ]
         if self.channel is not None:

@@ -1,6 +1,6 @@
 """Settings of an operator that go by slot: given as arrays, or named in each time's context."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxda.arguments.settings import is_concrete, real
 from jaxda.linalg.trees import PyTree
+from jaxda.models.nesting import takes
 
 
 class Entry(eqx.Module):
@@ -32,6 +33,11 @@ def looked_up(setting: Any, context: PyTree) -> Any:
             f"context={{{setting.name!r}: ...}}, of shape (times, slots)"
         )
     return context[setting.name]
+
+
+def with_context(function: Callable[..., Array], state: PyTree, *context: PyTree) -> Array:
+    """A part of an operator gets the context only if it has room for it, as a model would."""
+    return function(state, *(context if takes(function, 1 + len(context)) else ()))
 
 
 def by_channel(table: Array, channel: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxda.models.corrections.base import series_inputs
 from jaxda.models.corrections.layers import First, Layers, adopted, applied
 from jaxda.models.corrections.scaling import Inputs
 from jaxda.models.networks import as_pytree, private_copy
-from jaxda.observations.context import array_or_entry, looked_up
+from jaxda.observations.context import array_or_entry, looked_up, with_context
 from jaxda.observations.external import ExternalOperator
 
 _MOST_SAMPLES = 1000
@@ -101,13 +101,13 @@ class LearnedOperator(eqx.Module):
     def _inputs(self, state: PyTree, *context: PyTree) -> dict[str, Array]:
         """By name, each (slots, k)."""
         found = {
-            f"predictor {number}": private_copy(each)(state, *context)
+            f"predictor {number}": with_context(private_copy(each), state, *context)
             if callable(each)
             else looked_up(each, context[0] if context else None)
             for number, each in enumerate(self.predictors)
         }
         if self.operator is not None:
-            found["operator"] = private_copy(self.operator)(state, *context)
+            found["operator"] = with_context(private_copy(self.operator), state, *context)
         if any(map(jnp.iscomplexobj, jax.tree.leaves(found))):
             raise TypeError("a LearnedOperator takes real values: give their two parts as slots")
         if self.operator is not None:

@@ -15,6 +15,7 @@ from jaxda.grids import Grid, Stencil, Vertical
 from jaxda.grids.base import namespace
 from jaxda.grids.vertical import bracket
 from jaxda.linalg.trees import PyTree
+from jaxda.observations.context import Entry, looked_up
 
 
 class Interpolation(eqx.Module):
@@ -22,7 +23,7 @@ class Interpolation(eqx.Module):
 
     `field` is its key, attribute or dotted path in the state, or a function of the state that gives
     it. Leading axes, such as levels, come first in the slots. Without `locations`, each time's come
-    from the observations' `context`, for a moving network.
+    from the observations' `context`, or from its entry "locations", for a moving network.
 
     With a `vertical` coordinate, locations have it as a last column, and the field is
     (..., levels, *grid.shape). The field and the levels are interpolated to each location's column,
@@ -51,7 +52,9 @@ class Interpolation(eqx.Module):
         self.grid, self.field, self.vertical = grid, field, vertical
         self.stencil, self.heights = (None, None) if locations is None else self._place(locations)
 
-    def __call__(self, state: PyTree, locations: Array | None = None) -> Array:
+    def __call__(self, state: PyTree, locations: Any = None) -> Array:
+        if isinstance(locations, Mapping):  # a context that also serves others
+            locations = None if self.stencil else looked_up(Entry("locations"), locations)
         if (locations is None) == (self.stencil is None):
             raise ValueError(
                 "give locations either to Interpolation or as the observations' context"

@@ -124,3 +124,34 @@ def test_a_loss_that_runs_away_leaves_the_parameters_from_before(tmp_path):
                 **options,
             )
         assert found.system == load(options["file"], {"x": 0.0}) == {"x": -8}
+
+
+@pytest.mark.parametrize("unit", [1e-10, 1e10])
+@pytest.mark.parametrize("optimizer", [optax.adam(0.1), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_training_does_not_depend_on_the_units_of_the_loss(unit, optimizer, tmp_path):
+    def fitted(updates, **options):
+        def loss(p, key):
+            return jnp.sum((jnp.float32(unit) * (p - jnp.float32([1, 2]))) ** 2)
+
+        options |= {"loss": loss, "optimizer": optimizer, "updates": updates, "every": 100}
+        return train(np.zeros(2, np.float32), trainable=everything, **options)
+
+    with jax.enable_x64(False):
+        whole = fitted(200)
+        fitted(100, file=tmp_path / "p.npz")
+        resumed = fitted(200, file=tmp_path / "p.npz", resume=True)
+    np.testing.assert_allclose(whole.system, [1, 2], atol=1e-3)
+    np.testing.assert_allclose(whole.losses[0], 5 * unit**2, rtol=1e-6)
+    np.testing.assert_array_equal(resumed.losses, whole.losses)
+
+
+def test_plain_descent_keeps_the_rate_that_was_chosen_for_the_units():
+    options = {"optimizer": optax.sgd(0.25e20), "updates": 1}
+    found = train(1.0, trainable=everything, loss=lambda x, _: 1e-20 * (x - 3) ** 2, **options)
+    np.testing.assert_allclose(found.system, 2.0)
+
+
+@pytest.mark.parametrize("loss", ["likelihood", "forecast", "simulation", "static"])
+def test_a_loss_of_records_names_the_remedy(loss):
+    with pytest.raises(TypeError, match="takes one learning.System, not a Record"):
+        getattr(jaxda.learning, f"{loss}_loss")(jaxda.learning.Record(print, 5))

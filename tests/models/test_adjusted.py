@@ -150,3 +150,14 @@ def test_a_failed_run_blames_the_correction_only_if_the_physics_alone_stays_fini
             jaxda.OptimalInterpolation(), model, observations, jaxda.Gaussian(2.0, unit)
         )
     assert ("correction is to blame" in str(raised.value)) == (power == 1)
+
+
+def test_trained_parameters_stay_within_their_bounds():
+    parameters, bounds = {"gain": 0.8, "rates": np.array([0.1, 0.2])}, {"gain": (0, 1)}
+    options = {"parameters": parameters, "bounds": bounds, "forcing": RAIN, "depth": 0}
+    model = Forced(Adjusted(buckets, STORES[0], STORES, **options), RAIN)
+    trained = learning.Parameters(model, lambda m: m.step.parameters)
+    free = {"step.parameters.gain": jnp.array(3.0), "step.parameters.rates": jnp.full(2, -3.0)}
+    found = trained(free).step.parameters
+    assert_allclose(found["gain"], expit(logit(0.8) + 3))
+    assert_allclose(found["rates"], parameters["rates"] * np.exp(-3))

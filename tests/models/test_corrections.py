@@ -342,3 +342,9 @@ def test_misuse_is_refused():
             jax.eval_shape(function)
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.eval_shape(lambda state: Convolution(BOX, state, depth=0), STATE)
+
+
+def test_weights_that_may_go_by_level_or_along_the_grid_are_refused():
+    conserving = jaxda.models.Conserving(lambda x: x, jaxda.grids.Box((4, 3)), weights=[1, 2, 3])
+    with pytest.raises(ValueError, match=r"by level or along the grid.*\(3, 1, 1\)"):
+        conserving(np.ones((3, 4, 3)))

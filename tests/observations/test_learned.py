@@ -181,3 +181,18 @@ def test_bad_input_is_named():
         LearnedOperator(None, [jnp.sin], states=TRUTH, key=KEY)
     with pytest.raises(ValueError, match="same leading axis"):
         LearnedOperator(jnp.sin, states=1.0, key=KEY)
+
+
+def test_parts_that_take_no_context_stand_beside_parts_that_do():
+    ring, sites = jaxda.grids.Ring(3), np.array([[0.5], [1.0], [2.0]])
+    context = CONTEXT | {"locations": np.broadcast_to(sites, (150, 3, 1))}
+    now, x = jax.tree.map(lambda x: x[0], context), TRUTH[0]
+    right = np.array([x[:2].mean(), x[1], x[2]])
+    fixed, moving = (jaxda.observations.Interpolation(ring, each) for each in (sites, None))
+    for part in (fixed, moving, lambda x: fixed(x)):
+        learned = LearnedOperator(
+            part, ["angle", lambda x: x], states=TRUTH, context=context, key=KEY
+        )
+        np.testing.assert_allclose(learned(x, now), right)
+        corrected = BiasCorrected(part, ["angle"])({"state": x, "parameters": np.ones(1)}, now)
+        np.testing.assert_allclose(corrected, right + now["angle"])

@@ -270,3 +270,10 @@ def test_bad_decoders_are_named():
 def test_a_decoder_that_is_not_finite_is_named():
     with pytest.raises(jaxda.NonFiniteError, match="the prior's Decoder"):
         run(jaxda.ThreeDVar(), prior=Gaussian(XB, Decoder(jnp.log, 4)))
+
+
+def test_a_wrong_latent_size_is_named():
+    prior = jaxda.Gaussian(np.zeros(3), jaxda.Decoder(lambda z: jnp.ones((3, 2)) @ z, 5))
+    seen = jaxda.Observations(np.ones((1, 3)), [0], error=Diagonal(std=1.0))
+    with pytest.raises(ValueError, match=r"latent variable of shape \(5,\)"):
+        jaxda.assimilate(jaxda.ThreeDVar(), None, seen, prior)

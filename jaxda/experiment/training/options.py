@@ -14,6 +14,7 @@ from jaxda.config.training import Stage
 from jaxda.experiment.clock import Clock
 from jaxda.experiment.training.dataset import Dataset
 from jaxda.experiment.training.series import Series
+from jaxda.learning.system import spacing
 
 _LOSSES: dict[str, Any] = {
     "likelihood": learning.likelihood_loss,
@@ -34,7 +35,9 @@ def trainer(dataset: Dataset, stage: Stage, where: str, devices: Any) -> Callabl
             raise ConfigError(f"`{where}.{key}` is only for `loss: {'` and `loss: '.join(losses)}`")
     window = None if stage.window is None else clock.steps(stage.window, f"{where}.window")
     burn_in = clock.steps(stage.burn_in, f"{where}.burn_in", 0)
-    burn_in = int(np.sum(series.ends(series.steps) <= burn_in)) if burn_in else 0
+    stride = spacing(series.steps)  # a window has a row at each multiple, whatever the record has
+    rows = series.steps if window is None else np.arange(stride, max(window, stride) + 1, stride)
+    burn_in = int(np.sum(series.ends(rows) <= burn_in)) if burn_in else 0
     options = {
         "optimizer": _optimizer(stage, where),
         "key": jax.random.key(dataset.config.seed),

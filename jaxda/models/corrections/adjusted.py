@@ -68,15 +68,20 @@ class _Rule(Fixed):
         dtype = output.dtype if jax.typeof(p).weak_type else p.dtype
         low, high, size = cast(stop_gradient((self.low, self.high, self.size)), dtype)
         u = size * output.reshape(size.shape).astype(dtype)
-        if low is None and high is None:
-            return p + u
-        if low is None or high is None:
-            moved = p + (p - low) * jnp.expm1(u) if high is None else p + (p - high) * jnp.expm1(-u)
-        else:
-            share = jnp.clip((p - low) / (high - low), 0, 1)
-            growth = share * jnp.expm1(jnp.clip(u, -50, 50))
-            moved = p + (high - p) * growth / jnp.maximum(1 + growth, jnp.finfo(dtype).eps)
-        return jnp.clip(moved, low, high)
+        return moved_within(p, u, low, high)
+
+
+def moved_within(p: Any, u: Array, low: Array | None, high: Array | None) -> Array:
+    """p at u = 0, and within its bounds at any u, as `_Rule` says."""
+    if low is None and high is None:
+        return p + u
+    if low is None or high is None:
+        moved = p + (p - low) * jnp.expm1(u) if high is None else p + (p - high) * jnp.expm1(-u)
+    else:
+        share = jnp.clip((p - low) / (high - low), 0, 1)
+        growth = share * jnp.expm1(jnp.clip(u, -50, 50))
+        moved = p + (high - p) * growth / jnp.maximum(1 + growth, jnp.finfo(u.dtype).eps)
+    return jnp.clip(moved, low, high)
 
 
 def _bound(name: str, bound: Any, value: np.ndarray, sign: int) -> Array | None:
@@ -214,6 +219,15 @@ class Adjusted(Corrected):
         model = self._with(with_values(self._holder, values))
         extra = wanted(model, extra) if self._takes_forcing else extra
         return call(model, state, k, *extra, member=member)
+
+    def _bounds(self) -> dict[str, tuple[Array | None, Array | None]]:
+        """Of the parameters that have any, by their dotted names within this model."""
+        field = "physics" if self.parameters is None else "parameters"
+        return {
+            f"{field}.{rule.variable.name}".rstrip("."): (rule.low, rule.high)
+            for rule in self.network.rules
+            if rule.low is not None or rule.high is not None
+        }
 
     @property
     def _holder(self) -> PyTree:

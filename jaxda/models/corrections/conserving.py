@@ -144,7 +144,14 @@ class Conserving(Correction):
                 "variables=, or keep the state on its grid"
             )
         dtype = jnp.result_type(leaf)
-        weight = jnp.asarray(spread_over(x, "weights", weights.get(x.name, 1.0)), dtype)
+        weight = weights.get(x.name, 1.0)
+        if x.grid and np.size(weight) > 1 and np.shape(weight) == x.levels:
+            raise ValueError(
+                f"weights of shape {x.levels} may go by level or along the grid, in "
+                f"{label(x.name, 'state')} of shape {x.shape}: give them all of its axes, as "
+                f"{x.levels + (1,) * len(x.points)} for one on each level"
+            )
+        weight = jnp.asarray(spread_over(x, "weights", weight), dtype)
         weight = weight * jnp.asarray(_areas(x, x.name in weights), dtype)
         mask = spread_over(x, "mask", masks.get(x.name, 1.0))
         keep = jnp.isfinite(leaf) & jnp.isfinite(weight) & (jnp.abs(mask) > 0)

@@ -51,8 +51,8 @@ class Layers(eqx.Module):
         kernel = (2 * count("radius", radius, least=0) + 1,) * len(periodic)
         *hidden, last = [(after, before, *kernel) for before, after in itertools.pairwise(widths)]
         drawn = (
-            jax.random.normal(jax.random.fold_in(key, i), shape)
-            / max(math.prod(shape[1:]), 1) ** 0.5  # type: ignore[arg-type]
+            jax.random.normal(jax.random.fold_in(key, i), shape)  # type: ignore[arg-type]
+            / max(math.prod(shape[1:]), 1) ** 0.5
             for i, shape in enumerate(hidden)
         )
         self.weights = (*drawn, jnp.zeros(last))
