@@ -10,13 +10,14 @@ start: 1980-09-30
 forcing: {file: catchment.csv, value: [precipitation, temperature, pet], shift: -24h}
 correction:
   name: adjustment
-  outputs: [melt, capacity, evaporation, quickflow, baseflow]
-  width: 32
+  outputs: [catch, melt, capacity, evaporation, quickflow]
 background:
-  state: {snow: 0.1, soil: 12, fast: 1, slow: 4, channel: 1, runoff: 1}
+  state: {low_snow: 0.1, middle_snow: 0.1, high_snow: 0.1, soil: 12, fast: 1, slow: 4, channel: 1,
+          recent: 10, runoff: 1}
   covariance: {std: 0.35}
 model_error:
-  std: {snow: 0.05, soil: 0.05, fast: 0.5, slow: 0.3, channel: 0.5, runoff: 0.175}
+  std: {low_snow: 0.05, middle_snow: 0.05, high_snow: 0.05, soil: 0.05, fast: 0.5, slow: 0.3,
+        channel: 0.5, recent: 0.05, runoff: 0.175}
 observations: {file: catchment.csv, value: runoff, error: {std: 0.35}, unit_check: false}
 method: ekf
 verification: {file: catchment.csv, start: 1995-10-01}
@@ -30,4 +31,12 @@ training:
   every: 100
   stages:
     - {trainable: [model], updates: 200, learning_rate: 0.05}
-    - {trainable: [model, correction], updates: 500, learning_rate: 0.01, weight_decay: 12}
+    - {trainable: [model, correction], updates: 200, learning_rate: 0.01, weight_decay: 25}
+    - trainable: [model, correction, model_error]
+      loss: forecast
+      window: 180 days
+      burn_in: 5 days
+      batch_size: 16
+      updates: 100
+      learning_rate: 0.003
+      weight_decay: 6
