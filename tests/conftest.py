@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 from pathlib import Path
 
@@ -26,6 +27,17 @@ jax.config.update("jax_num_cpu_devices", 2)
 os.environ.setdefault("PJRT_NPROC", "4")
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+_TESTS = itertools.count()
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_programs():
+    """Each keeps memory maps, and XLA crashes when Linux has no more to give."""
+    yield
+    maps = Path("/proc/self/maps")
+    if next(_TESTS) % 10 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
