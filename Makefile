@@ -18,7 +18,7 @@ test-all: $(VENV)/.installed-test
 	$(PYTEST)
 
 test-combinations: $(VENV)/.installed-test
-	JAXDA_DRAWS=0:340 $(PYTEST) tests/test_combinations.py
+	JAXDA_DRAWS=0:540 $(PYTEST) tests/test_combinations.py
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -3,10 +3,12 @@
     python -m benchmarks.published [--float32] [--seeds 5] [--cycles 3000] [--only ETKF]
 
 The set-ups and figures are those of DAPPER's experiment files, after Sakov and Oke (2008), Sakov,
-Oliver and Bertino (2012) and Bocquet (2011); the 4D-Var figures are from an independent script.
+Oliver and Bertino (2012), Bocquet (2011), Bocquet and Sakov (2013) and Todter and Ahrens (2015).
+The 4D-Var figures are from an independent script.
 The score is the time mean, after burn-in, of the RMS error of the analysis, from simulated
 observations. A run has diverged if its error over any 100 cycles exceeds half that of climatology.
-The command fails if the median of the other runs misses a figure by more than 10%.
+The command fails if the median of the other runs misses a figure by more than 10%, or by 20% for
+the NETF's, which its source calls quite variable.
 """
 
 import argparse
@@ -31,10 +33,20 @@ class System(NamedTuple):
     error_variance: float
     every: int  # steps between observations
     burn_in: int  # in steps
+    stride: int = 1  # between observed variables
+    is_laplace: bool = False
 
 
 LORENZ96 = System("Lorenz-96", jaxda.models.Lorenz96, (1.0,) + (0.0,) * 39, 0.001, 1.0, 1, 400)
 SPARSE96 = LORENZ96._replace(name="Lorenz-96, every 4 steps", every=4)
+SPARSER96 = LORENZ96._replace(name="Lorenz-96, every 12 steps", every=12)
+LAPLACE96 = System(
+    "Lorenz-96 of 80, half observed, Laplace errors",
+    functools.partial(jaxda.models.Lorenz96, 80),
+    *((1.0,) + (0.0,) * 79, 0.001, 1.0, 2, 400),
+    stride=2,
+    is_laplace=True,
+)
 LORENZ63 = System("Lorenz-63", jaxda.models.Lorenz63, (1.509, -1.531, 25.46), 2.0, 2.0, 25, 1600)
 
 
@@ -47,11 +59,19 @@ class Row(NamedTuple):
     make_method: Callable[[], Any] | None
     scale: float | None = None
     may_be_better: bool = False
+    margin: float = 0.1
 
 
-def _letkf() -> jaxda.LETKF:
-    localization = jaxda.Localization(jaxda.grids.Ring(40), half_width=7.28)
-    return jaxda.LETKF(members=7, inflation=1.04, rotate=True, localization=localization)
+def _local(method: Any, size: int, half_width: float, **options: Any) -> Callable[[], Any]:
+    def make() -> Any:
+        localization = jaxda.Localization(jaxda.grids.Ring(size), half_width=half_width)
+        return method(rotate=True, localization=localization, **options)
+
+    return make
+
+
+def _finite_size(method: Any, certainty: float = 1.0, **options: Any) -> Callable[[], Any]:
+    return lambda: method(inflation=jaxda.filters.FiniteSize(certainty), **options)
 
 
 def _with(method: Any, **options: Any) -> Callable[[], Any]:
@@ -66,12 +86,36 @@ ROWS = (
     Row(LORENZ96, "EnKF, 40", 0.22, _with(jaxda.EnKF, members=40, inflation=1.06)),
     Row(LORENZ96, "ETKF, 24", 0.18, _with(jaxda.ETKF, members=24, inflation=1.013, rotate=True)),
     Row(LORENZ96, "EnSRF, 28", 0.18, _with(jaxda.EnSRF, members=28, inflation=1.02, rotate=True)),
-    Row(LORENZ96, "LETKF, 7", 0.22, _letkf),
+    Row(LORENZ96, "LETKF, 7", 0.22, _local(jaxda.LETKF, 40, 7.28, members=7, inflation=1.04)),
+    Row(LORENZ96, "DEnKF, 40", 0.18, _with(jaxda.DEnKF, members=40, inflation=1.01)),
+    Row(LORENZ96, "EnKF-N, 24", 0.21, _finite_size(jaxda.ETKF, members=24, rotate=True)),
+    Row(
+        SPARSER96,
+        "IEnKF, 25",
+        0.46,
+        _with(jaxda.IEnKS, members=25, window=12, inflation=1.2, rotate=True),
+    ),
+    Row(SPARSE96, "IEnKS, 20", 0.31, _finite_size(jaxda.IEnKS, 2, members=20, window=16, shift=4)),
+    Row(LAPLACE96, "LETKF, 40", 0.44, _local(jaxda.LETKF, 80, 9.1, members=40, inflation=1.04)),
+    Row(
+        LAPLACE96,
+        "NETF, 80",
+        0.45,
+        _local(jaxda.NETF, 80, 9.1, members=80, inflation=1.1, error_inflation=1.6),
+        margin=0.2,
+    ),
     Row(SPARSE96, "4D-Var, window 8", 0.43, _with(jaxda.FourDVar, window=8), 0.02),
     Row(SPARSE96, "4D-Var, window 16", 0.37, _with(jaxda.FourDVar, window=16), 0.01),
     Row(LORENZ63, "3D-Var", 1.04, jaxda.ThreeDVar, 0.1),
     Row(LORENZ63, "ETKF, 10", 0.60, _with(jaxda.ETKF, members=10, inflation=1.02, rotate=True)),
     Row(LORENZ63, "EnKF, 100", 0.56, _with(jaxda.EnKF, members=100, inflation=1.01)),
+    Row(LORENZ63, "EnKF-N, 10", 0.54, _finite_size(jaxda.ETKF, members=10, rotate=True)),
+    Row(
+        LORENZ63,
+        "IEnKF, 10",
+        0.31,
+        _with(jaxda.IEnKS, members=10, window=25, inflation=1.02, rotate=True),
+    ),
     Row(
         LORENZ63,
         "Particle filter, 800",
@@ -79,6 +123,10 @@ ROWS = (
         _with(jaxda.ParticleFilter, particles=800, threshold=0.2, jitter=0.9),
     ),
 )
+
+
+def _every_other(state: jax.Array) -> jax.Array:
+    return state[::2]
 
 
 @functools.cache
@@ -91,7 +139,7 @@ def run(row: Row, seed: int, cycles: int) -> tuple[float, bool]:
     """The score over so many cycles after burn-in, and whether the run diverged."""
     system, climate = row.system, _climate(row.system)
     method = None if row.make_method is None else row.make_method()
-    length = getattr(method, "window", None) or system.every
+    length = getattr(method, "shift", None) or system.every
     burn_in = system.burn_in // length
     steps, model = (burn_in + cycles) * length, system.make_model()
     starting, observing, filtering = jax.random.split(jax.random.key(seed), 3)
@@ -100,11 +148,13 @@ def run(row: Row, seed: int, cycles: int) -> tuple[float, bool]:
 
     estimates = climate.mean(axis=0)
     if method is not None:
+        sites, std = np.arange(0, len(system.start), system.stride), system.error_variance**0.5
         observations = jaxda.observations.simulate(
             truth,
             np.arange(system.every, steps + 1, system.every),
-            error=Diagonal(variance=system.error_variance),
-            locations=np.arange(len(system.start)),
+            None if system.stride == 1 else _every_other,
+            error=jaxda.observations.Laplace(std=std) if system.is_laplace else Diagonal(std=std),
+            locations=sites,
             key=observing,
         )
         if row.scale is not None:
@@ -123,7 +173,8 @@ def run(row: Row, seed: int, cycles: int) -> tuple[float, bool]:
 
 
 def agrees(row: Row, score: float) -> bool:
-    return score <= 1.1 * row.published and (row.may_be_better or score >= 0.9 * row.published)
+    excess = score / row.published - 1
+    return excess <= row.margin and (row.may_be_better or excess >= -row.margin)
 
 
 def main() -> int:
@@ -139,7 +190,7 @@ def main() -> int:
     if not rows or options.seeds < 1 or options.cycles < 100:
         parser.error("give at least one row, one seed and 100 cycles")
 
-    print("| System | Method | Reference | Median | Range | Diverged | Within 10% |")
+    print("| System | Method | Reference | Median | Range | Diverged | Agrees |")
     print("|---|---|---|---|---|---|---|")
     misses = 0
     for row in rows:

@@ -29,15 +29,23 @@ if TYPE_CHECKING:
     from jaxda.cycling.prior import Gaussian
     from jaxda.cycling.result import AssimilationWarning, NonFiniteError, Result
     from jaxda.envar.ensemble import EnsembleFourDVar
+    from jaxda.envar.four_d_en_var import FourDEnVar
     from jaxda.envar.hybrid import HybridFourDVar
-    from jaxda.filters.enkf import EnKF
+    from jaxda.filters.enkf import DEnKF, EnKF
     from jaxda.filters.ensrf import EnSRF
+    from jaxda.filters.esmda import ESMDA
     from jaxda.filters.etkf import ETKF, LETKF
+    from jaxda.filters.ienks import IEnKS
+    from jaxda.filters.iterated import IteratedKalmanFilter
     from jaxda.filters.kalman import KalmanFilter
     from jaxda.filters.kalman_smoother import KalmanSmoother
+    from jaxda.filters.netf import NETF
+    from jaxda.filters.parallel import ParallelKalmanFilter, ParallelKalmanSmoother
     from jaxda.filters.particle import ParticleFilter
+    from jaxda.filters.rank_histogram import RankHistogramFilter
     from jaxda.filters.smoother import EnsembleSmoother
     from jaxda.filters.square_root import RRSQRT, SquareRootFilter
+    from jaxda.filters.unscented import UnscentedKalmanFilter
     from jaxda.grids.localization import Localization
     from jaxda.models.rollout import rollout
     from jaxda.observations.container import Observations
@@ -58,15 +66,23 @@ _NAMES = {
     "cycling.prior": ["Gaussian"],
     "cycling.result": ["AssimilationWarning", "NonFiniteError", "Result"],
     "envar.ensemble": ["EnsembleFourDVar"],
+    "envar.four_d_en_var": ["FourDEnVar"],
     "envar.hybrid": ["HybridFourDVar"],
-    "filters.enkf": ["EnKF"],
+    "filters.enkf": ["DEnKF", "EnKF"],
     "filters.ensrf": ["EnSRF"],
+    "filters.esmda": ["ESMDA"],
     "filters.etkf": ["ETKF", "LETKF"],
+    "filters.ienks": ["IEnKS"],
+    "filters.iterated": ["IteratedKalmanFilter"],
     "filters.kalman": ["KalmanFilter"],
     "filters.kalman_smoother": ["KalmanSmoother"],
+    "filters.netf": ["NETF"],
+    "filters.parallel": ["ParallelKalmanFilter", "ParallelKalmanSmoother"],
     "filters.particle": ["ParticleFilter"],
+    "filters.rank_histogram": ["RankHistogramFilter"],
     "filters.smoother": ["EnsembleSmoother"],
     "filters.square_root": ["RRSQRT", "SquareRootFilter"],
+    "filters.unscented": ["UnscentedKalmanFilter"],
     "grids.localization": ["Localization"],
     "models.rollout": ["rollout"],
     "observations.container": ["Observations"],

@@ -27,6 +27,12 @@ ENSEMBLE = ["ETKF", "LETKF", "EnKF", "EnSRF", "EnsembleSmoother"]
 STATIC = ["ThreeDVar", "PSAS", "OptimalInterpolation"]
 WINDOWED = ["FourDVar", "WeakFourDVar", "EnsembleFourDVar", "HybridFourDVar"]
 METHODS = [*KALMAN, *ENSEMBLE, *STATIC, *WINDOWED, "ParticleFilter"]
+PARALLEL = ["ParallelKalmanFilter", "ParallelKalmanSmoother"]
+SAMPLED = ["ParticleFilter", "NETF", "RankHistogramFilter"]
+BY_WINDOW = ["IEnKS", "ESMDA", "FourDEnVar"]  # each gives the update of a windowed ETKF
+KALMAN += ["UnscentedKalmanFilter", "IteratedKalmanFilter", *PARALLEL]
+ENSEMBLE += ["DEnKF"]
+METHODS += [*KALMAN[4:], "DEnKF", *SAMPLED[1:], *BY_WINDOW]
 
 # The prior's spread over the reports' error, by dtype. At the last, a method may warn instead.
 RATIOS = {"float64": (1, 1e4, 1e8), "float32": (1, 30, 1e3)}
@@ -53,25 +59,35 @@ class Draw:
     options: dict
 
     @classmethod
-    def of(cls, seed):
+    def of(cls, seed, method=None):
         rng = np.random.default_rng(seed)
 
         def pick(*choices):
             return choices[rng.integers(len(choices))]
 
-        method, options = METHODS[seed % len(METHODS)], {}
-        if method in KALMAN + ENSEMBLE + WINDOWED[2:]:
+        method, options = method or METHODS[seed % len(METHODS)], {}
+        if method in KALMAN + ENSEMBLE + WINDOWED[2:] + BY_WINDOW and method not in PARALLEL:
             options["inflation"] = pick(1.0, 1.25)
         if method in KALMAN[:2]:
             options["order"] = pick(1, 1, 0, 2)
-        if method in ENSEMBLE + WINDOWED[2:]:
+        if method in ENSEMBLE + WINDOWED[2:] + BY_WINDOW:
             options["members"] = pick(4, 4, 10, 10, 10, 9)
-        if method in [*ENSEMBLE, "HybridFourDVar"]:
+        if method in [*ENSEMBLE, "HybridFourDVar", *BY_WINDOW]:
             options["rotate"] = pick(False, True)
             options["localization"] = pick(None, "horizontal", "vertical", "by field")
         if method in ENSEMBLE:
             options["change_of_variable"] = pick(False, False, True)
             options["replace_failed"] = pick(False, False, False, True)
+        if method in BY_WINDOW[:2]:
+            options["change_of_variable"] = pick(False, False, True)
+        if method == "IEnKS":
+            options["window"] = window = pick(2, 4)
+            options["shift"] = pick(window, window // 2, 1)
+        if method == "ESMDA":  # the mean is exact for one update of one window
+            options |= {"iterations": 1, "replace_failed": pick(False, True)}
+        if method == "FourDEnVar":
+            options |= {"window": pick(2, 4), "minimizer": pick("lbfgs", "gauss-newton", "dual")}
+            options["localization"] = None  # an infinite length is no covariance
         if method == "LETKF":
             options["localization"] = pick("horizontal", "vertical", "by field")
         if method == "EnSRF":
@@ -97,12 +113,12 @@ class Draw:
                 options |= {"shift": window, "change_of_variable": False}
 
         steps = np.sort(rng.choice(LAST_STEP + 1, pick(3, 4), replace=False)).tolist()
-        shift = options.get("shift")
+        shift = options.get("shift", options.get("window"))
         ends = [-(-max(k, 1) // shift) * shift if shift else k for k in steps]
-        splits = [i for i in range(1, len(steps)) if steps[i] > ends[i - 1]]
+        splits = [i for i in range(1, len(steps)) if steps[i] > ends[i - 1]] * (method != "ESMDA")
         is_sampled, is_joint = (
-            method == "ParticleFilter",
-            method in ("EnsembleSmoother", "HybridFourDVar"),
+            method in SAMPLED,
+            method in ("EnsembleSmoother", "HybridFourDVar", *BY_WINDOW),
         )
         derivative = pick("reverse", "reverse", "reverse", "forward")
         if is_sampled or (method in ["ThreeDVar", *WINDOWED[:2]] and pick(True, False, False)):
@@ -111,7 +127,7 @@ class Draw:
             seed,
             method,
             state=pick(*STATES),
-            has_passive=pick(False, True),
+            has_passive=pick(False, True, *[False] * 8 * (method in PARALLEL)),
             model=pick("plain", "plain", "forced", *["stochastic"] * (rng.uniform() < 0.4)),
             varies=pick(False, False, True),
             dtype=pick("float64", "float64", "float32"),
@@ -143,7 +159,9 @@ class Draw:
 
     @property
     def has_random_forecasts(self):
-        return self.method == "EnKF" or (self.method in ENSEMBLE and self.has_model_error)
+        return self.method in ("EnKF", "DEnKF") or (
+            self.method in ENSEMBLE and self.has_model_error
+        )
 
     def refusal(self):
         """What the error must say, if these options cannot go together."""
@@ -156,9 +174,13 @@ class Draw:
             return "filter cannot have a window"
         if get("serial") and get("localization") and self.is_correlated:
             return "serial, localized EnSRF needs independent"
+        if name == "IEnKS" and get("localization") and self.is_correlated:
+            return "localized IEnKS needs independent"
+        if name in PARALLEL and self.has_passive:
+            return "can only be found step by step"
         if self.devices and get("members", self.size if get("minimizer") else 0) % 2:
             return "do not divide among 2 devices"
-        if self.model == "stochastic" and name not in [*ENSEMBLE, "ParticleFilter"]:
+        if self.model == "stochastic" and name not in [*ENSEMBLE, *SAMPLED, "FourDEnVar"]:
             return "Only ensemble and particle filters can use noise"
         if get("minimizer") == "dual" and (
             get("controls") == "states" or not get("preconditioned", True)
@@ -183,7 +205,7 @@ class Draw:
         std = np.where(is_vague | (np.arange(m) >= 2), 1, 1 / ratio) * rng.uniform(
             0.7, 1.4, (times, m)
         )
-        std *= 4 if self.method == "ParticleFilter" else 1
+        std *= 4 if self.method in SAMPLED else 1
 
         A = np.where(moves[:, None], 0.95 * np.linalg.qr(rng.normal(size=(n, n)))[0], np.eye(n))
         H, offsets = rng.normal(size=(m, n)) / n**0.5, rng.normal(size=(LAST_STEP + 4, n)) * moves
@@ -250,12 +272,18 @@ class Draw:
         if self.method == "EnsembleSmoother":
             lag, make = options.pop("lag"), getattr(jaxda, options.pop("filter"))
             return jaxda.EnsembleSmoother(make(**options), lag=lag)
-        if self.method == "HybridFourDVar":
+        if self.method in ("HybridFourDVar", "FourDEnVar"):
             own = ("members", "inflation", "rotate", "localization")
-            options["ensemble"] = jaxda.ETKF(**{x: options.pop(x) for x in own if x in options})
-        extra = {"RRSQRT": {"rank": n}, "ParticleFilter": {"particles": 20_000}}.get(
-            self.method, {}
-        )
+            options["ensemble"] = jaxda.ETKF(
+                **{x: options.pop(x) for x in own if x in options},
+                window=options["window"] if self.method == "FourDEnVar" else None,
+            )
+        extra = {
+            "RRSQRT": {"rank": n},
+            "ParticleFilter": {"particles": 20_000},
+            "NETF": {"members": 1000},
+            "RankHistogramFilter": {"members": 4000},
+        }.get(self.method, {})
         return getattr(jaxda, self.method)(**options, **extra)
 
     def run(self, parts, observed, save):
@@ -285,7 +313,7 @@ class Draw:
             locations=np.random.default_rng([self.seed, 2]).uniform(0, 3, (self.slots, 2)),
             context=np.array(self.steps, np.int32),
         )
-        has_members = self.method in [*ENSEMBLE, "HybridFourDVar"]
+        has_members = self.method in [*ENSEMBLE, "HybridFourDVar", *BY_WINDOW]
         prior = jaxda.Gaussian(
             shape.state(parts["mean"]),
             Dense(parts["B"] * (9 if self.options.get("change_of_variable") else 1)),

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from draws import ENSEMBLE, KALMAN, METHODS, PERTURBED, STATIC, Draw
+from draws import BY_WINDOW, ENSEMBLE, KALMAN, METHODS, PERTURBED, SAMPLED, STATIC, Draw
 
 import jaxda
 from jaxda.cycling import Status
@@ -23,7 +23,7 @@ TOLERANCES = {"float64": (1e-7, 1e-4, 1e-2), "float32": (3e-3, 2e-2, 1e-1)}
 SAMPLING_ERROR = 0.25  # of 20,000 particles
 CASES = [(0, False), (1, False), (1, True), (2, False), (2, True)]  # strain, is it a vague prior
 STOPPED_SHORT = Status.STOPPED_SHORT
-ADMITTED = Status.LOST_DIGITS | STOPPED_SHORT
+ADMITTED = Status.LOST_DIGITS | STOPPED_SHORT | Status.NOT_CONVERGED
 
 
 def moved(parts, directions, steps):
@@ -49,13 +49,16 @@ def expected(draw, parts, observed, forecasts):
 
     def horizon(time):
         last = draw.split if draw.split and time < draw.split else times
-        return min(time + (times if name == "KalmanSmoother" else get("lag", 0)), last - 1)
+        return min(time + (times if name.endswith("KalmanSmoother") else get("lag", 0)), last - 1)
 
+    if name in BY_WINDOW:
+        shift = get("shift") or get("window") or max(draw.steps[-1], 1)
+        return oracle.filtered_by_window(sampled, shift, inflation)
     if name in ENSEMBLE and get("window"):
         return oracle.filtered_by_window(sampled, get("window"), inflation)
     if name in ENSEMBLE:
         return oracle.filtered(sampled, inflation, horizon, forecasts=forecasts)
-    if name in [*KALMAN, "ParticleFilter"]:
+    if name in [*KALMAN, *SAMPLED]:
         return oracle.filtered(system, inflation, horizon, adds_noise=name == "KalmanSmoother")
     if name in STATIC:
         return oracle.static(system)
@@ -70,9 +73,9 @@ def expected(draw, parts, observed, forecasts):
 
 
 def outputs_to_check(draw):
-    is_filter = draw.method in [*KALMAN, *ENSEMBLE, "ParticleFilter"]
+    is_filter = draw.method in [*KALMAN, *ENSEMBLE, *SAMPLED, *BY_WINDOW[:2]]
     names = ["analysis", "forecast"]
-    if draw.method != "EnKF" and (is_filter or draw.derivative is None):
+    if draw.method not in ("EnKF", "DEnKF", "ESMDA") and (is_filter or draw.derivative is None):
         names.append("variance")
     return names + ["log_likelihood"] * is_filter
 
@@ -133,18 +136,13 @@ def errors_of(draw, program, numbers):
     return errors, Status(int(np.bitwise_or.reduce(found["status"])))
 
 
-KNOWN_FAULTS = {165: "4D-Var's gradient is wrong, unwarned, if its Hessian's condition is 1e16"}
-
-
-def case(seed):
-    marks = [pytest.mark.xfail(reason=KNOWN_FAULTS[seed])] if seed in KNOWN_FAULTS else []
-    return pytest.param(seed, id=f"{seed}-{METHODS[seed % len(METHODS)]}", marks=marks)
-
-
-@pytest.mark.parametrize("seed", [*map(case, SEEDS)])
+@pytest.mark.parametrize("seed", SEEDS, ids=lambda seed: f"{seed}-{METHODS[seed % len(METHODS)]}")
 def test_a_drawn_combination(seed, record_property):
-    draw = Draw.of(seed)
-    program, is_sampled = compiled(draw), draw.method == "ParticleFilter"
+    check(Draw.of(seed), record_property)
+
+
+def check(draw, record_property):
+    program, is_sampled = compiled(draw), draw.method in SAMPLED
     if (message := draw.refusal()) is not None:
         with pytest.raises(ValueError, match=message):
             errors_of(draw, program, draw.numbers(0, False))
@@ -170,7 +168,15 @@ def test_a_drawn_combination(seed, record_property):
 @pytest.mark.long
 @pytest.mark.parametrize("seed", [100, 253], ids=["vague B of no weight", "sharded taper"])
 def test_draws_that_are_hard_on_the_hybrid(seed, record_property):
-    test_a_drawn_combination(seed, record_property)
+    check(Draw.of(seed, "HybridFourDVar"), record_property)
+
+
+@pytest.mark.long
+@pytest.mark.xfail(
+    reason="4D-Var's gradient is wrong, unwarned, if its Hessian's condition is 1e16"
+)
+def test_a_draw_that_is_hard_on_the_gradient_of_4dvar(record_property):
+    check(Draw.of(165, "FourDVar"), record_property)
 
 
 def test_every_method_is_drawn():

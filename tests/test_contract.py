@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxda
 from jaxda.covariances import SOAR, BlockDiagonal, Dense, Diagonal, Homogeneous
+from jaxda.filters import FiniteSize, LocalAdaptiveInflation
 from jaxda.grids import Box
 
 RING, SITES = jaxda.grids.Ring(12), np.arange(3, dtype=np.int32)  # no report reaches the far side
@@ -22,6 +23,7 @@ STEPS, EMPTY = np.array([0, 2, 3, 6, 7, 8]), 3  # the empty time has a window to
 SPLIT = 3
 TIGHT = {"window": 2, "minimizer": jaxda.LBFGS(rtol=1e-12)}
 NEWTON = {"window": 2, "minimizer": jaxda.GaussNewton(outer=50, inner=40, rtol=1e-12)}
+SETTLED = {"iterations": 60, "tolerance": 1e-11}
 
 
 def local(p):
@@ -61,6 +63,31 @@ METHODS = {
     "LETKF, windows": lambda p: jaxda.LETKF(**ensemble(p, localization=local(p), window=2)),
     "EnsembleSmoother": lambda p: jaxda.EnsembleSmoother(jaxda.ETKF(**ensemble(p)), lag=2),
     "ParticleFilter": lambda p: jaxda.ParticleFilter(particles=50),
+    "UnscentedKalmanFilter": lambda p: jaxda.UnscentedKalmanFilter(inflation=p["inflation"]),
+    "IteratedKalmanFilter": lambda p: jaxda.IteratedKalmanFilter(
+        inflation=p["inflation"], **SETTLED
+    ),
+    "ParallelKalmanFilter": lambda p: jaxda.ParallelKalmanFilter(**SETTLED),
+    "ParallelKalmanSmoother": lambda p: jaxda.ParallelKalmanSmoother(**SETTLED),
+    "DEnKF": lambda p: jaxda.DEnKF(
+        members=5, inflation=LocalAdaptiveInflation(least=0.5), localization=local(p)
+    ),
+    "IEnKS": lambda p: jaxda.IEnKS(
+        members=5, window=3, shift=2, inflation=(FiniteSize(), p["inflation"]), **SETTLED
+    ),
+    "IEnKS, local": lambda p: jaxda.IEnKS(
+        **ensemble(
+            p, localization=jaxda.Localization(RING, half_width=4 * p["half_width"], cutoff=12)
+        ),
+        window=2,
+        **SETTLED,
+    ),
+    "ESMDA": lambda p: jaxda.ESMDA(**ensemble(p, window=2)),
+    "FourDEnVar": lambda p: jaxda.FourDEnVar(
+        ensemble=jaxda.DEnKF(**ensemble(p, localization=local(p), window=2)), weight=0.7, **TIGHT
+    ),
+    "NETF": lambda p: jaxda.NETF(**ensemble(p, localization=local(p))),
+    "RankHistogramFilter": lambda p: jaxda.RankHistogramFilter(**ensemble(p, bounds=(-9, None))),
 }
 
 
@@ -137,7 +164,7 @@ def arguments(name, p, watched=lambda step: step):
     gaps = np.zeros(p["values"].shape, bool)
     gaps[1, 0] = gaps[EMPTY] = True
     R = p["R"] * (np.eye(3) + 0.2).astype(p["R"].dtype)
-    is_local = name in ("LETKF", "EnSRF", "HybridFourDVar")
+    is_local = name in ("LETKF", "EnSRF", "HybridFourDVar", "NETF", "IEnKS, local")
     observations = jaxda.Observations(
         jnp.where(gaps, jnp.nan, p["values"]),
         STEPS,
@@ -235,8 +262,8 @@ def test_gradients_match_central_differences_under_jit_and_vmap(name):
         assert_allclose(
             results.analysis["u"][:, EMPTY], results.forecast["u"][:, EMPTY], atol=1e-12
         )
-    if name == "ParticleFilter":
-        return  # resampling is not differentiable; its estimator is tested with the filters
+    if name in ("ParticleFilter", "RankHistogramFilter"):
+        return  # resampling and ranks jump; the first's estimator is tested with the filters
     for i, (key, d) in enumerate(directions.items()):
         difference = (losses[2 * i + 1] - losses[2 * i + 2]) / (2 * h)
         assert_allclose(

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pydantic
 
@@ -205,6 +206,7 @@ def _module(file: Path, source: bytes) -> Any:
     specification = importlib.util.spec_from_file_location(f"jaxda_user_{file.stem}", file)
     assert specification is not None
     module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    cloudpickle.register_pickle_by_value(module)  # other processes could not import it
     if str(file.parent) not in sys.path:
         sys.path.append(str(file.parent))  # for the modules beside it
     exec(compile(source, file, "exec"), vars(module))

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -282,8 +282,21 @@ def _scan_cycles(
             status |= info.optional_status[name]()
         return state, (outputs, diagnostics, status, info.history)
 
+    def each(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+        def one(cycle: Cycle | Window, *row: PyTree) -> PyTree:
+            return function(cycle.load(values, types, problem.layout), *row)
+
+        return jax.vmap(one)(cycles, *rows)
+
     planned = (jnp.arange(len(cycles.end)), cycles)
-    state, (outputs, diagnostics, status, history) = scan(body, state, planned, checkpoint)
+    if (starts := method._starts(state, each, problem)) is None:
+        state, (outputs, diagnostics, status, history) = scan(body, state, planned, checkpoint)
+    elif truncate is not None:
+        raise ValueError(f"{type(method).__name__} runs all cycles at once: leave out truncate")
+    else:
+        ends, (outputs, diagnostics, status, history) = jax.vmap(body)(starts.states, planned)
+        state, status = jax.tree.map(lambda x: x[-1], ends), status | starts.status(ends)
+        diagnostics |= starts.diagnostics
     revised = method.finish(state, history, problem)
     for name in save:
         outputs[name] = arranged(name, outputs[name], revised, cycles, len(values), problem.layout)

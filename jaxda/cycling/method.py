@@ -34,6 +34,7 @@ class Status(enum.IntFlag):
     PARAMETER_COLLAPSED = 128
     MEMBERS_REPLACED = 256
     LOST_DIGITS = 512
+    NOT_CONVERGED = 1024
 
 
 def lost_digits(growth: Array) -> Array:
@@ -97,6 +98,17 @@ class Estimate(NamedTuple):
     passive: Leaves = ()
 
 
+class Starts(NamedTuple):
+    """The method's state before every cycle, stacked, so that all the cycles can run at once.
+
+    status: from the states that the cycles then end in, further flags for each.
+    """
+
+    states: PyTree
+    status: Callable[[PyTree], Array]
+    diagnostics: Mapping[str, Array]
+
+
 class Method(eqx.Module):
     """An assimilation method: its first state, and one cycle. The driver does the rest.
 
@@ -139,6 +151,17 @@ class Method(eqx.Module):
     def _planned(self, problem: Problem, observations: Observations, cycles: Any) -> Self:
         """The part of `prepare` that needs the planned cycles."""
         return self
+
+    def _starts(self, state: Any, each: Callable[..., PyTree], problem: Problem) -> Starts | None:
+        """To run parallel in time. each(f, *rows) stacks f(cycle, *row) over the cycles."""
+        return None
+
+    def _explain_replay(self) -> str:
+        """Why a run became non-finite, if its cycles stay finite when run again in turn."""
+        return (
+            "a second run stayed finite, so the model or an operator does not always give the same "
+            "answer, or the run is at the edge of stability; make any external code pure"
+        )
 
     def _change(self) -> ChangeOfVariable | None:
         """The variable that the prior's covariance is of, if it is not the state."""

@@ -53,10 +53,7 @@ def find_cause(inputs: Inputs, state: PyTree, is_fresh: bool) -> str | None:
     """The cause and its remedy, for a run that began from `state`: the prior's, if `is_fresh`."""
     failure = jax.device_get(_replay(inputs, state))
     if not failure.has_failed:
-        return (
-            "a second run stayed finite, so the model or an operator does not always give the same "
-            "answer, or the run is at the edge of stability; make any external code pure"
-        )
+        return inputs[0]._explain_replay()
     method, problem, values, types, cycles = inputs
     method = cast(method, problem.layout.dtype)
     problem = replace(problem, mesh=None).prepared()

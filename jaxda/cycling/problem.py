@@ -101,9 +101,14 @@ class Problem(eqx.Module):
 
         x, passive = jax.vmap(move)(self._shard_members(members), jnp.arange(count))
         if self.model_error is not None:
-            key = jax.random.fold_in(self._stream(_MODEL_ERROR), k)
-            x += self.model_error.at(k).sample(key, count).astype(x.dtype)
+            x += self.noise(k, count)
         return self._shard_members((x, passive))
+
+    def noise(self, k: Array, count: int) -> Array:
+        """The draws from Q that follow step k, (count, n)."""
+        assert self.model_error is not None
+        key = jax.random.fold_in(self._stream(_MODEL_ERROR), k)
+        return self.model_error.at(k).sample(key, count).astype(self.layout.dtype)
 
     def forecast(self, state: Array | Parts, cycle: Cycle) -> tuple[Array, Cycle]:
         """The flat state at the cycle's end, and the cycle, `given` that state's passive leaves."""

@@ -22,9 +22,16 @@ WARNINGS = {
         "an outer loop raised the nonlinear cost",
         "the step was shortened and the better iterate kept; a shorter window is more linear",
     ),
+    Status.NOT_CONVERGED: (
+        "an iteration had not converged",
+        'its last sound result was kept, and the diagnostic "residual" or "misfit" says how far '
+        "off that was; allow more iterations, loosen the tolerance, or make the problem more "
+        "linear with a shorter window or a narrower prior",
+    ),
     Status.WEIGHTS_COLLAPSED: (
         "the particle weights collapsed",
-        "use more particles or jitter, or an ensemble Kalman filter",
+        "use more particles or jitter, the NETF with a narrower localization or a larger "
+        "error_inflation, or an ensemble Kalman filter",
     ),
     Status.LARGE_DEPARTURES: (
         "the departures were far beyond the spread",

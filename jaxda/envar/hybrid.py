@@ -58,10 +58,12 @@ class HybridFourDVar(Method):
         self.four_d_var = FourDVar(window=window, **options)
         if self.four_d_var.shift != window or self.four_d_var._change() or ensemble._change():
             raise ValueError("hybrid 4D-Var takes neither shift nor change_of_variable")
-        if ensemble.window not in (None, window):
+        if ensemble._has_windows and {ensemble.window, getattr(ensemble, "shift", window)} != {
+            window
+        }:
             raise ValueError(
                 f"the window of hybrid 4D-Var's filter ({ensemble.window}) must be its own "
-                f"({window}): make them equal, or give the filter none"
+                f"({window}): make them equal, with no shift, or give the filter none"
             )
 
     def plan(self, steps: np.ndarray, origin: int) -> Window:
@@ -91,17 +93,7 @@ class HybridFourDVar(Method):
     def cycle(
         self, state: EnsembleState, cycle: Window, problem: Problem
     ) -> tuple[EnsembleState, Info]:
-        members, layout = state.members, problem.layout
-        if problem.mesh is not None:  # XLA's CPU FFT fails on a batch that it must first gather
-            members = replicated(members, problem.mesh)
-        of_the_day = covariances.Ensemble(jax.vmap(layout.real_leaves)(members), self.localization)
-        # The control is scaled by the root of each weight, which at 0 would have no derivative.
-        weights = jnp.stack([1 - self.weight, self.weight])
-        weights += jnp.where(weights == 0, jnp.finfo(weights.dtype).eps ** 2, 0)
-        B = covariances.Sum([problem.covariance, of_the_day.prepare(problem.like)], weights)
-        hybrid = replace(problem, prior=replace(problem.prior, covariance=B), mesh=None)
-        background = problem.stored(members.mean(axis=0), typical(state.passive))
-        analysis, info = self.four_d_var.cycle(background, cycle, hybrid)
+        layout, (analysis, info) = problem.layout, self._minimized(state, cycle, problem)
         assert info.observations is not None
         state, status = self._filtered(
             state, replace(cycle, observations=info.observations), problem
@@ -117,6 +109,31 @@ class HybridFourDVar(Method):
                 "ensemble": lambda: layout.unflatten(state.members, state.passive),
             },
         )
+
+    def _minimized(
+        self, state: EnsembleState, window: Window, problem: Problem
+    ) -> tuple[Any, Info]:
+        """The variational analysis at the window's end, and its report."""
+        members = self._gathered(state.members, problem)
+        B = covariances.Sum(
+            [problem.covariance, self._of_the_day(members, problem)], self._weights()
+        )
+        hybrid = replace(problem, prior=replace(problem.prior, covariance=B), mesh=None)
+        background = problem.stored(members.mean(axis=0), typical(state.passive))
+        return self.four_d_var.cycle(background, window, hybrid)
+
+    def _gathered(self, members: Array, problem: Problem) -> Array:
+        """XLA's CPU FFT fails on a batch that it must first gather."""
+        return members if problem.mesh is None else replicated(members, problem.mesh)
+
+    def _of_the_day(self, members: Array, problem: Problem) -> Any:
+        leaves = jax.vmap(problem.layout.real_leaves)(members)
+        return covariances.Ensemble(leaves, self.localization).prepare(problem.like)
+
+    def _weights(self) -> Array:
+        # The control is scaled by the root of each weight, which at 0 would have no derivative.
+        weights = jnp.stack([1 - self.weight, self.weight])
+        return weights + jnp.where(weights == 0, jnp.finfo(weights.dtype).eps ** 2, 0)
 
     def _filtered(
         self, state: EnsembleState, window: Window, problem: Problem

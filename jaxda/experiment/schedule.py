@@ -64,9 +64,11 @@ class Schedule:
 
 def plan(context: Context, method: Any, steps: np.ndarray, slots: int, verified: Any) -> Schedule:
     """For observations at `steps`. Forecasts are also kept at the `verified` steps."""
-    config, first = context.config, method.plan(np.ones(1, int), 0)
+    # A method that has windows but no `window` takes the whole run as one.
+    config, window = context.config, setting_of(method, "window")
+    first = method.plan(np.ones(1, int) if window else steps[-1:], 0)
     ends, offsets, effort, overlap = steps, np.zeros(1, int), 1.0, 0
-    if isinstance(first, Window):
+    if isinstance(first, Window) and (window or steps[-1]):
         if context.model is None:
             raise ValueError("`method`: a method with a window needs a `model`")
         context.require_budget(4 * steps[-1] / first.shift, "the schedule of windows")

@@ -38,8 +38,9 @@ class EnKF(EnsembleFilter):
         noise = jax.random.normal(key, like.shape, like.dtype)
         return noise - noise.mean(axis=0)
 
-    def update(self, X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
-        Y, d, scale = seen.Y, seen.d, math.sqrt(len(X) - 1)
+    def departures(self, seen: Innovations, problem: Problem) -> Array:
+        """Each member's own, (N, m): whitened, and over sqrt(N - 1) since the anomalies are not."""
+        Y, d = seen.Y, seen.d
 
         # Each time of a window has its own draws, whatever the number of places.
         def draw(step: Array) -> Array:
@@ -47,9 +48,11 @@ class EnKF(EnsembleFilter):
             return self.perturbations(random_key(problem, step, 1), like)
 
         noise = (jax.vmap(draw, out_axes=1) if seen.steps.ndim else draw)(seen.steps)
-        noise = noise.reshape(Y.shape)
-        # Each member's own departure, over sqrt(N - 1) since X is not.
-        D = jnp.where(seen.batch.observed, d + noise, 0) / scale - Y
+        perturbed = jnp.where(seen.batch.observed, d + noise.reshape(Y.shape), 0)
+        return perturbed / math.sqrt(len(Y) - 1) - Y
+
+    def update(self, X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
+        Y, d, D = seen.Y, seen.d, self.departures(seen, problem)
 
         def untapered(X: Array) -> tuple[Array, Fit]:
             if not X.size:
@@ -73,3 +76,17 @@ class EnKF(EnsembleFilter):
             rest = untapered(fields.rest)[0] if fields.rest.size else fields.rest
         fields = fields._replace(slices=product.incremented(Z, problem), rest=rest)
         return fields.join(self.localization, problem.layout), fit
+
+
+class DEnKF(EnKF):
+    """The deterministic EnKF (Sakov and Oke, 2008): the anomalies move by half the Kalman gain.
+
+    The mean's update is the Kalman filter's. The covariance is larger than that filter's by
+    K H P H^T K^T / 4, which acts as an inflation where observations are strong. The options are
+    those of `EnKF`.
+    """
+
+    _accepts_padding: ClassVar[bool] = True
+
+    def departures(self, seen: Innovations, problem: Problem) -> Array:
+        return seen.d / math.sqrt(len(seen.Y) - 1) - seen.Y / 2

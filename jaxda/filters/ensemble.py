@@ -16,16 +16,17 @@ from jaxda.arguments.settings import choice, count
 from jaxda.cycling import spread
 from jaxda.cycling.change import ChangeOfVariable, checked_change
 from jaxda.cycling.method import Estimate, Info, Method, Status
-from jaxda.cycling.problem import Problem
+from jaxda.cycling.problem import Carried, Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
 from jaxda.filters.base import gaussian_info
-from jaxda.filters.forecast import Forecast
+from jaxda.filters.finite_size import FiniteSize
+from jaxda.filters.forecast import Forecast, Move
 from jaxda.filters.inflation import Evidence, Inflation, checked_inflation
 from jaxda.filters.innovations import Innovations
 from jaxda.filters.mixing import in_analysis_variable, random_key, rotated, variance
 from jaxda.filters.neighborhoods import Neighborhoods, find_neighborhoods, require_fit
-from jaxda.filters.within import windowed_info
+from jaxda.filters.within import smoothed_means, windowed_info
 from jaxda.grids.localization import Localization
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import PyTree, replace, select
@@ -34,11 +35,31 @@ from jaxda.observations.networks import at_time
 
 
 class EnsembleState(NamedTuple):
-    """Flat members (N, n), what each inflation scheme remembers, and the passive leaves."""
+    """Flat members (N, n), what each inflation scheme remembers, and the passive leaves.
+
+    `noise` is Q's, (N, steps, n), at the steps that the next of overlapping windows runs again.
+    """
 
     members: Array
     memory: tuple[PyTree, ...]
     passive: Leaves = ()
+    noise: Array | None = None
+
+
+class Update(NamedTuple):
+    """Members (N, copies, n) in the analysis variable, before any inflation that follows.
+
+    before, moved: the forecast, and the analysis minus the forecast's mean.
+    to_state, passive: the way back from that variable, and the analysis's passive leaves.
+    widening: the factor that multiplied the forecast's anomalies first.
+    """
+
+    before: Array
+    moved: Array
+    to_state: Callable[[Array], Array]
+    passive: Leaves
+    fit: Fit
+    widening: Array | None = None
 
 
 class EnsembleFilter(Method):
@@ -57,6 +78,8 @@ class EnsembleFilter(Method):
     _carries_passive: ClassVar[bool] = True
     _accepts_padding: ClassVar[bool] = True
     _pays_for_places: ClassVar[bool] = True
+    _has_own_variable: ClassVar[bool] = False  # whether it overrides `_variable`
+    _solves_by_point: ClassVar[bool] = False  # whether its local update applies `_widening`
 
     def __init__(
         self,
@@ -81,6 +104,11 @@ class EnsembleFilter(Method):
                 f"{localization!r:.60}"
             )
         self.localization, self._near = localization, None
+        if localization is not None and self._finite_size and not self._solves_by_point:
+            raise ValueError(
+                "with localization, FiniteSize serves the LETKF and the IEnKS alone: use one of "
+                "those, or LocalAdaptiveInflation"
+            )
 
     @abc.abstractmethod
     def update(self, X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
@@ -108,8 +136,8 @@ class EnsembleFilter(Method):
         prepared = replace(self, inflation=inflation)
         if self.localization is None:
             return prepared
-        require_fit(self.localization, problem, observations, self.neighbor_lists())
-        return prepared if self.window else prepared._with_lists(problem, observations, None)
+        require_fit(self.localization, problem, observations, self._lists)
+        return prepared if self._has_windows else prepared._with_lists(problem, observations, None)
 
     def plan(self, steps: np.ndarray, origin: int) -> Cycle | Window:
         if self.window is None:
@@ -117,7 +145,7 @@ class EnsembleFilter(Method):
         return Window.plan(steps, origin, self.window, self.window)
 
     def _planned(self, problem: Problem, observations: Observations, cycles: Any) -> Self:
-        if self.window is None or self.localization is None:
+        if not self._has_windows or self.localization is None:
             return self
         return self._with_lists(problem.analyzed(), observations, cycles)
 
@@ -125,8 +153,7 @@ class EnsembleFilter(Method):
         self, problem: Problem, observations: Observations, windows: Window | None
     ) -> Self:
         assert self.localization is not None
-        kinds = self.neighbor_lists()
-        near = find_neighborhoods(self.localization, problem, observations, kinds, windows)
+        near = find_neighborhoods(self.localization, problem, observations, self._lists, windows)
         # The cutoff has done its work. As a static field, it would compile each new one afresh.
         localization = replace(self.localization, cutoff=math.inf, _is_cutoff_given=True)
         return replace(self, localization=localization, _near=near)
@@ -144,36 +171,54 @@ class EnsembleFilter(Method):
             state, _, info = self.cycle_with_past(state, None, cycle, problem)
             return state, info
         start, near = (state.members, state.passive), self._near and self._near.of_window(cycle)
-        forecast = Forecast.through(cycle, start, near, self.replace_failed, problem)
-        state, _, info, weights = self._analyze(state, forecast, cycle, problem)
-        return state, windowed_info(info, forecast, start, state.members, weights, cycle, problem)
+        move = self._move(problem)
+        ahead = Forecast.through(cycle, move, start, near, self.replace_failed, problem)
+        state, _, info, weights = self._analyze(state, ahead, cycle, problem)
+
+        def inside() -> Carried:
+            return smoothed_means(ahead, start, state.members, weights()[:, 0], cycle, problem)
+
+        return state, windowed_info(info, ahead, inside, state.passive, cycle, problem)
 
     def cycle_with_past(
         self, state: EnsembleState, past: Array | None, cycle: Cycle, problem: Problem
     ) -> tuple[EnsembleState, Array, Info]:
         """One cycle, which also updates the members' earlier states, (N, lag, n)."""
         start, near = (state.members, state.passive), at_time(self._near, cycle.index)
-        forecast = Forecast.to(cycle, start, past, near, self.replace_failed, problem)
+        forecast = Forecast.to(
+            cycle, self._move(problem), start, past, near, self.replace_failed, problem
+        )
         return self._analyze(state, forecast, cycle, problem)[:3]
 
     def _analyze(
         self, state: EnsembleState, ahead: Forecast, cycle: Any, problem: Problem
     ) -> tuple[EnsembleState, Array, Info, Callable[[], Array]]:
-        layout, stack, passive = problem.layout, ahead.stack, ahead.passive
+        z, to_state = self._variable(ahead.stack, ahead.passive, problem)
+        X, seen, f = z - z.mean(axis=0), ahead.seen, None
+        if self._finite_size and self.localization is None:
+            f = self._finite_size.factor(seen.Y, seen.d)
+            X, seen = f * X, seen._replace(Y=f * seen.Y)
+        moved, fit, weights = self.update_with_weights(X, seen, problem.analyzed())
+        update = Update(z, moved, to_state, ahead.passive, fit, f)
+        found = self._concluded(state, ahead._replace(seen=seen), update, cycle, problem)
+        return *found, lambda: weights() if f is None else f * weights()
+
+    def _concluded(
+        self, state: EnsembleState, ahead: Forecast, update: Update, cycle: Any, problem: Problem
+    ) -> tuple[EnsembleState, Array, Info]:
+        """Inflate, rotate and report. The array holds the earlier states."""
+        layout, stack, (z, moved, to_state, passive, fit, f) = problem.layout, ahead.stack, update
         batch: Any  # a `Joined` offers all that is read of a `Batch` here
-        d, Y, batch, near, _ = ahead.seen
+        d, Y, batch, near, *_ = ahead.seen
         diagnostics: dict[str, Array] = {}
         status: Array | int = 0
         if ahead.has_failed is not None:
             diagnostics["replaced"] = ahead.has_failed
             status |= jnp.where(ahead.has_failed.any(), int(Status.MEMBERS_REPLACED), 0)
-        forecast, (z, to_state) = stack[:, 0], in_analysis_variable(stack, passive, problem)
-        means = z.mean(axis=0)
-        X = z - means
-
-        moved, fit, weights = self.update_with_weights(X, ahead.seen, problem.analyzed())
-        shifts = moved.mean(axis=0)
-        evidence = Evidence(X[:, 0], d, jnp.sum(Y**2, axis=0), batch.observed.sum())
+        forecast, means, shifts = stack[:, 0], z.mean(axis=0), moved.mean(axis=0)
+        expected, where = jnp.sum(Y**2, axis=0), (self.localization, problem.analyzed())
+        X, count = (z - means)[:, 0], batch.observed.sum()
+        evidence = Evidence(X, d, expected, count, ahead.seen, *where)
         anomalies, memory = self._inflate(moved - shifts, state.memory, evidence, cycle, problem)
         if self.rotate:
             anomalies = rotated(anomalies, random_key(problem, cycle.end, 0), problem)
@@ -181,13 +226,17 @@ class EnsembleFilter(Method):
         stack, memory = select(is_observed, (to_state(updated), memory), (stack, state.memory))
         members = problem.shard(stack[:, 0], 0)
 
-        if factors := [one for one in memory if one is not None]:
-            diagnostics["inflation"] = jnp.stack(factors).prod()
+        optional: dict[str, Callable[[], PyTree]] = {}
+        if factors := [one for one in (*memory, f) if one is not None]:
+            factor = jnp.broadcast_to(math.prod(factors), X.shape[1:])
+            diagnostics["inflation"] = factor.mean() if any(x.ndim for x in factors) else factor[0]
+            optional["inflation"] = lambda: problem.analyzed().layout.unflatten_spread(factor)
         earlier = problem.in_analysis_variable(state.members, state.passive)[0]
         final = select(is_observed, updated, z)[:, 0]
 
         def measured() -> spread.Stages:
-            before, *rest = (variance(each) for each in (earlier, z[:, 0], moved[:, 0], final))
+            narrowed = moved[:, 0] if f is None else moved[:, 0] / f
+            before, *rest = (variance(each) for each in (earlier, z[:, 0], narrowed, final))
             return spread.Stages(earlier.mean(axis=0), before, means[0], *rest)
 
         stages = measured()
@@ -196,26 +245,37 @@ class EnsembleFilter(Method):
             diagnostics["truncated"] = near.truncated
             status |= near.status(self.localization)
         # Without a change of variable the mean is known exactly, whatever the inflation.
+        is_changed = problem.change is not None or self._has_own_variable
         exact = (means + jnp.where(is_observed, shifts, 0))[0]
         info = gaussian_info(
             batch,
             fit,
-            forecast=forecast.mean(axis=0) if problem.change else means[0],
-            analysis=members.mean(axis=0) if problem.change else exact,
-            forecast_variance=variance(forecast) if problem.change else stages.forecast,
-            variance=variance(members) if problem.change else stages.inflated,
+            forecast=forecast.mean(axis=0) if is_changed else means[0],
+            analysis=members.mean(axis=0) if is_changed else exact,
+            forecast_variance=variance(forecast) if is_changed else stages.forecast,
+            variance=variance(members) if is_changed else stages.inflated,
             departure=d,
             departure_variance=1 + evidence.variance,
             status=status,
             diagnostics=diagnostics,
             optional={
+                **optional,
                 "ensemble": lambda: layout.unflatten(members, passive),
-                "forecast_ensemble": lambda: layout.unflatten(forecast, passive),
+                "forecast_ensemble": lambda: layout.unflatten(forecast, ahead.passive),
                 "forecast_equivalent_variance": lambda: variance(ahead.predicted),
             },
         )
         info = replace(info, observations=ahead.observations)
-        return EnsembleState(members, memory, passive), stack[:, 1:], info, weights
+        return EnsembleState(members, memory, passive), stack[:, 1:], info
+
+    def _move(self, problem: Problem) -> Move:
+        return problem.move_members
+
+    def _variable(
+        self, stack: Array, passive: Leaves, problem: Problem
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """The members as they are updated and inflated, and the way back."""
+        return in_analysis_variable(stack, passive, problem)
 
     def _change(self) -> ChangeOfVariable | None:
         return self.change_of_variable
@@ -233,6 +293,23 @@ class EnsembleFilter(Method):
     @property
     def _schemes(self) -> tuple[Any, ...]:
         return self.inflation if isinstance(self.inflation, tuple) else (self.inflation,)
+
+    @property
+    def _has_windows(self) -> bool:
+        return self.window is not None
+
+    @property
+    def _lists(self) -> tuple[str, ...]:
+        reads_points = any(getattr(one, "_reads_points", False) for one in self._schemes)
+        return tuple(dict.fromkeys(self.neighbor_lists() + ("of_points",) * reads_points))
+
+    @property
+    def _finite_size(self) -> FiniteSize | None:
+        return next((one for one in self._schemes if isinstance(one, FiniteSize)), None)
+
+    def _widening(self, Y: Array, d: Array) -> Array | float:
+        """The factor on the forecast's anomalies, for Y (..., N, m) and d (..., m)."""
+        return 1.0 if self._finite_size is None else self._finite_size.factor(Y, d)
 
     def _inflate(
         self, stack: Array, memory: PyTree, evidence: Evidence, cycle: Any, problem: Problem

@@ -19,11 +19,12 @@ from jaxda.filters.etkf import global_update
 from jaxda.filters.innovations import Innovations, has_independent_errors
 from jaxda.filters.mixing import mix_members
 from jaxda.filters.pointwise import Fields
+from jaxda.filters.serial import serial_update
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import inverse_sqrtm
 from jaxda.linalg.transform import Fit, potter
-from jaxda.linalg.trees import PyTree, einsum, matmul, replace
+from jaxda.linalg.trees import PyTree, matmul, replace
 from jaxda.observations.container import Observations
 
 
@@ -123,40 +124,15 @@ def _local_batch(
 def _local_serial(
     X: Array, seen: Innovations, localization: Localization, problem: Problem
 ) -> tuple[Array, Fit]:
-    """Each observation updates the points nearby, and the values predicted for its neighbors.
+    scale = math.sqrt(len(X) - 1)
 
-    The second needs nothing from the first, so it runs before it, and leaves for each observation
-    the anomalies y that it met and the step z that it takes: x_i += taper (x . y) z_i.
-    """
-    assert seen.near is not None and seen.near.of_reports
-    scale, fields = math.sqrt(len(X) - 1), Fields.split(X, localization, problem.layout)
+    def step(row: Array, _: Array) -> PyTree:
+        # The row is Y_j - d_j / sqrt(N - 1): like members, it has a mean and anomalies.
+        mean = row.mean()
+        variance = 1 + jnp.sum((row - mean) ** 2)
+        z = -(mean + (row - mean) / (1 + jax.lax.rsqrt(variance))) / variance
+        return z, (scale * mean, variance)
 
-    def among_reports(table: Array, report: PyTree) -> PyTree:
-        # A row of the table is Y_j - d_j / sqrt(N - 1): like members, it has a mean and anomalies.
-        j, indices, weights = report
-        mean = table[j].mean()
-        y = table[j] - mean
-        variance = 1 + jnp.sum(y**2)
-        z = -(mean + y / (1 + jax.lax.rsqrt(variance))) / variance
-        nearby = table[indices]
-        covariance = weights * matmul(nearby - nearby.mean(axis=1, keepdims=True), y)
-        return table.at[indices].add(jnp.outer(covariance, z)), (y, z, scale * mean, variance)
-
-    def on_grids(carry: tuple[list[Array], Array], report: PyTree) -> PyTree:
-        (before, rest), (reaches, height, y, z), after = carry, report, []
-        for slices, heights, (indices, distances) in zip(
-            before, fields.heights, reaches, strict=True
-        ):
-            weights = localization.taper(distances[:, None], heights.astype(X.dtype) - height)
-            covariance = weights * einsum("kri,i->kr", slices[indices], y)
-            after.append(slices.at[indices].add(covariance[..., None] * z))
-        return (after, rest + jnp.outer(z, matmul(y, rest))), None
-
-    (others, apart), z = seen.near.of_reports, seen.near.heights
-    reports = (jnp.arange(len(seen.d)), others, localization.taper(apart, z[others] - z[:, None]))
-    _, (y, z, d, variance) = jax.lax.scan(among_reports, (seen.Y - seen.d / scale).T, reports)
-    steps = ([lists.reach for lists in seen.near.grids], seen.near.heights, y, z)
-    (slices, rest), _ = jax.lax.scan(on_grids, ([x.T for x in fields.slices], fields.rest), steps)
-    fields = fields._replace(slices=tuple(x.T for x in slices), rest=rest)
-    X = fields.join(localization, problem.layout)
+    table = (seen.Y - seen.d / scale).T
+    X, (d, variance) = serial_update(X, table, step, seen, localization, problem)
     return X, Fit(jnp.sum(d**2 / variance), jnp.sum(jnp.log(variance)))

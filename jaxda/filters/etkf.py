@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array
 
 from jaxda.cycling.problem import Problem
 from jaxda.filters.ensemble import EnsembleFilter
+from jaxda.filters.finite_size import FiniteSize
 from jaxda.filters.innovations import Innovations
 from jaxda.filters.mixing import by_column, mix_members
 from jaxda.filters.pointwise import Fields, map_points
@@ -42,18 +44,26 @@ class ETKF(EnsembleFilter):
     Besides what every filter saves, it has "ensemble" and "forecast_ensemble".
     """
 
+    _solves_by_point: ClassVar[bool] = True
+
     def update(self, X: Array, seen: Innovations, problem: Problem) -> tuple[Array, Fit]:
         if self.localization is None:
             return global_update(X, seen, problem)
-        return _local_update(X, seen, self.localization, problem)
+        return self._local_update(X, seen, problem)
 
     def update_with_weights(
         self, X: Array, seen: Innovations, problem: Problem
     ) -> tuple[Array, Fit, Callable[[], Array]]:
         if self.localization is None or self.window is None:
             return super().update_with_weights(X, seen, problem)
-        both, fit = _local_update(X, seen, self.localization, problem, with_weights=True)
+        both, fit = self._local_update(X, seen, problem, with_weights=True)
         return both[: len(X)], fit, lambda: both[len(X) :]
+
+    def _local_update(
+        self, X: Array, seen: Innovations, problem: Problem, with_weights: bool = False
+    ) -> tuple[Array, Fit]:
+        assert self.localization is not None
+        return _local_update(X, seen, self.localization, self._finite_size, problem, with_weights)
 
 
 class LETKF(ETKF):
@@ -88,15 +98,21 @@ def _local_update(
     X: Array,
     seen: Innovations,
     localization: Localization,
+    finite_size: FiniteSize | None,
     problem: Problem,
-    with_weights: bool = False,
+    with_weights: bool,
 ) -> tuple[Array, Fit]:
     """`with_weights`, those of the mean's increment follow the members, as N more."""
     assert seen.near is not None
-    batch, Y, d = seen.batch, seen.Y, seen.d / math.sqrt(len(X) - 1)
+    scale = math.sqrt(len(X) - 1)
+    batch, Y, d = seen.batch, seen.Y, seen.d / scale
 
     def solve(Y: Array, d: Array, X: Array) -> Array:
-        found = local_update(Y, d, X, with_weights)
+        if finite_size is None:
+            found = local_update(Y, d, X, with_weights)
+        else:
+            f = finite_size.factor(Y.mT, scale * d)[:, None, None]
+            found = f * local_update(f * Y, d, X, with_weights)
         if not with_weights:
             return found
         return jnp.concatenate([found[:, :-1], jnp.broadcast_to(found[:, -1:], X.shape)], axis=2)

@@ -1,5 +1,7 @@
 """The members' forecast to the next analysis, and its comparison with the observations."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -10,9 +12,11 @@ from jaxda.cycling.problem import Carried, Problem
 from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
 from jaxda.filters import failures
-from jaxda.filters.innovations import Innovations, Joined, equivalents, whitened
+from jaxda.filters.innovations import Innovations, Joined, equivalents, log_densities, whitened
 from jaxda.filters.neighborhoods import Neighborhoods
 from jaxda.observations.batch import Batch
+
+Move = Callable[[Carried, Array], Carried]  # one step of all the members
 
 
 class Forecast(NamedTuple):
@@ -37,6 +41,7 @@ class Forecast(NamedTuple):
     def to(
         cls,
         cycle: Cycle,
+        move: Move,
         start: Carried,
         past: Array | None,
         near: Neighborhoods | None,
@@ -44,7 +49,7 @@ class Forecast(NamedTuple):
         problem: Problem,
     ) -> Self:
         """To one observation time."""
-        members, passive = cycle.advance(problem.move_members, start)
+        members, passive = cycle.advance(move, start)
         stack = members[:, None] if past is None else jnp.hstack([members[:, None], past])
         batch, has_failed = cycle.observations, None
         if replace_failed:
@@ -54,13 +59,15 @@ class Forecast(NamedTuple):
         if near is not None and near.placed is not None:
             batch = batch.only(near.placed)
         predicted = batch.together(equivalents(batch, (stack[:, 0], passive)))
-        seen = Innovations(*whitened(batch, predicted), near, cycle.end)
+        densities = functools.partial(log_densities, batch, predicted)
+        seen = Innovations(*whitened(batch, predicted), near, cycle.end, densities)
         return cls(stack, passive, batch, predicted, seen, has_failed)
 
     @classmethod
     def through(
         cls,
         window: Window,
+        move: Move,
         start: Carried,
         near: Neighborhoods | None,
         replace_failed: bool,
@@ -78,7 +85,7 @@ class Forecast(NamedTuple):
             mean, passive = members[0].mean(axis=0).ravel(), typical(members[1])
             return (mean, passive), batch.given(passive).screened(mean).observed, predicted
 
-        end, (means, passes, predicted) = window.run(problem.move_members, start, compare, "step")
+        end, (means, passes, predicted) = window.run(move, start, compare, "step")
         if near is not None and near.placed is not None:
             passes &= near.placed.reshape(passes.shape)
         batches = window.map(Batch.only, window.observations, passes)
@@ -92,7 +99,12 @@ class Forecast(NamedTuple):
         if has_failed is not None:  # by the weights that drew the new members
             predicted = failures.redrawn(predicted, has_failed, window.end, problem)
 
+        def densities(divisor: Array) -> Array:
+            each = functools.partial(log_densities, divisor=divisor)
+            by_place = window.map(each, batches, predicted.swapaxes(0, 1))
+            return by_place.swapaxes(0, 1).reshape(len(stack), -1)
+
         d, Y, gaussian = window.map(whitened, batches, predicted.swapaxes(0, 1))
         Y, steps = Y.swapaxes(0, 1).reshape(len(stack), -1), window.start + window.offsets
-        seen = Innovations(d.ravel(), Y, Joined(window, gaussian), near, steps)
+        seen = Innovations(d.ravel(), Y, Joined(window, gaussian), near, steps, densities)
         return cls(stack, passive, batches, predicted, seen, has_failed, means)

@@ -1,7 +1,7 @@
 """Ways to restore the spread that a finite ensemble or an imperfect model loses."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,16 +23,23 @@ class Evidence(NamedTuple):
     anomalies: of the forecast, (N, n).
     departure, variance: the whitened departure, and the ensemble's variance there, (m,).
     observed: the number of observed values.
+    seen, localization, problem: what an update is given, for a scheme that works by place.
     """
 
     anomalies: Array
     departure: Array
     variance: Array
     observed: Array
+    seen: Any = None
+    localization: Any = None
+    problem: Any = None
 
 
 class Inflation(eqx.Module):
     """A change to the analysis anomalies (N, n) that keeps their mean at zero."""
+
+    _reads_forecast: ClassVar[bool] = True  # whether it needs the forecast's anomalies
+    _reads_points: ClassVar[bool] = False  # whether it needs the observations near each point
 
     @abc.abstractmethod
     def apply(

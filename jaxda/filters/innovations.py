@@ -17,10 +17,10 @@ from jaxda.filters.neighborhoods import Neighborhoods
 from jaxda.linalg.trees import replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations, ObservationType
-from jaxda.observations.distributions import GaussianPlusFlat, Huber
+from jaxda.observations.distributions import GaussianPlusFlat, Huber, Laplace
 from jaxda.observations.errors import Entries
 
-_ROBUST = Huber | GaussianPlusFlat
+_ROBUST = Huber | GaussianPlusFlat | Laplace
 
 
 class Joined(eqx.Module):
@@ -75,7 +75,8 @@ class Innovations(NamedTuple):
     """The ensemble against the observations of one analysis, with zeros in missing slots.
 
     d is y - mean H(x), (m,), and Y the anomalies of H(x) over sqrt(N - 1), (N, m), both whitened.
-    `steps` is the step of the observations, or in a window that of each place.
+    `steps` is the step of the observations, or in a window that of each place. `log_densities(c)`
+    gives each member's in each slot, (N, m), by the errors' own law, for departures divided by c.
     """
 
     d: Array
@@ -83,6 +84,7 @@ class Innovations(NamedTuple):
     batch: Batch | Joined
     near: Neighborhoods | None
     steps: Array
+    log_densities: Callable[[Array], Array]
 
 
 def equivalents(batch: Batch, members: Carried) -> Array:
@@ -99,6 +101,18 @@ def whitened(batch: Batch, predicted: Array) -> tuple[Array, Array, Batch]:
     return batch.whiten(batch.values - center), Y, batch
 
 
+def log_densities(batch: Batch, predicted: Array, divisor: Array) -> Array:
+    return jax.vmap(batch.log_densities)(batch.values + (predicted - batch.values) / divisor)
+
+
+def require_independent_errors(observations: Observations, method: str) -> None:
+    if not has_independent_errors(observations):
+        raise ValueError(
+            f"{method} needs independent observation errors: give a Diagonal covariance, or use "
+            "the LETKF"
+        )
+
+
 def has_independent_errors(observations: Observations) -> bool:
     return all(isinstance(kind.error, Diagonal | _ROBUST) for kind in observations.types)
 
@@ -107,7 +121,8 @@ def _reweighted(batch: Batch, innovation: Array, anomalies: Array) -> Batch:
     """With each robust error replaced by a Gaussian of variance std^2 / w.
 
     w = rho'(z) / z is the weight of iteratively reweighted least squares, at the innovation in
-    units of its expected spread, z = d / sqrt(std^2 + the ensemble's variance of H(x)).
+    units of its expected spread, z = d / sqrt(std^2 + the ensemble's variance of H(x)). For a
+    Laplace error it is 1.
     """
     types: list[ObservationType] = []
     weights, tiny = [], jnp.finfo(innovation.dtype).eps ** 2
@@ -119,7 +134,7 @@ def _reweighted(batch: Batch, innovation: Array, anomalies: Array) -> Batch:
             z = reduced.whiten(d) * jax.lax.rsqrt(1 + variance)
             if isinstance(error, Huber):
                 weight = error.threshold / jnp.maximum(jnp.abs(z), error.threshold)
-            else:
+            elif isinstance(error, GaussianPlusFlat):
                 weight = jax.nn.sigmoid(-jnp.log(error._gamma()) - z**2 / 2)
             std = reduced.root * jax.lax.rsqrt(jnp.maximum(weight, tiny))
             kind = replace(kind, error=Diagonal(std=std))

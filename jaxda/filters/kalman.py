@@ -33,7 +33,7 @@ class Moments(NamedTuple):
     passive: Leaves = ()
 
 
-class _Expansion(NamedTuple):
+class Expansion(NamedTuple):
     """A function of x ~ N(mean, P), taken as value + jacobian (x - mean) + N(0, scatter)."""
 
     value: Array
@@ -100,7 +100,7 @@ class Kalman(Method):
             return free_run
         return flatten([x[k] for x in problem.layout.select(self.trajectory)])
 
-    def _expand(self, function: Callable[[Array], Array], state: Moments) -> _Expansion:
+    def _expand(self, function: Callable[[Array], Array], state: Moments) -> Expansion:
         x, P, reference, _ = state
         function = WithTangent(function)
 
@@ -112,15 +112,15 @@ class Kalman(Method):
 
         if reference is not None:
             value, J = linearize(reference)
-            return _Expansion(value + matmul(J, x - reference), J, None, value)
+            return Expansion(value + matmul(J, x - reference), J, None, value)
         value, J = linearize(x)
         if self.order == 1:
-            return _Expansion(value, J, None, None)
+            return Expansion(value, J, None, None)
         # With A_i = (Hessian of f_i) P: the mean gains tr(A_i) / 2, the covariance tr(A_i A_j) / 2.
         jacobian = WithTangent(lambda x: linearize(x)[1])
         A = jax.vmap(lambda v: jax.jvp(jacobian, (x,), (v,))[1], out_axes=2)(P)
         shift = jnp.trace(A, axis1=1, axis2=2) / 2
-        return _Expansion(value + shift, J, einsum("iab,jba->ij", A, A) / 2, None)
+        return Expansion(value + shift, J, einsum("iab,jba->ij", A, A) / 2, None)
 
     def _forecast(self, state: Moments, k: Array, problem: Problem) -> tuple[Moments, Array, Array]:
         """The next moments, the Jacobian M, and the covariance that the step adds to M P M^T."""
@@ -133,6 +133,18 @@ class Kalman(Method):
             noise += problem.model_error.at(k).to_matrix()
         P = matmul(matmul(M, state.covariance), M.T) + noise
         return Moments(x, P, self._reference(reference, k + 1, problem), passive), M, noise
+
+    def _transition(
+        self, state: Moments, cycle: Cycle, problem: Problem
+    ) -> tuple[Moments, Array, Array]:
+        """`_forecast`, over all the steps of a cycle."""
+
+        def step(carry: tuple[Moments, Array, Array], k: Array) -> tuple[Moments, Array, Array]:
+            state, M, noise = self._forecast(carry[0], k, problem)
+            return state, matmul(M, carry[1]), matmul(M, carry[2], M.T) + noise
+
+        identity = jnp.eye(len(state.mean), dtype=state.mean.dtype)
+        return cycle.advance(step, (state, identity, 0 * identity))
 
     def _analyze(
         self, forecast: Moments, cycle: Cycle, problem: Problem, earlier: Moments | None = None

@@ -24,7 +24,7 @@ from jaxda.linalg.trees import PyTree, matmul, replace
 from jaxda.observations.container import Observations
 
 
-class _Cycle(NamedTuple):
+class Passed(NamedTuple):
     """x - forecast = M (the last x - its analysis) + N(0, noise), seen through `rows`, [H | d]."""
 
     M: Array
@@ -54,20 +54,15 @@ class KalmanSmoother(Kalman):
         return super().prepare(problem, observations)
 
     def cycle(self, state: Moments, cycle: Cycle, problem: Problem) -> tuple[Moments, Info]:
-        def step(carry: tuple[Moments, Array, Array], k: Array) -> tuple[Moments, Array, Array]:
-            state, M, noise = self._forecast(carry[0], k, problem)
-            return state, matmul(M, carry[1]), matmul(M, carry[2], M.T) + noise
-
-        identity = jnp.eye(len(state.mean), dtype=state.mean.dtype)
-        forecast, M, noise = cycle.advance(step, (state, identity, 0 * identity))
+        forecast, M, noise = self._transition(state, cycle, problem)
         state, info = self._analyze(forecast, cycle, problem, state)
         (rows, P), increment = info.history, state.mean - forecast.mean
         inflation = jnp.where(info.diagnostics["observations"] > 0, self.inflation**2, 1)
-        history = _Cycle(M, noise, compress(rows), increment, state.mean, P, inflation)
+        history = Passed(M, noise, compress(rows), increment, state.mean, P, inflation)
         return state, replace(info, history=history)
 
-    def finish(self, state: Moments, history: _Cycle, problem: Problem) -> dict[str, PyTree]:
-        def back(later: Array, now: _Cycle) -> PyTree:
+    def finish(self, state: Moments, history: Passed, problem: Problem) -> dict[str, PyTree]:
+        def back(later: Array, now: Passed) -> PyTree:
             # Noise at the level of round-off keeps an unstable, perfect model from overflowing Z.
             least = jnp.minimum(jnp.diag(now.covariance), jnp.diag(state.covariance))
             noise = joseph.margin(len(least), least.dtype) * jnp.diag(least)

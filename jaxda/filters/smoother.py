@@ -43,7 +43,7 @@ class EnsembleSmoother(Method):
                 "EnsembleSmoother needs an ensemble Kalman filter, such as jaxda.ETKF(members=20), "
                 f"not {type(filter).__name__}"
             )
-        if filter.window is not None:
+        if filter._has_windows:
             raise ValueError(
                 "EnsembleSmoother reaches back by observation times, and its filter cannot have a "
                 "window: leave that out, or use the filter alone, which smooths within each window"

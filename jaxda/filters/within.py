@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxda.arguments.layout import Parts, typical
+from jaxda.arguments.layout import Leaves, Parts, typical
 from jaxda.cycling.method import Info
 from jaxda.cycling.problem import Carried, Problem
 from jaxda.cycling.window import Window
@@ -20,57 +20,57 @@ from jaxda.filters import failures
 from jaxda.filters.forecast import Forecast
 from jaxda.filters.mixing import variance
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.trees import replace
+from jaxda.linalg.trees import replace, select
 
 
 def windowed_info(
     end: Info,
     ahead: Forecast,
-    start: Carried,
-    analyzed: Array,
-    weights: Callable[[], Array],
+    inside: Callable[[], Carried],
+    passive: Leaves,
     window: Window,
     problem: Problem,
 ) -> Info:
-    """From the report of the analysis at the window's `end`, and the members `analyzed` there."""
+    """From the report at the window's `end`, the analysis at each place, and the passive leaves."""
     assert ahead.means is not None
-    layout, (means, passives), passive = problem.layout, ahead.means, typical(ahead.passive)
+    layout, last = problem.layout, (end.analysis, typical(passive))
     # Unused places stand at the end, since an operator may be undefined at their zeros.
     is_inside = window.offsets < window.length
 
-    def ending_in(inside: Array, last: Array) -> Parts:
+    def ending_in(inside: Carried, last: Carried) -> Parts:
         def pick(xs: Array, x: Array) -> Array:
             return jnp.where(is_inside.reshape(-1, *[1] * x.ndim), xs, x)
 
-        return layout.parts(*jax.tree.map(pick, (inside, passives), (last, passive)))
+        return layout.parts(*jax.tree.map(pick, inside, last))
 
     def smoothed() -> Parts:
-        inside = _smoothed(ahead, start, analyzed, weights()[:, 0], window, problem)
-        return ending_in(jnp.where(ahead.seen.batch.observed.any(), inside, means), end.analysis)
+        return ending_in(select(ahead.seen.batch.observed.any(), inside(), ahead.means), last)
 
+    forecast = end.forecast, typical(ahead.passive)
     has_inside = not (window.is_regular and window.stride == window.length)
     return replace(
         end,
-        analysis=ending_in(means, end.analysis),
-        forecast=ending_in(means, end.forecast),
+        analysis=ending_in(ahead.means, last),
+        forecast=ending_in(ahead.means, forecast),
         smoothed=smoothed if has_inside else None,
         optional={
             **end.optional,
-            "end_analysis": lambda: layout.unflatten(end.analysis, passive),
-            "end_forecast": lambda: layout.unflatten(end.forecast, passive),
+            "end_analysis": lambda: layout.unflatten(*last),
+            "end_forecast": lambda: layout.unflatten(*forecast),
         },
     )
 
 
-def _smoothed(
+def smoothed_means(
     ahead: Forecast,
     start: Carried,
     analyzed: Array,
     weights: Array,
     window: Window,
     problem: Problem,
-) -> Array:
-    """The mean at each place, (places, n)."""
+) -> Carried:
+    """The mean at each place, (places, n), by the weights that gave the `analyzed` members."""
+    assert ahead.means is not None
 
     def spread(members: Array) -> Array:
         return safe_sqrt(variance(problem.in_analysis_variable(members, ahead.passive)[0]))
@@ -91,4 +91,4 @@ def _smoothed(
         before, after = spread(ahead.stack[:, 0]), spread(analyzed)
         return to_state(center + X * after / jnp.where(before > 0, before, jnp.inf)).mean(axis=0)
 
-    return window.run(problem.move_members, start, mean, "step")[1]
+    return window.run(problem.move_members, start, mean, "step")[1], ahead.means[1]

@@ -38,8 +38,8 @@ _POSITIVE: dict[Any, tuple[str, ...]] = {
     covariances.Sum: ("weights",),
     Distribution: ("std", "threshold", "half_width", "probability"),
     Localization: ("half_width", "vertical_half_width"),
-    Method: ("inflation", "jitter", "background_weight", "weight"),
-    Inflation: ("weight", "initial", "std", "least", "greatest"),
+    Method: ("inflation", "jitter", "background_weight", "weight", "alpha", "error_inflation"),
+    Inflation: ("weight", "initial", "std", "least", "greatest", "certainty", "rate", "damping"),
     models.Continuous: ("dt",),
     models.Advection: ("dt", "diffusivity"),
     models.Barotropic: ("dt", "deformation_radius", "hyperdiffusion"),
@@ -48,6 +48,7 @@ _POSITIVE: dict[Any, tuple[str, ...]] = {
     models.LotkaVolterra: ("alpha", "beta", "gamma", "delta"),
     models.TwoScaleLorenz96: ("amplitude_ratio", "time_ratio"),
 }
+_SHARES = (GaussianPlusFlat, "probability"), (HybridFourDVar, "weight"), (Inflation, "damping")
 
 
 class Constraint(eqx.Module):
@@ -184,8 +185,5 @@ def _limit(owner: Any, field: str) -> float:
                 "of twice the largest half_width to allow"
             )
         return owner.cutoff / 2
-    is_share = (type(owner), field) in [
-        (GaussianPlusFlat, "probability"),
-        (HybridFourDVar, "weight"),
-    ]
+    is_share = any(isinstance(owner, kind) and field == name for kind, name in _SHARES)
     return 1.0 if is_share else np.inf

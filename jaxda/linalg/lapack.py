@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
+from jaxda.linalg.trees import matmul
+
 
 def by_rows(array: Array) -> Array:
     """The same values, which XLA must lay out by rows."""
@@ -39,3 +41,34 @@ svd = _guarded(jnp.linalg.svd)
 solve_triangular = _guarded(jax.scipy.linalg.solve_triangular)
 # (L, b) -> (L L^T)^-1 b
 cho_solve = _guarded(lambda L, b: jax.scipy.linalg.cho_solve((L, True), b))
+
+
+def _over_batch(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """For matrices (..., n, n). A CPU takes them in turn, since its batched calls can hang."""
+
+    def call(matrices: Array) -> Any:
+        if matrices.ndim == 2:
+            return function(matrices)
+        found = jax.lax.platform_dependent(
+            matrices.reshape(-1, *matrices.shape[-2:]),
+            cpu=lambda flat: jax.lax.map(function, flat),
+            default=function,
+        )
+        return jax.tree.map(lambda x: x.reshape(*matrices.shape[:-2], *x.shape[1:]), found)
+
+    return call
+
+
+each_eigh = _over_batch(eigh)
+_inverses = _over_batch(_guarded(jnp.linalg.inv))
+
+
+@jax.custom_jvp
+def inverses(matrices: Array) -> Array:
+    return _inverses(matrices)
+
+
+@inverses.defjvp
+def _inverses_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = inverses(*primals)
+    return found, -matmul(found, tangents[0], found)

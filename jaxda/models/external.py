@@ -1,6 +1,7 @@
 """Models that JAX cannot trace."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.arguments.settings import unmasked
+from jaxda.arguments.processes import by_member, call_each
+from jaxda.arguments.settings import count, unmasked
 from jaxda.linalg.transposed import HAS_PRIMITIVE, sharded_like, with_transpose
 from jaxda.linalg.trees import PyTree, is_key
 from jaxda.models.integrators import with_floats
@@ -29,12 +31,18 @@ class External(eqx.Module):
     A random key comes as its integers. Boolean and integer leaves are zero in `dx` and in
     `sensitivity`, and what is returned for them there is ignored.
 
+    With `processes`, so many members run at once, each in a process of its own. That pays if a call
+    takes over a millisecond. The functions must then be picklable, as lambdas and closures are.
+
     There are no second derivatives, and each call leaves the accelerator.
     """
 
     step: Callable[..., PyTree] = eqx.field(static=True)
     tangent: Callable[..., PyTree] | None = eqx.field(static=True, default=None, kw_only=True)
     adjoint: Callable[..., PyTree] | None = eqx.field(static=True, default=None, kw_only=True)
+    processes: int = eqx.field(
+        static=True, default=1, kw_only=True, converter=lambda n: count("processes", n)
+    )
 
     def __call__(self, state: PyTree, k: ArrayLike) -> PyTree:
         def as_data(x: Array) -> Array:
@@ -92,7 +100,7 @@ class External(eqx.Module):
         @jax.custom_jvp
         def call(*arguments: PyTree) -> PyTree:
             # The loop over members is on the host: JAX's own cannot run along a sharded axis.
-            on_host = functools.partial(_each_member, function, like)
+            on_host = functools.partial(_each_member, function, self.processes, like)
             output = jax.pure_callback(on_host, like, *arguments, vmap_method="expand_dims")
             for given in (arguments[0], *arguments[2:]):
                 output = jax.tree.map(_sharded_like, output, given, is_leaf=_is_none)
@@ -108,18 +116,19 @@ class External(eqx.Module):
         return call(state, k, *vector)
 
 
-def _each_member(function: Callable[..., PyTree], like: PyTree, *arguments: PyTree) -> PyTree:
+def _each_member(
+    function: Callable[..., PyTree], processes: int, like: PyTree, *arguments: PyTree
+) -> PyTree:
     """function(x, k, ...) over the leading axes that `vmap` adds, of length 1 if shared."""
-    arguments = jax.tree.map(np.asarray, arguments)
-    axes = arguments[1].ndim
-    members = np.broadcast_shapes(*(x.shape[:axes] for x in jax.tree.leaves(arguments)))
-    arguments = jax.tree.map(lambda x: np.broadcast_to(x, members + x.shape[axes:]), arguments)
+
+    def completed(x: PyTree, k: np.ndarray, *rest: PyTree) -> tuple[PyTree, ...]:
+        return x, int(k), *(eqx.combine(each, jax.tree.map(np.zeros_like, x)) for each in rest)
+
+    members, calls = by_member(arguments, arguments[1].ndim)
+    found = call_each(function, itertools.starmap(completed, calls), processes)
     outputs = jax.tree.map(lambda x: np.empty(members + x.shape, x.dtype), like)
-    for member in np.ndindex(members):
-        x, k, *rest = jax.tree.map(lambda x, member=member: np.array(x[member]), arguments)
-        rest = [eqx.combine(vector, jax.tree.map(np.zeros_like, x)) for vector in rest]
-        store = functools.partial(_store, member)
-        jax.tree.map(store, outputs, function(x, int(k), *rest), is_leaf=_is_none)
+    for member, value in zip(np.ndindex(members), found, strict=True):
+        jax.tree.map(functools.partial(_store, member), outputs, value, is_leaf=_is_none)
     return outputs
 
 

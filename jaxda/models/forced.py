@@ -167,8 +167,8 @@ class Stochastic(Wrapper):
             raise ValueError(
                 "a Stochastic model needs a key for its noise: pass key= to rollout or assimilate, "
                 "and do not hide the model inside a plain function. Only ensemble and particle "
-                "filters can use noise; for the other methods, give the model without it, and its "
-                "covariance as model_error="
+                "filters can use noise, and not those that iterate; for the other methods, give "
+                "the model without it, and its covariance as model_error="
             )
         own, inner = jax.random.split(member.key)
         return call(self.step, state, k, *extra, own, member=member._replace(key=inner))

@@ -117,3 +117,34 @@ def _while_jvp(primals: PyTree, tangents: PyTree, *, limit: int) -> tuple[PyTree
         return repeat_at_most(step, carry, count, limit=limit)
 
     return eqx.filter_jvp(bounded, primals, tangents)
+
+
+def repeat_until(
+    step: Callable[[PyTree], PyTree], carry: PyTree, is_done: Callable[[PyTree], Array], limit: int
+) -> PyTree:
+    """carry = step(carry) until is_done(carry), or `limit` times. Only derivatives pay for all."""
+    carry = strongly_typed(carry)
+    return _until((eqx.filter_closure_convert(step, carry), carry), is_done=is_done, limit=limit)
+
+
+@eqx.filter_custom_jvp
+def _until(loop: PyTree, *, is_done: Callable[[PyTree], Array], limit: int) -> PyTree:
+    step, carry = loop
+    return jax.lax.while_loop(
+        lambda both: (both[0] < limit) & ~is_done(both[1]),
+        lambda both: (both[0] + 1, step(both[1])),
+        (0, carry),
+    )[1]
+
+
+@_until.def_jvp
+def _until_jvp(
+    primals: PyTree, tangents: PyTree, *, is_done: Callable[[PyTree], Array], limit: int
+) -> tuple[PyTree, PyTree]:
+    def bounded(loop: PyTree) -> PyTree:
+        step, carry = loop
+        return repeat(
+            lambda x, _: jax.lax.cond(is_done(x), lambda x: x, step, x), carry, 0, limit, "step"
+        )
+
+    return eqx.filter_jvp(bounded, primals, tangents)

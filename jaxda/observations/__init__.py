@@ -3,7 +3,13 @@
 from jaxda.observations.atmosphere import AtmosphereOperator
 from jaxda.observations.batch import Batch
 from jaxda.observations.bias import BiasCorrected
-from jaxda.observations.distributions import AmbiguousWind, Density, GaussianPlusFlat, Huber
+from jaxda.observations.distributions import (
+    AmbiguousWind,
+    Density,
+    GaussianPlusFlat,
+    Huber,
+    Laplace,
+)
 from jaxda.observations.external import ExternalOperator
 from jaxda.observations.layers import WeightedLayers
 from jaxda.observations.learned import LearnedOperator
@@ -24,6 +30,7 @@ __all__ = [
     "GaussianPlusFlat",
     "Huber",
     "Interpolation",
+    "Laplace",
     "LearnedOperator",
     "WeightedLayers",
     "screen",

@@ -113,7 +113,8 @@ class Batch(eqx.Module):
                 raise TypeError(
                     f"this method assumes Gaussian observation errors, not "
                     f"{type(kind.error).__name__}: give a covariance, or use 3D-Var, 4D-Var or the "
-                    "particle filter. Ensemble Kalman filters also take Huber and GaussianPlusFlat"
+                    "particle filter. Ensemble Kalman filters also take Huber, GaussianPlusFlat "
+                    "and Laplace"
                 )
         return flatten(self._by_type(Reduced.whiten, departure))
 
@@ -128,6 +129,10 @@ class Batch(eqx.Module):
     def log_density(self, state: Array | Parts) -> Array:
         """log p(y | x), constants included."""
         return flatten(self._by_type(Reduced.log_density, self.values, self.predict(state))).sum()
+
+    def log_densities(self, predicted: Array) -> Array:
+        """log p(y | H(x)) slot by slot, to within constants: (m,) -> (m,)."""
+        return flatten(self._by_type(Reduced.log_densities, self.values, predicted))
 
     def gross_error_probability(self, state: Array | Parts) -> Array:
         """(m,), NaN where a value is missing or its error has no flat part."""

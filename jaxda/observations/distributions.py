@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erf
+from jax.scipy.special import erf, log_ndtr
 from jax.typing import ArrayLike
 
 from jaxda.arguments.settings import by_slot, is_concrete, real
@@ -55,6 +55,31 @@ class Huber(Distribution):
         c = self.threshold
         mass = jnp.sqrt(2 * jnp.pi) * erf(c / jnp.sqrt(2)) + 2 * jnp.exp(-(c**2) / 2) / c
         return -(self.residual(z, values) ** 2) / 2 - jnp.log(mass)
+
+
+class Laplace(Distribution):
+    """rho = sqrt(2) |z|: heavy tails, with the standard deviation `std`.
+
+    The particle filter and the NETF use its density. Ensemble Kalman filters take it for a Gaussian
+    of that `std`, which gives the best linear update.
+    """
+
+    def __init__(self, *, std: ArrayLike) -> None:
+        self.std = by_slot("std", std)
+
+    def residual(self, z: Array, values: Array) -> Array:
+        raise TypeError(
+            "the cost of a Laplace error has no derivative at its minimum: give variational "
+            "methods Huber, with a small threshold"
+        )
+
+    def log_density(self, z: Array, values: Array) -> Array:
+        return -(2**0.5) * jnp.abs(z) - 0.5 * np.log(2).item()
+
+    @staticmethod
+    def _from_normal(z: ArrayLike) -> Array:
+        """The values of unit variance that have the quantiles of the standard normal z."""
+        return -jnp.sign(z) * (log_ndtr(-jnp.abs(z)) + np.log(2).item()) / 2**0.5
 
 
 class GaussianPlusFlat(Distribution):

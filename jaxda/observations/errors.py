@@ -166,6 +166,11 @@ class Reduced(eqx.Module):
         return z
 
     def log_density(self, values: Array, predicted: Array) -> Array:
+        total = jnp.sum(self.log_densities(values, predicted)) - self.log_determinant / 2
+        return total.astype(values.dtype)
+
+    def log_densities(self, values: Array, predicted: Array) -> Array:
+        """Of each whitened slot, and 0 in the missing ones."""
         z = self.whiten(values - predicted)
         if isinstance(self.error, Density):
             predicted = jnp.where(self.observed, predicted, 1)
@@ -176,5 +181,4 @@ class Reduced(eqx.Module):
             by_slot = self.error.log_density(z, values)
         else:
             by_slot = -(z**2) / 2 - LOG_ROOT_TWO_PI
-        total = jnp.sum(jnp.where(self.observed, by_slot, 0)) - self.log_determinant / 2
-        return total.astype(values.dtype)
+        return jnp.where(self.observed, by_slot, 0).astype(values.dtype)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxda.arguments.processes import by_member, call_each
 from jaxda.arguments.settings import count, is_concrete, unmasked
 from jaxda.linalg.trees import PyTree, replace
 
@@ -27,24 +28,28 @@ class ExternalOperator(eqx.Module):
     filters, and `SuccessiveCorrections`.
 
     `Observations` tells it how many values it returns. To call it within a JAX function of your
-    own, say so with `slots`.
+    own, say so with `slots`. `processes` is as for `jaxda.models.External`.
     """
 
     function: Callable[..., PyTree] = eqx.field(static=True)
     slots: int | None = eqx.field(static=True)
+    processes: int = eqx.field(static=True)
     _is_complex: bool = eqx.field(static=True)
     _is_finite: ClassVar[bool] = True  # it has no derivative to guard in missing slots
 
-    def __init__(self, function: Callable[..., PyTree], *, slots: int | None = None) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], *, slots: int | None = None, processes: int = 1
+    ) -> None:
         if not callable(function):
             raise TypeError(f"ExternalOperator needs a function of the state, not {function!r:.60}")
         self.function, self._is_complex = function, False
         self.slots = None if slots is None else count("slots", slots)
+        self.processes = count("processes", processes)
 
     def __call__(self, state: PyTree, *context: PyTree) -> Array:
         arguments = jax.tree.map(_as_data, (state, *context))
         if is_concrete(arguments):
-            return jnp.asarray(self._on_host(arguments))
+            return jnp.asarray(_flat(self.function(*jax.tree.map(np.array, arguments))))
         if self.slots is None:
             raise TypeError(
                 "an ExternalOperator within another function must be told how many values it "
@@ -70,21 +75,14 @@ class ExternalOperator(eqx.Module):
     def _sized(self, slots: int, is_complex: bool) -> Self:
         return replace(self, slots=self.slots or slots, _is_complex=is_complex)
 
-    def _on_host(self, arguments: PyTree) -> np.ndarray:
-        """One member's values, with NaN for masked ones."""
-        output = self.function(*jax.tree.map(np.array, arguments))
-        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(unmasked(output))])
-
     def _each_member(self, dtype: Any) -> Callable[[Array, PyTree], np.ndarray]:
         def loop(marker: Array, arguments: PyTree) -> np.ndarray:
             """The marker has only the axes that `vmap` adds, of length 1 where they are shared."""
-            arguments, axes = jax.tree.map(np.asarray, arguments), marker.ndim
-            members = np.broadcast_shapes(*(x.shape[:axes] for x in jax.tree.leaves(arguments)))
-            stack = jax.tree.map(lambda x: np.broadcast_to(x, members + x.shape[axes:]), arguments)
+            members, calls = by_member(arguments, marker.ndim)
+            found = call_each(self.function, calls, self.processes)
             outputs = np.empty((*members, self.slots or 0), dtype)
-            for member in np.ndindex(members):
-                one = jax.tree.map(lambda x, member=member: x[member], stack)
-                outputs[member] = self._checked(self._on_host(one))
+            for member, output in zip(np.ndindex(members), found, strict=True):
+                outputs[member] = self._checked(_flat(output))
             return outputs
 
         return loop
@@ -98,6 +96,11 @@ class ExternalOperator(eqx.Module):
                 "slots"
             )
         return values
+
+
+def _flat(output: PyTree) -> np.ndarray:
+    """One member's values, with NaN for masked ones."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(unmasked(output))])
 
 
 def _as_data(leaf: Any) -> Any:

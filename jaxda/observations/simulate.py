@@ -16,6 +16,7 @@ from jaxda.linalg.trees import PyTree, replace
 from jaxda.observations.batch import Batch
 from jaxda.observations.complex_values import covers_both_parts, kinds_of
 from jaxda.observations.container import Observations
+from jaxda.observations.distributions import Laplace
 from jaxda.observations.error_checks import shaped_error, unknown_errors
 from jaxda.observations.inputs import checked_context, checked_steps, masked_slots
 from jaxda.observations.prediction import (
@@ -33,12 +34,13 @@ def simulate(
     steps: Any,
     operator: Callable[..., Array] | None = None,
     *,
-    error: Covariance,
+    error: Covariance | Laplace,
     key: Array,
     **options: Any,
 ) -> Observations:
-    """y = operator(truth[step]) + Gaussian noise, from a `rollout` that has every step from 0.
+    """y = operator(truth[step]) + noise, from a `rollout` that has every step from 0.
 
+    The noise is Gaussian, or `Laplace`.
     A value is missing where the truth or the error is NaN or masked, or its context is masked.
     Other keywords are those of `Observations`.
     """
@@ -46,8 +48,10 @@ def simulate(
     length = len(jax.tree.leaves(truth)[0])
     if steps.max() >= length:
         raise ValueError(f"step {steps.max()} is past the truth, which ends at step {length - 1}")
-    if not isinstance(error, Covariance):
-        raise TypeError("simulate draws Gaussian noise, so error must be a covariance")
+    if not isinstance(error, Covariance | Laplace):
+        raise TypeError(
+            "simulate draws Gaussian noise, so error must be a covariance, or else Laplace"
+        )
     context = checked_context(options.get("context"), np.full((len(steps), 1), np.nan))
     slots, is_complex = _slots(checked_operator(operator, context), truth, context, steps)
     shape = len(steps), slots * (1 + (is_complex and covers_both_parts(error, slots)))
@@ -86,6 +90,8 @@ def _observe(types: PyTree, gaps: Array, states: PyTree, steps: Array, key: Arra
         layout, slots = Layout(state), types[0].slots
         batch = Batch(gaps[row], (replace(types[0].at(row), period=None),), layout)
         noise = jax.random.normal(jax.random.fold_in(key, steps[row]), (slots,), layout.dtype)
+        if isinstance(types[0].error, Laplace):
+            noise = Laplace._from_normal(noise)
         values = batch.predict(layout.split(state)) + batch.color(noise)
         return jnp.where(batch.observed, values, jnp.nan)
 

@@ -33,6 +33,8 @@ Arrays = dict[str, np.ndarray]
 # Those with no `members`. A user's subclass need not give a variance.
 _FILTERS = (
     *(jaxda.KalmanFilter, jaxda.KalmanSmoother, jaxda.SquareRootFilter, jaxda.RRSQRT),
+    *(jaxda.IteratedKalmanFilter, jaxda.UnscentedKalmanFilter),
+    *(jaxda.ParallelKalmanFilter, jaxda.ParallelKalmanSmoother),
     *(jaxda.EnsembleSmoother, jaxda.ParticleFilter),
 )
 

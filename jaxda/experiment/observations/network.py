@@ -32,7 +32,7 @@ from jaxda.experiment.observations.report_context import ReportContext
 from jaxda.experiment.state.atmosphere import Atmosphere
 from jaxda.experiment.state.places import Places
 from jaxda.linalg.trees import PyTree, replace
-from jaxda.observations import AmbiguousWind, Density, GaussianPlusFlat, Huber
+from jaxda.observations import AmbiguousWind, Density, GaussianPlusFlat, Huber, Laplace
 from jaxda.observations.container import Observations
 
 
@@ -61,6 +61,7 @@ def _correlated(network: "Network", *, std: Any, correlation: Any, nugget: float
 ERRORS: components.Table = {
     "diagonal": _diagonal,
     "huber": Huber,
+    "laplace": Laplace,
     "gaussian-plus-flat": GaussianPlusFlat,
     "ambiguous-wind": AmbiguousWind,
     "correlated": _correlated,
@@ -163,6 +164,8 @@ class Network:
         """Errors from white noise, (times, slots), unless they go by profile."""
         if isinstance(self.error, Dense):
             return noise @ np.linalg.cholesky(np.asarray(self.error.matrix)).T
+        if isinstance(self.error, Laplace):
+            noise = np.asarray(Laplace._from_normal(noise))
         return noise * self.std
 
     def observations(self, steps: np.ndarray, reports: pd.DataFrame) -> Observations:

@@ -1,0 +1,100 @@
+"""The ensemble smoother with multiple data assimilation."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxda.arguments.settings import count, positive
+from jaxda.cycling.method import Status
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.window import Window
+from jaxda.filters import failures
+from jaxda.filters.enkf import EnKF
+from jaxda.filters.finite_size import FiniteSize
+from jaxda.filters.forecast import Forecast
+from jaxda.filters.iterative import Iterative, Outcome, Run
+from jaxda.linalg.transform import transform
+from jaxda.linalg.trees import PyTree, replace
+
+
+class ESMDA(Iterative, EnKF):
+    """Several small `EnKF` updates of the first states, by all the data (Emerick and Reynolds).
+
+    Update i takes R times a_i, where the 1 / a_i sum to 1, and the model then runs again. It suits
+    the calibration of parameters, and needs no derivative, so the model may be `External`, or be
+    None with an `ExternalOperator` as the forward model.
+
+    iterations: the number of updates, which is then each a_i; or a list of the a_i.
+    window:     by default one window holds the whole run. Otherwise it is as for `FourDVar`.
+
+    The other options are those of `EnKF`, and the outputs those of `IEnKS`: "start_ensemble" has
+    the calibrated members. The diagnostics "prior_misfit" and "misfit" are the members' mean
+    squared departure in the first run and the last, in units of the errors. If it has grown by half
+    and 1 more, there is a warning. The likelihood and chi-square are those of the first run.
+    """
+
+    factors: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        members: int,
+        iterations: int | Sequence[float] = 4,
+        window: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(members=members, window=window, shift=None, **options)
+        if not np.ndim(iterations):
+            iterations = [count("iterations", iterations)] * count("iterations", iterations)
+        factors = np.asarray(positive("the factors of iterations", np.array(iterations)), float)
+        if factors.ndim != 1 or abs((total := np.sum(1 / factors)) - 1) > 0.01:
+            raise ValueError(
+                "the reciprocals of the factors must sum to 1, as those of [9.333, 7, 4, 2] do, or "
+                f"the data count too much or too little; these sum to {np.sum(1 / factors):.3g}"
+            )
+        self.factors = tuple((factors * total).tolist())
+        if any(isinstance(one, FiniteSize) for one in self._schemes):
+            raise ValueError("FiniteSize is derived for one whole update: give ES-MDA a factor")
+
+    def _iterate(
+        self,
+        causes: Array,
+        first: Forecast,
+        rerun: Callable[[Array], Forecast],
+        window: Window,
+        problem: Problem,
+    ) -> Outcome:
+        def kept(causes: Array, run: Forecast) -> tuple[PyTree, PyTree]:
+            (d, Y, batch, *_), has_failed = run.seen, run.has_failed
+            if has_failed is not None:  # by the weights that drew the new members' equivalents
+                drawn = failures.redrawn(
+                    failures.copied(causes, has_failed), has_failed, window.end, problem
+                )
+                causes = jnp.where(has_failed[:, None, None], drawn, causes)
+            misfit = jnp.sum(d**2) + jnp.sum(Y**2) * (1 - 1 / len(Y))
+            misfit /= jnp.maximum(batch.observed.sum(), 1).astype(d.dtype)
+            return (Run.of(causes, run), Y, d), (misfit, has_failed)
+
+        def update(carry: PyTree, step: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+            (last, Y, d), (number, root) = carry, step
+            own = replace(problem, key=jax.random.fold_in(problem.cycle_key(window.end), number))
+            mean, seen = last.causes.mean(axis=0), first.seen._replace(Y=Y / root, d=d / root)
+            causes = mean + self.update(last.causes - mean, seen, own)[0]
+            return kept(causes, rerun(causes))
+
+        roots = jnp.sqrt(jnp.array(self.factors, causes.dtype))
+        start, before = kept(causes, first)
+        (last, *_), after = jax.lax.scan(update, start, (jnp.arange(len(roots)), roots))
+        misfit, failed = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), before, after)
+        # Perturbed observations alone may raise the misfit of a prior that fitted already.
+        status = jnp.where(misfit[-1] > 1.5 * misfit[0] + 1, int(Status.NOT_CONVERGED), 0)
+        diagnostics = {"prior_misfit": misfit[0], "misfit": misfit[-1]}
+        if failed is not None:
+            diagnostics["replaced"] = failed.any(axis=0)
+            status |= jnp.where(failed.any(), int(Status.MEMBERS_REPLACED), 0)
+        return Outcome(last, transform(first.seen.Y, first.seen.d).fit, status, diagnostics)

@@ -1,0 +1,75 @@
+"""The unscented Kalman filter."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxda.arguments.settings import scalar
+from jaxda.cycling.method import Estimate
+from jaxda.filters.kalman import Expansion, Kalman, KalmanFilter, Moments
+from jaxda.linalg import joseph, lapack
+from jaxda.linalg.functions import safe_sqrt
+from jaxda.linalg.trees import matmul
+
+
+class UnscentedKalmanFilter(KalmanFilter):
+    """The Kalman filter, with moments from 2 n + 1 sigma points in place of derivatives.
+
+    The points are the mean, and the mean plus and minus c times each column of P's Cholesky factor,
+    with c = alpha sqrt(n + kappa). They are placed anew for each model step and each analysis. The
+    weights are those of the scaled transform (Wan and van der Merwe), where `beta` = 2 suits a
+    Gaussian. If c standard deviations reach outside the model's domain, lower `alpha`.
+
+    `inflation` and the outputs are those of `KalmanFilter`.
+    """
+
+    alpha: Array
+    beta: Array
+    kappa: Array
+
+    def __init__(
+        self,
+        *,
+        inflation: ArrayLike = 1.0,
+        alpha: ArrayLike = 1.0,
+        beta: ArrayLike = 2.0,
+        kappa: ArrayLike = 0.0,
+    ) -> None:
+        Kalman.__init__(self, inflation=inflation)
+        self.alpha = scalar("alpha", alpha)
+        # Negative ones can make a covariance indefinite.
+        self.beta = scalar("beta", beta, or_zero=True)
+        self.kappa = scalar("kappa", kappa, or_zero=True)
+
+    def _estimates(self, state: Moments) -> tuple[Estimate, ...]:
+        offsets = self._reach(len(state.mean)) * _factor(state.covariance)[0].T
+        points = state.mean + jnp.vstack([0 * offsets[:1], offsets, -offsets])
+        passive = tuple(jnp.broadcast_to(x, (len(points), *x.shape)) for x in state.passive)
+        return (Estimate(points, "sigma point", passive=passive),)
+
+    def _reach(self, size: int) -> Array:
+        return self.alpha * jnp.sqrt(size + self.kappa)
+
+    def _expand(self, function: Callable[[Array], Array], state: Moments) -> Expansion:
+        """The regression of the function on the sigma points, and the scatter about it."""
+        x, n = state.mean, len(state.mean)
+        c, (L, invertible) = self._reach(n), _factor(state.covariance)
+        values = jax.vmap(function)(x + c * jnp.vstack([jnp.zeros_like(x), L.T, -L.T]))
+        center, above, below = values[0], values[1 : n + 1], values[n + 1 :]
+        odd, even = (above - below) / (2 * c), ((above - center) + (below - center)) / (2 * c)
+        slopes = lapack.solve_triangular(invertible, odd, lower=True, trans=1)
+        shift = even.sum(axis=0) / c
+        scatter = matmul(even.T, even) + (self.beta - self.alpha**2) * jnp.outer(shift, shift)
+        return Expansion(center + shift, lapack.by_rows(slopes.T), scatter, None)
+
+
+def _factor(P: Array) -> tuple[Array, Array]:
+    """L with L L^T = P to round-off, and the same with 1 for a variable that has no variance."""
+    std, identity = safe_sqrt(jnp.diag(P))[:, None], jnp.eye(len(P), dtype=P.dtype)
+    unit = jnp.where(std == 0, 1, std)
+    diagonal = 1 + 4 * joseph.margin(len(P), P.dtype)
+    L = lapack.cholesky(jnp.where(identity == 1, diagonal, P / unit / unit.T))
+    return std * L, unit * L
