@@ -1,5 +1,6 @@
 """Stretches of a linear-Gaussian model, which join associatively (Sarkka and Garcia-Fernandez)."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array
 from jaxda.linalg.factors import compress
 from jaxda.linalg.small import small_cholesky
 from jaxda.linalg.trees import matmul
+
+_BLOCK = 16
 
 
 class Segment(NamedTuple):
@@ -64,10 +67,35 @@ class Segment(NamedTuple):
 
 def joined(segments: Segment, *, reverse: bool = False) -> Segment:
     """Each segment, with all before it; or in `reverse`, with all after it."""
+    if not reverse:
+        return _prefixes(Segment.then, segments)
+    flipped = jax.tree.map(lambda x: x[::-1], segments)
+    return jax.tree.map(lambda x: x[::-1], _prefixes(lambda a, b: b.then(a), flipped))
 
-    def join(first: Segment, second: Segment) -> Segment:
-        if not len(first.A):
-            return first
-        return second.then(first) if reverse else first.then(second)
 
-    return jax.lax.associative_scan(join, segments, reverse=reverse)
+def _prefixes(join: Callable[[Segment, Segment], Segment], segments: Segment) -> Segment:
+    """An associative scan, within all blocks at once and then among them.
+
+    Its depth is logarithmic, as that of `lax.associative_scan` is. That one joins pairs, and so
+    compiles four times as many copies of `join`.
+    """
+    length, n = segments.A.shape[:2]
+    blocks = -(-length // _BLOCK)
+    width, zero = -(-length // blocks), jnp.zeros((blocks, n, n), segments.A.dtype)
+    nothing = Segment.forecast(zero + jnp.eye(n, dtype=zero.dtype), zero)
+
+    def cut(x: Array) -> Array:
+        padded = jnp.pad(x, ((0, blocks * width - length), (0, 0), (0, 0)))
+        return padded.reshape(blocks, width, *x.shape[1:]).swapaxes(0, 1)
+
+    totals, within = jax.lax.scan(
+        lambda a, b: (join(a, b),) * 2, nothing, jax.tree.map(cut, segments)
+    )
+    within = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])[:length], within)
+    if blocks == 1:
+        return within
+
+    def before_each(none: Array, totals: Array) -> Array:
+        return jnp.repeat(jnp.concatenate([none[:1], totals[:-1]]), width, axis=0)[:length]
+
+    return join(jax.tree.map(before_each, nothing, _prefixes(join, totals)), within)

@@ -90,7 +90,7 @@ def test_the_iterated_filter_finds_the_mode_where_full_steps_diverge():
 
 @pytest.mark.parametrize("name", ["KalmanFilter", "KalmanSmoother"])
 def test_in_parallel_a_chaotic_run_is_the_sequential_one_or_says_where_not(name):
-    model, truth, observations = lorenz96_twin(32, size=6)
+    model, truth, observations = lorenz96_twin(35, size=6)
     arguments = model, observations, jaxda.Gaussian(truth[0], Diagonal(std=1.0))
 
     def run(method):
@@ -132,9 +132,9 @@ def test_the_depth_of_the_parallel_program_grows_like_the_logarithm_of_the_times
         return depth(jax.make_jaxpr(run)(np.zeros((times, 2))))
 
     # The only loop of unknown length is that over the iterations.
-    a, b, c = (depth_of(jaxda.ParallelKalmanSmoother(), 4**power) for power in (1, 3, 5))
+    a, b, c = (depth_of(jaxda.ParallelKalmanSmoother(), 16**power) for power in (1, 2, 3))
     assert 0 < c - b <= 1.2 * (b - a)
-    assert c < depth_of(jaxda.KalmanSmoother(), 4**5) / 20
+    assert c < depth_of(jaxda.KalmanSmoother(), 16**3) / 20
 
 
 def test_what_cannot_run_in_parallel_is_refused():
