@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxda.arguments.settings import count, positive
+from jaxda.arguments.settings import choice, count, positive
 from jaxda.cycling.result import Result
 from jaxda.learning.losses import after_burn_in, batch_at, mean_over
 from jaxda.learning.system import System, require_system, spacing
@@ -27,7 +27,7 @@ def forecast_loss(
     key: Array | None = None,
     *,
     lead: Leads | None = None,
-    scale: ArrayLike = 1.0,
+    scale: ArrayLike | str = 1.0,
     burn_in: int = 0,
     **options: Any,
 ) -> Array:
@@ -35,20 +35,20 @@ def forecast_loss(
 
     By default the forecasts are the method's own. With a `lead`, the model runs so many steps from
     the analysis at the end of each cycle, and meets every observation on its way. With a list, only
-    those leads count, each one's mean equally; a dict gives each a weight. `scale`, a number or
-    (slots,), evens out units; R does not, because training would then just enlarge it.
+    those leads count, each one's mean equally; a dict gives each a weight. `scale` evens out
+    units: a number, (slots,), or "error" for each value's own std. No gradient reaches R through
+    that, because training would then just enlarge it.
     """
     scale, counts = _checked(system, scale), after_burn_in(system, burn_in)
     if lead is None:
         result = system.assimilate(key=key, save=("used", "forecast_equivalent"), **options)
         used = result.saved["used"] & counts[:, None]
-        departures = _departures(
-            system.observations.values, result.saved["forecast_equivalent"], used
-        )
-        return mean_over(jnp.sum((departures / scale) ** 2).astype(departures.dtype), used)
+        predicted = result.saved["forecast_equivalent"]
+        departures = _departures(system.observations.values, predicted, used, scale)
+        return mean_over(jnp.sum(departures**2), used)
     result = system.assimilate(key=key, save=("used", "end_analysis"), **options)
-    _, departures, used = by_lead(system, result, lead, burn_in, key)
-    squares = jnp.sum((departures / scale) ** 2, axis=(0, 2)).astype(departures.dtype)
+    _, departures, used = by_lead(system, result, lead, burn_in, key, scale=scale)
+    squares = jnp.sum(departures**2, axis=(0, 2))
     if not _is_listed(lead):
         return mean_over(squares.sum(), used)
     numbers = used.sum(axis=(0, 2)).astype(squares.dtype)
@@ -61,7 +61,7 @@ def simulation_loss(
     system: System,
     key: Array | None = None,
     *,
-    scale: ArrayLike = 1.0,
+    scale: ArrayLike | str = 1.0,
     burn_in: int = 0,
     checkpoint: Checkpoint = "step",
 ) -> Array:
@@ -81,10 +81,11 @@ def simulation_loss(
 
     def misfit(row: Array, state: PyTree) -> tuple[Array, Array]:
         batch = batch_at(system, row)
-        return _departures(batch.values, batch.predict(state), batch.observed), batch.observed
+        used = batch.observed
+        return _departures(batch.values, batch.predict(state), used, _at(scale, row)), used
 
     departures, used = jax.vmap(misfit)(jnp.asarray(rows), states)
-    return mean_over(jnp.sum((departures / scale) ** 2).astype(departures.dtype), used)
+    return mean_over(jnp.sum(departures**2), used)
 
 
 def by_lead(
@@ -94,6 +95,7 @@ def by_lead(
     burn_in: int,
     key: Array | None,
     at_once: int | None = None,
+    scale: Any = 1.0,
 ) -> tuple[np.ndarray, Array, Array]:
     """The leads, and as (analyses, leads, slots) the departures and whether they count."""
     system._require_fixed_model("forecasts over a lead would use the first ones")
@@ -133,11 +135,16 @@ def by_lead(
     seen = seen[np.r_[0, np.searchsorted(steps, result.cycle_steps, "right")]]
     analyzed = (jnp.diff(seen) > 0)[cycles, None]
     used = result.saved["used"][rows] & ((rows >= 0) & analyzed)[..., None]
-    return leads, _departures(system.observations.values[rows], predicted, used), used
+    values = system.observations.values[rows]
+    return leads, _departures(values, predicted, used, _at(scale, rows)), used
 
 
-def _departures(values: Array, predicted: Array, used: Array) -> Array:
-    return jnp.where(used, values - predicted, 0).astype(predicted.dtype)
+def _departures(values: Array, predicted: Array, used: Array, scale: Any) -> Array:
+    return (jnp.where(used, values - predicted, 0) / scale).astype(predicted.dtype)
+
+
+def _at(scale: Any, rows: Any) -> Any:
+    return scale[rows] if jnp.ndim(scale) == 2 else scale
 
 
 def _is_listed(lead: Any) -> bool:
@@ -159,8 +166,13 @@ def _weights(lead: Any) -> Array:
     return positive("the weight of a lead", list(lead.values()))
 
 
-def _checked(system: System, scale: ArrayLike) -> Array:
+def _checked(system: System, scale: ArrayLike | str) -> Array:
     require_system(system)
+    if isinstance(scale, str):
+        choice("scale, if it is no number,", scale, ("error",))
+        rows = jnp.arange(len(system.observations))
+        variances = jax.lax.map(lambda row: batch_at(system, row).variance, rows)
+        return jax.lax.stop_gradient(jnp.sqrt(variances))
     scale = positive("scale", scale)
     if scale.shape not in ((), system.observations.values.shape[1:]):
         raise ValueError(f"scale must be a number, or one for each slot, not shape {scale.shape}")

@@ -118,6 +118,7 @@ class Loop:
         trouble, is_reported = self.header.get("trouble"), history and history[-1].updates == done
         if not (is_good and is_reported):
             state, entry, trouble = self._report(state.free if is_good else state.good)
+        state = self._or_first(state, history if is_reported else [*history, entry])
         # A longer training would not have reported here, so only the result goes into the file.
         self.write(self, state.best)
         if not is_reported:
@@ -127,6 +128,26 @@ class Loop:
         _warn(stopped, history, has_validation=self.validate is not None)
         trained = self.source.trained(self.objective.values(state.best))
         return Training(trained, np.array(self.losses), history, stopped)
+
+    def _or_first(self, state: State, history: list[Progress]) -> State:
+        """With the first parameters as the best, if they validate better than all that followed."""
+        scores = np.array([entry.validation for entry in history], float)
+        if self.validate is None or not np.isfinite(scores).any():
+            return state
+        first = {name: jnp.zeros_like(x) for name, x in state.free.items()}
+        score = self.validate(
+            self.objective, first, self.source.states(self.objective, first, 0)[0]
+        )
+        if not score < np.nanmin(scores):
+            return state
+        warnings.warn(
+            f"the first parameters validate better ({score:.3g}) than any that training found "
+            f"({np.nanmin(scores):.3g}), so they were kept: lower the learning rate, report more "
+            "often, or train fewer parameters",
+            AssimilationWarning,
+            stacklevel=5,
+        )
+        return state._replace(best=first)
 
     def _report(self, free: Free) -> tuple[State, Progress, str | None]:
         """The state with new first states for the windows, and perhaps new best parameters."""

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxda.cycling.sharding import AXIS
 from jaxda.learning.parameters import Constraint
-from jaxda.linalg.trees import PyTree, replace, strongly_typed
+from jaxda.linalg.trees import PyTree, replace, select, strongly_typed
 
 Loss = Callable[[Any, Array], Array]
 Free = dict[str, Array]  # unconstrained numbers, by the name of their leaf
@@ -83,10 +83,18 @@ class Objective(eqx.Module):
             value_fn=lambda free: scaled(loss(free)),
             **extra,
         )
+        for search in filter(_is_line_search, jax.tree.leaves(memory, _is_line_search)):
+            # At the minimum a line search can fail, and then takes its last trial all the same.
+            has_risen = search.value > extra["value"] + 1e-6 * jnp.abs(extra["value"])
+            changes = select(has_risen, jax.tree.map(jnp.zeros_like, changes), changes)
         moved: Any = optax.apply_updates(free, changes)
         checked = jax.tree.leaves((value, gradient, self.values(moved)))
         is_finite = jnp.stack([jnp.isfinite(x).all() for x in checked]).all()
         return Update(moved, strongly_typed(memory), value, gradient, is_finite)
+
+
+def _is_line_search(state: Any) -> bool:
+    return isinstance(state, optax.ScaleByZoomLinesearchState)
 
 
 def clipped(gradient: Free, longest: float | None) -> Free:

@@ -16,6 +16,7 @@ from jax.scipy.special import erf, log_ndtr
 from jax.typing import ArrayLike
 
 from jaxda.arguments.settings import by_slot, is_concrete, real
+from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.quotient import quotient
 from jaxda.linalg.trees import as_module
 
@@ -61,17 +62,14 @@ class Laplace(Distribution):
     """rho = sqrt(2) |z|: heavy tails, with the standard deviation `std`.
 
     The particle filter and the NETF use its density. Ensemble Kalman filters take it for a Gaussian
-    of that `std`, which gives the best linear update.
+    of that `std`, which gives the best linear update. Variational methods refuse it.
     """
 
     def __init__(self, *, std: ArrayLike) -> None:
         self.std = by_slot("std", std)
 
     def residual(self, z: Array, values: Array) -> Array:
-        raise TypeError(
-            "the cost of a Laplace error has no derivative at its minimum: give variational "
-            "methods Huber, with a small threshold"
-        )
+        return jnp.sign(z) * safe_sqrt(8**0.5 * jnp.abs(z))
 
     def log_density(self, z: Array, values: Array) -> Array:
         return -(2**0.5) * jnp.abs(z) - 0.5 * np.log(2).item()

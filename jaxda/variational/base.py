@@ -26,6 +26,7 @@ from jaxda.models.rollout import Model
 from jaxda.models.tangents import WithTangent, minimizing
 from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
+from jaxda.observations.distributions import Laplace
 from jaxda.variational.cost import Cost, Outputs, compiled
 from jaxda.variational.implicit import differentiable_minimum
 from jaxda.variational.minimizer import Minimizer, Record
@@ -92,6 +93,11 @@ class AnalysisCost(Cost):
     def named(self, own: Outputs, residuals: list[PyTree], states: Callable[[], Array]) -> Outputs:
         """The form's own outputs, Jo by type, and the flat states for the user's terms."""
         batch: Batch = self.cycle.observations
+        if any(isinstance(kind.error, Laplace) for kind in batch.types):
+            raise TypeError(
+                "the cost of a Laplace error has no derivative at its minimum: give variational "
+                "methods Huber, with a small threshold"
+            )
         names = ["Jo" if kind.name is None else f"Jo:{kind.name}" for kind in batch.types]
         outputs = own | dict(zip(names, residuals, strict=True))
         if not self.method.background_term:

@@ -1,7 +1,9 @@
 """Clipping, progress, and what a training says when it cannot work."""
 
+import functools
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -155,3 +157,43 @@ def test_plain_descent_keeps_the_rate_that_was_chosen_for_the_units():
 def test_a_loss_of_records_names_the_remedy(loss):
     with pytest.raises(TypeError, match="takes one learning.System, not a Record"):
         getattr(jaxda.learning, f"{loss}_loss")(jaxda.learning.Record(print, 5))
+
+
+class Level(eqx.Module):
+    value: jax.Array
+
+    def __call__(self, x, k):
+        return 0 * x + self.value
+
+
+def level(values, std=1.0):
+    steps, error = np.arange(len(values)) + 1, Diagonal(std=std)
+    observations = jaxda.Observations(np.c_[values], steps, error=error)
+    prior = jaxda.Gaussian(np.zeros(1), Diagonal(std=1.0))
+    return System(jaxda.KalmanFilter(), Level(jnp.array(1.0)), observations, prior)
+
+
+@pytest.mark.parametrize("lead", ["free run", None, 1])
+def test_a_loss_scaled_by_the_error_weighs_each_value_by_its_own(lead):
+    values, std = np.array([2.0, 30.0, 0.0, 1.5]), np.array([0.5, 10.0, 0.25, 1.0])
+    loss = simulation_loss
+    if lead != "free run":
+        loss = functools.partial(forecast_loss, lead=lead)
+    squares = ((values - 1) / std)[int(lead == 1) :] ** 2
+    assert np.isclose(loss(level(values, np.c_[std]), scale="error"), squares.mean())
+
+
+def test_first_parameters_that_validate_best_are_kept():
+    options = {"trainable": lambda s: s.model, "loss": simulation_loss, "updates": 20}
+    with pytest.warns(jaxda.AssimilationWarning, match="first parameters validate better"):
+        found = train(level([5.0, 6.0]), validation=level([0.9, 1.1]), **options)
+    assert found.system.model.value == 1
+
+
+def test_a_line_search_that_fails_takes_no_step():
+    """This optimizer can only overshoot."""
+    search = optax.scale_by_zoom_linesearch(1, initial_guess_strategy="one")
+    optimizer = optax.chain(optax.sgd(50.0), search)
+    options = {"trainable": lambda s: s.model, "loss": simulation_loss, "updates": 1}
+    found = train(level([1.0, 1.2]), optimizer=optimizer, **options)
+    assert found.system.model.value == 1

@@ -1,6 +1,7 @@
 """A stage of a config's training, as the function that carries it out."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -71,8 +72,16 @@ def trainer(dataset: Dataset, stage: Stage, where: str, devices: Any) -> Callabl
     settings: dict[str, Any] = {"burn_in": burn_in}
     if stage.lead is not None:
         settings["lead"] = leads(clock, stage.lead, f"{where}.lead")
+    networks = [source.network for source in series.experiment.sources]
     if stage.scale is not None:
-        settings["scale"] = _error_sizes(series, f"{where}.scale")
+        sizes = _error_sizes(series, f"{where}.scale")
+        settings["scale"] = "error" if any(each.has_own_errors for each in networks) else sizes
+    if stage.loss == "simulation" and any(each.check is not None for each in networks):
+        warnings.warn(
+            f"`{where}.loss`: a simulation makes no background check, so gross errors count in it: "
+            "remove them with the observations' `bounds`, or use `loss: forecast`",
+            stacklevel=1,
+        )
     loss = functools.partial(_LOSSES[stage.loss], **settings)
     devices = devices if window else None
     return functools.partial(learning.train, loss=loss, window=window, devices=devices, **options)
