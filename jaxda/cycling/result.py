@@ -62,7 +62,7 @@ WARNINGS = {
         "round-off may have spoiled the analysis or its variance",
         "the prior is too vague, or some observations too accurate, for this method and precision; "
         "use float64, a narrower prior or larger observation errors, or the SquareRootFilter, "
-        "which keeps twice the digits of the Kalman filter",
+        "which keeps twice the digits of the Kalman filter; in the unscented filter, raise alpha",
     ),
 }
 

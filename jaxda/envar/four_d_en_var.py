@@ -1,6 +1,7 @@
 """4D-Var in which an ensemble's trajectories stand in for the tangent-linear model."""
 
-from typing import Any, NamedTuple
+import warnings
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxda.cycling.window import Window
 from jaxda.envar.hybrid import HybridFourDVar
 from jaxda.filters.ensemble import EnsembleFilter, EnsembleState
 from jaxda.linalg.trees import replace
+from jaxda.observations.container import Observations
 from jaxda.variational.base import AnalysisCost, Run
 from jaxda.variational.cost import Outputs
 from jaxda.variational.four_d_var import FourDVar
@@ -48,6 +50,16 @@ class FourDEnVar(HybridFourDVar):
         super().__init__(window=window, ensemble=ensemble, weight=weight, localization=localization)
         options: Any = {"window": window, "minimizer": minimizer, "posterior": posterior}
         self.four_d_var = _Minimized(**options)
+
+    def prepare(self, problem: Problem, observations: Observations) -> Self:
+        taper = self.ensemble.localization
+        if self.localization is None and taper and taper.vertical_half_width is not None:
+            warnings.warn(
+                "4DEnVar's default localization is horizontal, so vertical_half_width acts on its "
+                "filter alone: give it localization=, a covariance over the whole state",
+                stacklevel=4,
+            )
+        return super().prepare(problem, observations)
 
     def _estimates(self, state: EnsembleState) -> tuple[Estimate, ...]:
         return self.ensemble._estimates(state)

@@ -63,7 +63,7 @@ class HybridFourDVar(Method):
         }:
             raise ValueError(
                 f"the window of hybrid 4D-Var's filter ({ensemble.window}) must be its own "
-                f"({window}): make them equal, with no shift, or give the filter none"
+                f"({window}): make them equal, with no shift, or use a filter that has no windows"
             )
 
     def plan(self, steps: np.ndarray, origin: int) -> Window:

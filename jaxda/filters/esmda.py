@@ -34,8 +34,8 @@ class ESMDA(Iterative, EnKF):
 
     The other options are those of `EnKF`, and the outputs those of `IEnKS`: "start_ensemble" has
     the calibrated members. The diagnostics "prior_misfit" and "misfit" are the members' mean
-    squared departure in the first run and the last, in units of the errors. If it has grown by half
-    and 1 more, there is a warning. The likelihood and chi-square are those of the first run.
+    squared departure in the first run and the last, in units of the errors. If the last is far
+    above 1, there is a warning. The likelihood and chi-square are those of the first run.
     """
 
     factors: tuple[float, ...] = eqx.field(static=True)
@@ -48,6 +48,8 @@ class ESMDA(Iterative, EnKF):
         window: int | None = None,
         **options: Any,
     ) -> None:
+        if "shift" in options:
+            raise TypeError("ES-MDA's windows do not overlap: leave out shift, or use the IEnKS")
         super().__init__(members=members, window=window, shift=None, **options)
         if not np.ndim(iterations):
             iterations = [count("iterations", iterations)] * count("iterations", iterations)
@@ -84,17 +86,22 @@ class ESMDA(Iterative, EnKF):
             (last, Y, d), (number, root) = carry, step
             own = replace(problem, key=jax.random.fold_in(problem.cycle_key(window.end), number))
             mean, seen = last.causes.mean(axis=0), first.seen._replace(Y=Y / root, d=d / root)
-            causes = mean + self.update(last.causes - mean, seen, own)[0]
-            return kept(causes, rerun(causes))
+            moved, fit = self.update(last.causes - mean, seen, own)
+            carry, report = kept(mean + moved, rerun(mean + moved))
+            return carry, (report, fit.cancellation)
 
         roots = jnp.sqrt(jnp.array(self.factors, causes.dtype))
         start, before = kept(causes, first)
-        (last, *_), after = jax.lax.scan(update, start, (jnp.arange(len(roots)), roots))
+        (last, *_), (after, cancellations) = jax.lax.scan(
+            update, start, (jnp.arange(len(roots)), roots)
+        )
         misfit, failed = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), before, after)
-        # Perturbed observations alone may raise the misfit of a prior that fitted already.
-        status = jnp.where(misfit[-1] > 1.5 * misfit[0] + 1, int(Status.NOT_CONVERGED), 0)
+        is_far = misfit[-1] > 4 + 36 / jnp.maximum(first.seen.batch.observed.sum(), 1)
+        status = jnp.where(is_far, int(Status.NOT_CONVERGED), 0)
         diagnostics = {"prior_misfit": misfit[0], "misfit": misfit[-1]}
         if failed is not None:
             diagnostics["replaced"] = failed.any(axis=0)
             status |= jnp.where(failed.any(), int(Status.MEMBERS_REPLACED), 0)
-        return Outcome(last, transform(first.seen.Y, first.seen.d).fit, status, diagnostics)
+        fit = transform(first.seen.Y, first.seen.d).fit
+        fit = fit._replace(cancellation=jax.tree.map(jnp.max, cancellations))
+        return Outcome(last, fit, status, diagnostics)

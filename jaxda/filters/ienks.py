@@ -27,6 +27,7 @@ from jaxda.filters.innovations import Innovations, require_independent_errors
 from jaxda.filters.iterative import Iterative, Outcome, Run
 from jaxda.filters.mixing import mix_members
 from jaxda.grids.localization import Localization
+from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.local import local_update
 from jaxda.linalg.transform import Fit, transform
@@ -97,16 +98,18 @@ class IEnKS(Iterative, ETKF):
         problem: Problem,
     ) -> Outcome:
         mean, batch = causes.mean(axis=0), first.seen.batch
-        size, observed = batch.whiten(batch.values), jnp.maximum(batch.observed.sum(), 1)
+        size = jnp.abs(batch.whiten(batch.values)) + jnp.abs(first.seen.d)
+        observed = jnp.maximum(batch.observed.sum(), 1)
 
         def attempt(point: tuple[Array, Array]) -> Trial:
             Y, d = point
             update = self._global if self.localization is None else self._local
             moved, fit, undo = update(causes - mean, first.seen._replace(Y=Y, d=d), problem)
             run = rerun(mean + moved)
-            prior, foreseen, weights = undo(run.seen.Y)
-            both = [run.seen.d - d + jnp.sum(weights * Y, axis=0), run.seen.Y - foreseen]
-            errors = beyond_round_off(jnp.vstack(both), jnp.abs(size) + jnp.abs(d))
+            found = run.seen.Y if self.localization else _explained(run.seen.Y, moved)
+            prior, foreseen, weights = undo(found)
+            both = [run.seen.d - d + jnp.sum(weights * Y, axis=0), found - foreseen]
+            errors = beyond_round_off(jnp.vstack(both), size)
             residual = jnp.sqrt(jnp.sum(errors**2) / observed.astype(d.dtype))
             residual = jnp.where(jnp.isfinite(run.stack).all(), residual, jnp.nan)
             target = prior, run.seen.d + jnp.sum(weights * prior, axis=0)
@@ -153,6 +156,21 @@ class IEnKS(Iterative, ETKF):
             return tuple(x.T for x in _in_chunks(at_report, seen.Y.T, run.T, others, roots))
 
         return *self.update(X, seen, problem), undo
+
+
+def _explained(Y: Array, X: Array) -> Array:
+    """The part of Y (N, m) that is linear in the members X (N, ...), if they leave any other.
+
+    No update can narrow the rest, so undoing one would widen it at each iteration (Evensen and
+    others, 2019).
+    """
+    X = (X - X.mean(axis=0)).reshape(len(X), -1)
+    if X.shape[1] >= len(X) - 1:
+        return Y
+    length = safe_sqrt(jnp.sum(X**2, axis=0))
+    X /= jnp.where(length > 0, length, 1)
+    inverse = lapack.pinv(jnp.where(jnp.isfinite(X), X, 0), rtol=10 * jnp.finfo(X.dtype).eps)
+    return matmul(X, inverse, Y)
 
 
 def _in_chunks(function: Callable[..., Any], *arrays: Array) -> Any:

@@ -151,6 +151,13 @@ class Iterative(EnsembleFilter):
             optional={**info.optional, "start_ensemble": start_ensemble},
         )
 
+    def _explain(
+        self, state: Any, cycle: Any, problem: Problem, find: Callable[[Problem], str | None]
+    ) -> str | None:
+        cause = find(problem if problem.model is not None else replace(problem, model=_still))
+        cause = cause or "an update moved the members to where the model or an operator fails"
+        return cause + ". ES-MDA can go on without the members that fail, by replace_failed=True"
+
     def _rotated(self, noise: Array, first: Forecast, window: Window, problem: Problem) -> Array:
         """As the members were."""
         if not self.rotate:
@@ -159,6 +166,10 @@ class Iterative(EnsembleFilter):
         return select(
             first.seen.batch.observed.any(), mean + rotated(noise - mean, key, problem), noise
         )
+
+
+def _still(state: Any, k: Array) -> Any:
+    return state
 
 
 def _noise(state: EnsembleState, window: Window, problem: Problem) -> list[Array]:

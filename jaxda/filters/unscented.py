@@ -8,11 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxda.arguments.settings import scalar
-from jaxda.cycling.method import Estimate
+from jaxda.cycling.method import Estimate, Info, lost_digits
+from jaxda.cycling.problem import Problem
+from jaxda.cycling.schedule import Cycle
 from jaxda.filters.kalman import Expansion, Kalman, KalmanFilter, Moments
 from jaxda.linalg import joseph, lapack
 from jaxda.linalg.functions import safe_sqrt
-from jaxda.linalg.trees import matmul
+from jaxda.linalg.trees import matmul, replace
 
 
 class UnscentedKalmanFilter(KalmanFilter):
@@ -22,6 +24,7 @@ class UnscentedKalmanFilter(KalmanFilter):
     with c = alpha sqrt(n + kappa). They are placed anew for each model step and each analysis. The
     weights are those of the scaled transform (Wan and van der Merwe), where `beta` = 2 suits a
     Gaussian. If c standard deviations reach outside the model's domain, lower `alpha`.
+    Round-off grows like 1 / alpha^2, so the textbook's 0.001 needs float64.
 
     `inflation` and the outputs are those of `KalmanFilter`.
     """
@@ -49,6 +52,22 @@ class UnscentedKalmanFilter(KalmanFilter):
         points = state.mean + jnp.vstack([0 * offsets[:1], offsets, -offsets])
         passive = tuple(jnp.broadcast_to(x, (len(points), *x.shape)) for x in state.passive)
         return (Estimate(points, "sigma point", passive=passive),)
+
+    def _analyze(
+        self, forecast: Moments, cycle: Cycle, problem: Problem, earlier: Moments | None = None
+    ) -> tuple[Moments, Info]:
+        state, info = super()._analyze(forecast, cycle, problem, earlier)
+        # Differences between the points keep the round-off of their values, and close points
+        # weigh those heavily.
+        batch, c = cycle.observations, self._reach(len(state.mean))
+        both = earlier or forecast, forecast
+        means, variances = jnp.array([[x.mean, jnp.diag(x.covariance)] for x in both]).swapaxes(
+            0, 1
+        )
+        sizes = jnp.abs(means) / jnp.where(variances > 0, safe_sqrt(variances), jnp.inf)
+        growth = jnp.maximum(len(state.mean) ** 0.5 / c**2, 1 / c)
+        sizes = jnp.append(sizes * growth, jnp.abs(batch.whiten(batch.values)) * (growth - 1))
+        return state, replace(info, status=info.status | lost_digits(jax.lax.stop_gradient(sizes)))
 
     def _reach(self, size: int) -> Array:
         return self.alpha * jnp.sqrt(size + self.kappa)

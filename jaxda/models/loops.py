@@ -143,8 +143,10 @@ def _until_jvp(
 ) -> tuple[PyTree, PyTree]:
     def bounded(loop: PyTree) -> PyTree:
         step, carry = loop
-        return repeat(
-            lambda x, _: jax.lax.cond(is_done(x), lambda x: x, step, x), carry, 0, limit, "step"
-        )
+
+        def unless_done(carry: PyTree, _: Array) -> PyTree:
+            return jax.lax.cond(is_done(carry), lambda: carry, lambda: step(carry))
+
+        return repeat(unless_done, carry, 0, limit, "step")
 
     return eqx.filter_jvp(bounded, primals, tangents)

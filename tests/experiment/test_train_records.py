@@ -180,7 +180,8 @@ def test_the_bundled_river_is_copied_with_its_model_and_keeps_its_water(command)
     pd.DataFrame(weather).to_csv("catchment.csv", index=False)
     experiment = assemble(Config.load("river.yaml", ["verification=null"]))
     states = rollout(experiment.ready(0)[1], experiment.prior.mean, 30)
-    held = sum(x[:, 0] ** 2 for name, x in states.items() if name != "runoff")
+    stores = {name: x[:, 0] ** 2 for name, x in states.items() if name not in ("runoff", "recent")}
+    held = sum(x / 3 if name.endswith("snow") else x for name, x in stores.items())
     gained = weather["precipitation"] - states["runoff"][1:, 0]
     np.testing.assert_allclose(np.diff(held), gained, atol=1e-3)
 

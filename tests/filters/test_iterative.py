@@ -79,6 +79,36 @@ def test_the_ienks_finds_the_minimum_of_4dvar_where_one_update_does_not():
         assert miss(iterations=1) > 0.05
 
 
+@pytest.mark.parametrize("size", [1, 40])
+def test_a_steep_operator_is_solved_or_reported(size):
+    """x^3 = 8, from x near 0.2. Any other variables soak up the curvature by chance."""
+    observations = jaxda.Observations([8.0], [1], lambda x: x[0] ** 3, error=Diagonal(std=0.001))
+    prior, method = (
+        jaxda.Gaussian(np.full(size, 0.2), Diagonal(std=1.0)),
+        jaxda.IEnKS(members=30, window=1, iterations=40),
+    )
+    run = jax.jit(
+        lambda key: jaxda.assimilate(method, lambda x, k: x, observations, prior, key=key)
+    )
+    for result in map(run, jax.random.split(KEY, 8)):
+        is_reported = bool(result.status[0] & jaxda.cycling.Status.NOT_CONVERGED)
+        assert abs(result.analysis[0, 0] - 2) < 1e-4 or (is_reported and size > 1)
+
+
+def test_esmda_names_a_failed_simulator_and_a_poor_fit():
+    def run(function, value):
+        observations = jaxda.Observations(
+            [value], [0], ExternalOperator(function), error=Diagonal(std=0.01)
+        )
+        prior = jaxda.Gaussian(1.0, Diagonal(std=1.0))
+        return jaxda.assimilate(jaxda.ESMDA(members=30), None, observations, prior, key=KEY)
+
+    with pytest.raises(jaxda.NonFiniteError, match="operator.*member.*replace_failed"):
+        run(lambda x: np.where(x > 0, x, np.nan), 1.0)
+    with pytest.warns(jaxda.AssimilationWarning, match="had not converged"):
+        run(np.exp, 0.01)
+
+
 def test_an_update_that_leaves_the_models_domain_is_shortened():
     X = np.linspace(0.8, 1.2, 6)[:, None]
     observations = jaxda.Observations([[np.log(0.1)]], [1], error=Diagonal(std=0.01))

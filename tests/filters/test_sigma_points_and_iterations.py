@@ -71,6 +71,15 @@ def test_sigma_points_leave_a_known_variable_alone():
     assert_allclose(result.analysis[0], [3, 2], atol=1e-12)
 
 
+def test_close_sigma_points_are_warned_of_in_float32():
+    observations = jaxda.Observations([280.1], [1], error=Diagonal(std=0.3))
+    arguments = lambda x, k: x, observations, jaxda.Gaussian(np.float32(280), Diagonal(std=0.4))
+    found = jaxda.assimilate(jaxda.UnscentedKalmanFilter(), *arguments)
+    assert_allclose(found.analysis, 280.064, atol=1e-4)
+    with pytest.warns(jaxda.AssimilationWarning, match="raise alpha"):
+        jaxda.assimilate(jaxda.UnscentedKalmanFilter(alpha=0.01), *arguments)
+
+
 def saturating(**options):
     """Undamped Gauss-Newton jumps from side to side of this arctangent."""
     observations = jaxda.Observations([[0.1]], [0], jnp.arctan, error=Diagonal(std=0.02))
