@@ -21,7 +21,7 @@ WTOL = 0.01  # at 0.03, DAPPER loses the truth
 Run = Callable[[], np.ndarray]
 
 
-class _Twin(NamedTuple):
+class Twin(NamedTuple):
     model: Any
     observations: jaxda.Observations
     prior: jaxda.Gaussian
@@ -47,7 +47,7 @@ class _Twin(NamedTuple):
         return Race(len(self.observations), ours, {name: rival}, agree)
 
 
-def _twin(size: int, cycles: int, members: int = 2, every: int = 1) -> _Twin:
+def _twin(size: int, cycles: int, members: int = 2, every: int = 1) -> Twin:
     rng, model = np.random.default_rng(0), jaxda.models.Lorenz96(size)
     start = jaxda.models.advance(model, rng.normal(size=size), 500)
     truth = np.asarray(jaxda.rollout(model, start, cycles * every))
@@ -59,14 +59,14 @@ def _twin(size: int, cycles: int, members: int = 2, every: int = 1) -> _Twin:
     )
     ensemble = truth[0] + SPREAD * rng.normal(size=(members, size))
     prior = jaxda.Gaussian(truth[0], Diagonal(std=SPREAD), members=ensemble)
-    return _Twin(model, observations, prior, truth)
+    return Twin(model, observations, prior, truth)
 
 
 def etkf(cycles: int = 400) -> Race:
     """The ETKF of 40 variables and 24 members."""
     twin = _twin(40, cycles, 24)
     ours = twin.run(jaxda.ETKF(members=24, inflation=1.02))
-    rival = _dapper(twin, lambda methods: methods.EnKF("Sqrt", N=24, infl=1.02))
+    rival = in_dapper(twin, lambda methods: methods.EnKF("Sqrt", N=24, infl=1.02))
     return twin.race(ours, "DAPPER", rival, 1e-9)
 
 
@@ -78,19 +78,21 @@ def letkf(cycles: int = 5, size: int = 1000) -> Race:
     twin = _twin(size, cycles, 20)
     localization = jaxda.Localization(jaxda.grids.Ring(size), half_width=HALF_WIDTH)
     ours = twin.run(jaxda.LETKF(members=20, inflation=1.02, localization=localization))
-    rival = _dapper(twin, lambda methods: methods.LETKF(N=20, infl=1.02, loc_rad=HALF_WIDTH / 1.82))
+    rival = in_dapper(
+        twin, lambda methods: methods.LETKF(N=20, infl=1.02, loc_rad=HALF_WIDTH / 1.82)
+    )
     return twin.race(ours, "DAPPER", rival, 5e-3)
 
 
 def ienks(cycles: int = 300) -> Race:
     """The IEnKS of the published row: 20 members, a window of 16 steps, and a shift of 4.
 
-    DAPPER keeps only its errors. Each side stops iterating as early as it can at the same score.
+    Each side stops iterating as early as it can at the same score.
     """
     twin = _twin(40, cycles, 20, every=4)
     inflation = jaxda.filters.FiniteSize(2.0)
     ours = twin.run(jaxda.IEnKS(members=20, window=16, shift=4, inflation=inflation, tolerance=0.1))
-    rival = _dapper(twin, lambda methods: methods.iEnKS("Sqrt", N=20, Lag=4, xN=2, wtol=WTOL), True)
+    rival = in_dapper(twin, lambda methods: methods.iEnKS("Sqrt", N=20, Lag=4, xN=2, wtol=WTOL))
     return twin.race(ours, "DAPPER", rival, 0.5, scores=0.03)
 
 
@@ -180,8 +182,8 @@ def esmda(size: int = 10_000, slots: int = 1000, members: int = 100, updates: in
     return Race(updates, ours, {"iterative_ensemble_smoother": rival}, agree)
 
 
-def _dapper(twin: _Twin, make: Callable[[Any], Any], error_only: bool = False) -> Run:
-    """A run as DAPPER's users make it, which includes its own statistics unless `error_only`."""
+def in_dapper(twin: Twin, make: Callable[[Any], Any]) -> Run:
+    """DAPPER at its quickest, with no statistics but its errors."""
     with contextlib.redirect_stdout(io.StringIO()):
         import dapper.da_methods
         import dapper.mods as modelling
@@ -189,7 +191,7 @@ def _dapper(twin: _Twin, make: Callable[[Any], Any], error_only: bool = False) -
         from dapper.tools import progressbar
         from dapper.tools.localization import nd_Id_localization
 
-    progressbar.disable_progbar, dapper.rc.comps["error_only"] = True, error_only
+    progressbar.disable_progbar, dapper.rc.comps["error_only"] = True, True
     values, members = np.asarray(twin.observations.values), np.asarray(twin.prior.members)
     cycles, size = values.shape
     dynamics = {"M": size, "model": step, "noise": 0}
