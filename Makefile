@@ -9,10 +9,10 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxda run barotropic-4dvar --out results/barotropic-4dvar --overwrite
 
 test: $(VENV)/.installed-test
-	$(PYTEST) -m "not long"
+	$(PYTEST) -m "not long and not exhaustive"
 
 test-long: $(VENV)/.installed-test
-	$(PYTEST) -m long
+	$(PYTEST) -m "long and not exhaustive"
 
 test-all: $(VENV)/.installed-test
 	$(PYTEST)

@@ -165,13 +165,13 @@ def check(draw, record_property):
     assert not failures, "\n".join([str(draw), *failures])
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", [100, 253], ids=["vague B of no weight", "sharded taper"])
 def test_draws_that_are_hard_on_the_hybrid(seed, record_property):
     check(Draw.of(seed, "HybridFourDVar"), record_property)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.xfail(
     reason="4D-Var's gradient is wrong, unwarned, if its Hessian's condition is 1e16"
 )

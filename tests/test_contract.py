@@ -105,7 +105,11 @@ METHODS |= {
         **ensemble(p, localization=by_field(p), replace_failed=True)
     ),
 }
-each_method = pytest.mark.parametrize("name", METHODS)
+VARIANTS = {"FourDVar overlapping", "WeakFourDVar states", "WeakFourDVar forcing", "IEnKS, local"}
+VARIANTS |= {"ParallelKalmanSmoother", "PSAS, real", "KalmanFilter second order"}
+each_method = pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.exhaustive] * (x in VARIANTS)) for x in METHODS]
+)
 
 
 def parameters(dtype):
@@ -240,12 +244,7 @@ def test_the_state_in_a_restart_file_of_the_first_release_fits(name):
     chex.assert_trees_all_equal_shapes_and_dtypes(prepared.migrate(stored, like), like)
 
 
-SLOW_VARIANTS = "FourDVar overlapping", "WeakFourDVar states", "WeakFourDVar forcing"
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.long] * (x in SLOW_VARIANTS)) for x in METHODS]
-)
+@each_method
 def test_gradients_match_central_differences_under_jit_and_vmap(name):
     p = parameters(np.float64)
     rng, h = np.random.default_rng(1), 1e-4

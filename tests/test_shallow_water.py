@@ -3,7 +3,7 @@
 import pytest
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_heights_correct_the_winds_and_balance_keeps_gravity_waves_down():
     pytest.importorskip("dinosaur")
     from benchmarks.shallow_water import experiment

@@ -206,6 +206,7 @@ def test_the_primitive_equations_train_a_column_network():
     ]
     changes += ["correction={name: column, outputs: t, width: 4, depth: 1}", "output.skip=[report]"]
     changes += ["training={trainable: correction, loss: increments, updates: 20, every: 10}"]
+    changes += ["training.learning_rate=0.001"]  # these increments are mostly noise
     first, second = train("atmosphere-4dvar", "t", overrides=changes)["history"]
     assert second["loss"] < first["loss"] < 1
     with devices.configured(config := Config.load("t/trained.yaml", ["seed=1"])):

@@ -18,6 +18,8 @@ from jaxda.cycling import Method
 from jaxda.experiment import run
 from jaxda.experiment.assembly import assemble
 from jaxda.experiment.methods import METHODS
+from jaxda.experiment.training.dataset import Dataset
+from jaxda.experiment.training.records import record_configs
 from jaxda.runs import devices
 
 
@@ -192,10 +194,10 @@ def test_correlated_errors_do_not_join_different_variables(twin, write):
 
 
 def test_the_burn_in_of_training_is_a_duration(twin, write):
-    experiment = assembled(write(twin, training={"trainable": "model.matrix", "burn_in": 4}))
-    assert (
-        training._options(experiment, experiment.config.training)["loss"].keywords["burn_in"] == 2
-    )
+    config = Config.load(write(twin, training={"trainable": "model.matrix", "burn_in": 4}))
+    with devices.configured(config):
+        ((_, fit),) = training._stages(Dataset(config, record_configs(config)))
+    assert fit.keywords["loss"].keywords["burn_in"] == 2
 
 
 def test_coarse_loops_take_their_model_from_the_config():

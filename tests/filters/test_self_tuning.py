@@ -103,7 +103,7 @@ def test_a_local_factor_climbs_andersons_likelihood(kind):
     assert_allclose(np.log(found), 0.02 * slope(DEPARTURE) / slope(draws).std(axis=0), rtol=0.03)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_on_an_uneven_network_local_inflation_does_as_well_as_the_best_constant():
     # Every setting loses track now and then, so only long runs can rank them.
     twins = [self_tuning.uneven(seed, 3000) for seed in range(3)]

@@ -64,7 +64,7 @@ METHODS = {
 
 
 def long(*case):
-    return pytest.param(*case, marks=pytest.mark.long)
+    return pytest.param(*case, marks=pytest.mark.exhaustive)
 
 
 def run(method, model, std=1.0, **options):
