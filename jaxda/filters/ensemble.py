@@ -24,7 +24,7 @@ from jaxda.filters.finite_size import FiniteSize
 from jaxda.filters.forecast import Forecast, Move
 from jaxda.filters.inflation import Evidence, Inflation, checked_inflation
 from jaxda.filters.innovations import Innovations
-from jaxda.filters.mixing import in_analysis_variable, random_key, rotated, variance
+from jaxda.filters.mixing import in_analysis_variable, mean_of, random_key, rotated, variance
 from jaxda.filters.neighborhoods import Neighborhoods, find_neighborhoods, require_fit
 from jaxda.filters.within import smoothed_means, windowed_info
 from jaxda.grids.localization import Localization
@@ -194,7 +194,7 @@ class EnsembleFilter(Method):
         self, state: EnsembleState, ahead: Forecast, cycle: Any, problem: Problem
     ) -> tuple[EnsembleState, Array, Info, Callable[[], Array]]:
         z, to_state = self._variable(ahead.stack, ahead.passive, problem)
-        X, seen, f = z - z.mean(axis=0), ahead.seen, None
+        X, seen, f = z - mean_of(z), ahead.seen, None
         if self._finite_size and self.localization is None:
             f = self._finite_size.factor(seen.Y, seen.d)
             X, seen = f * X, seen._replace(Y=f * seen.Y)
@@ -215,7 +215,7 @@ class EnsembleFilter(Method):
         if ahead.has_failed is not None:
             diagnostics["replaced"] = ahead.has_failed
             status |= jnp.where(ahead.has_failed.any(), int(Status.MEMBERS_REPLACED), 0)
-        forecast, means, shifts = stack[:, 0], z.mean(axis=0), moved.mean(axis=0)
+        forecast, means, shifts = stack[:, 0], mean_of(z), mean_of(moved)
         expected, where = jnp.sum(Y**2, axis=0), (self.localization, problem.analyzed())
         X, count = (z - means)[:, 0], batch.observed.sum()
         evidence = Evidence(X, d, expected, count, ahead.seen, *where)

@@ -18,6 +18,7 @@ from jaxda.filters.enkf import EnKF
 from jaxda.filters.finite_size import FiniteSize
 from jaxda.filters.forecast import Forecast
 from jaxda.filters.iterative import Iterative, Outcome, Run
+from jaxda.filters.mixing import mean_of
 from jaxda.linalg.transform import transform
 from jaxda.linalg.trees import PyTree, replace
 
@@ -63,6 +64,11 @@ class ESMDA(Iterative, EnKF):
         if any(isinstance(one, FiniteSize) for one in self._schemes):
             raise ValueError("FiniteSize is derived for one whole update: give ES-MDA a factor")
 
+    @property
+    def _watches_spread(self) -> bool:  # type: ignore[override]
+        """Only cycling can widen or collapse a spread unseen."""
+        return self.window is not None
+
     def _iterate(
         self,
         causes: Array,
@@ -85,7 +91,7 @@ class ESMDA(Iterative, EnKF):
         def update(carry: PyTree, step: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
             (last, Y, d), (number, root) = carry, step
             own = replace(problem, key=jax.random.fold_in(problem.cycle_key(window.end), number))
-            mean, seen = last.causes.mean(axis=0), first.seen._replace(Y=Y / root, d=d / root)
+            mean, seen = mean_of(last.causes), first.seen._replace(Y=Y / root, d=d / root)
             moved, fit = self.update(last.causes - mean, seen, own)
             carry, report = kept(mean + moved, rerun(mean + moved))
             return carry, (report, fit.cancellation)

@@ -13,6 +13,7 @@ from jaxda.cycling.schedule import Cycle
 from jaxda.cycling.window import Window
 from jaxda.filters import failures
 from jaxda.filters.innovations import Innovations, Joined, equivalents, log_densities, whitened
+from jaxda.filters.mixing import mean_of
 from jaxda.filters.neighborhoods import Neighborhoods
 from jaxda.observations.batch import Batch
 
@@ -82,7 +83,7 @@ class Forecast(NamedTuple):
                 has_failed = failures.not_finite(members[0], predicted, batch.observed)
                 step, stack = window.end, members[0][:, None]
                 members = failures.mended(stack, members[1], has_failed, step, problem)
-            mean, passive = members[0].mean(axis=0).ravel(), typical(members[1])
+            mean, passive = mean_of(members[0]).ravel(), typical(members[1])
             return (mean, passive), batch.given(passive).screened(mean).observed, predicted
 
         end, (means, passes, predicted) = window.run(move, start, compare, "step")

@@ -17,7 +17,7 @@ from jaxda.cycling.problem import Carried, Problem
 from jaxda.cycling.window import Window
 from jaxda.filters.ensemble import EnsembleFilter, EnsembleState, Update
 from jaxda.filters.forecast import Forecast, Move
-from jaxda.filters.mixing import random_key, rotated
+from jaxda.filters.mixing import mean_of, random_key, rotated
 from jaxda.filters.within import windowed_info
 from jaxda.linalg.transform import Fit
 from jaxda.linalg.trees import replace, select
@@ -123,7 +123,7 @@ class Iterative(EnsembleFilter):
             ahead = first._replace(stack=before[0][:, None], passive=before[1])
             z = self._variable(ahead.stack, ahead.passive, problem)[0]
             new, to_state = self._variable(after[0][:, None], after[1], problem)
-            update = Update(z, new - z.mean(axis=0), to_state, after[1], fit)
+            update = Update(z, new - mean_of(z), to_state, after[1], fit)
             return self._concluded(state, ahead, update, cycle, problem)[::2]
 
         following, info = concluded(Run.of(causes, first).end, last.end)

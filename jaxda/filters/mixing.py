@@ -46,8 +46,16 @@ def random_key(problem: Problem, step: Array, purpose: int) -> Array:
     return jax.random.fold_in(problem.cycle_key(step), purpose)
 
 
+def mean_of(members: Array) -> Array:
+    """Over the leading axis. XLA's CPU sums many long columns far quicker as a product."""
+    if members.size < 2**17:
+        return members.mean(axis=0)
+    total = matmul(jnp.ones(len(members), members.dtype), members.reshape(len(members), -1))
+    return total.reshape(members.shape[1:]) / len(members)
+
+
 def variance(members: Array) -> Array:
-    return jnp.sum((members - members.mean(axis=0)) ** 2, axis=0) / (len(members) - 1)
+    return mean_of((members - mean_of(members)) ** 2) * (len(members) / (len(members) - 1))
 
 
 def in_analysis_variable(

@@ -100,6 +100,8 @@ class ExternalOperator(eqx.Module):
 
 def _flat(output: PyTree) -> np.ndarray:
     """One member's values, with NaN for masked ones."""
+    if type(output) is np.ndarray:
+        return output.ravel()
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(unmasked(output))])
 
 
