@@ -79,7 +79,7 @@ class EnsembleFilter(Method):
     _accepts_padding: ClassVar[bool] = True
     _pays_for_places: ClassVar[bool] = True
     _has_own_variable: ClassVar[bool] = False  # whether it overrides `_variable`
-    _solves_by_point: ClassVar[bool] = False  # whether its local update applies `_widening`
+    _solves_by_point: ClassVar[bool] = False  # whether its local update applies `FiniteSize`
 
     def __init__(
         self,

@@ -15,7 +15,6 @@ from jaxda.cycling.problem import Problem
 from jaxda.cycling.window import Window
 from jaxda.filters import failures
 from jaxda.filters.enkf import EnKF
-from jaxda.filters.finite_size import FiniteSize
 from jaxda.filters.forecast import Forecast
 from jaxda.filters.iterative import Iterative, Outcome, Run
 from jaxda.filters.mixing import mean_of
@@ -61,7 +60,7 @@ class ESMDA(Iterative, EnKF):
                 f"the data count too much or too little; these sum to {np.sum(1 / factors):.3g}"
             )
         self.factors = tuple((factors * total).tolist())
-        if any(isinstance(one, FiniteSize) for one in self._schemes):
+        if self._finite_size:
             raise ValueError("FiniteSize is derived for one whole update: give ES-MDA a factor")
 
     @property

@@ -25,7 +25,7 @@ from jaxda.filters.etkf import ETKF
 from jaxda.filters.forecast import Forecast
 from jaxda.filters.innovations import Innovations, require_independent_errors
 from jaxda.filters.iterative import Iterative, Outcome, Run
-from jaxda.filters.mixing import mix_members
+from jaxda.filters.mixing import mix_members, normalized
 from jaxda.grids.localization import Localization
 from jaxda.linalg import lapack
 from jaxda.linalg.functions import safe_sqrt
@@ -167,8 +167,7 @@ def _explained(Y: Array, X: Array) -> Array:
     X = (X - X.mean(axis=0)).reshape(len(X), -1)
     if X.shape[1] >= len(X) - 1:
         return Y
-    length = safe_sqrt(jnp.sum(X**2, axis=0))
-    X /= jnp.where(length > 0, length, 1)
+    X = normalized(X)
     inverse = lapack.pinv(jnp.where(jnp.isfinite(X), X, 0), rtol=10 * jnp.finfo(X.dtype).eps)
     return matmul(X, inverse, Y)
 

@@ -48,8 +48,8 @@ class IteratedKalmanFilter(KalmanFilter):
         def attempt(point: Array) -> Trial:
             """The point holds the increment, and P^-1 times it, which needs no inverse."""
             increment, pull = point
-            misfit, H, *_ = self._expand(
-                lambda x: batch.whiten(batch.predict(x) - batch.values),
+            misfit, H, *_ = self._misfit(
+                batch,
                 forecast._replace(mean=x + increment),
             )
             d = matmul(H, increment) - misfit

@@ -21,6 +21,7 @@ from jaxda.filters.base import gaussian_info
 from jaxda.linalg import joseph, lapack
 from jaxda.linalg.trees import PyTree, einsum, flatten, matmul, replace
 from jaxda.models.tangents import WithTangent
+from jaxda.observations.batch import Batch
 from jaxda.observations.container import Observations
 
 
@@ -122,6 +123,10 @@ class Kalman(Method):
         shift = jnp.trace(A, axis1=1, axis2=2) / 2
         return Expansion(value + shift, J, einsum("iab,jba->ij", A, A) / 2, None)
 
+    def _misfit(self, batch: Batch, state: Moments) -> Expansion:
+        """Of H(x) - y, whitened."""
+        return self._expand(lambda x: batch.whiten(batch.predict(x) - batch.values), state)
+
     def _forecast(self, state: Moments, k: Array, problem: Problem) -> tuple[Moments, Array, Array]:
         """The next moments, the Jacobian M, and the covariance that the step adds to M P M^T."""
         x, M, scatter, reference = self._expand(
@@ -152,9 +157,7 @@ class Kalman(Method):
         """Its history is the whitened [H | d], and the analysis covariance before inflation."""
         x, P, reference, passive = forecast
         batch = cycle.observations.given(passive).screened(x)
-        misfit, H, scatter, _ = self._expand(
-            lambda x: batch.whiten(batch.predict(x) - batch.values), forecast
-        )
+        misfit, H, scatter, _ = self._misfit(batch, forecast)
         d, log_determinant = -misfit, jnp.zeros((), x.dtype)
         if scatter is not None:  # it counts as more observation error
             L = lapack.cholesky(jnp.eye(len(d), dtype=x.dtype) + scatter)

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxda.arguments.settings import is_concrete, scalar, share
 from jaxda.cycling.problem import Problem
 from jaxda.filters.inflation import Evidence, Inflation
+from jaxda.filters.mixing import normalized
 from jaxda.filters.pointwise import Fields, map_points
-from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.trees import matmul, replace
 
 
@@ -73,7 +73,7 @@ class LocalAdaptiveInflation(Inflation):
             std = jnp.sqrt(seen.batch.variance)
             Y, d = jax.vmap(seen.batch.color)(Y) / std, seen.batch.color(d) / std
         variance = jnp.sum(Y**2, axis=0)
-        observed = _unit(Y) * variance / (1 + variance), d**2 / (1 + variance) - 1
+        observed = normalized(Y) * variance / (1 + variance), d**2 / (1 + variance) - 1
 
         def local(nearby: tuple[Array, ...], taper: Array, X: Array) -> Array:
             h = taper[:, None] * jnp.abs(matmul(X, nearby[0].mT))
@@ -90,13 +90,8 @@ class LocalAdaptiveInflation(Inflation):
             ).T
 
         if localization is None:
-            return from_all(_unit(X))[0]
-        fields = Fields.split(_unit(X)[:, None], localization, problem.layout)
+            return from_all(normalized(X))[0]
+        fields = Fields.split(normalized(X)[:, None], localization, problem.layout)
         slices = map_points(local, observed, fields, seen.near, localization, problem)
         rest = from_all(fields.rest) if fields.rest.size else fields.rest
         return fields._replace(slices=slices, rest=rest).join(localization, problem.layout)[0, 0]
-
-
-def _unit(anomalies: Array) -> Array:
-    length = safe_sqrt(jnp.sum(anomalies**2, axis=0))
-    return anomalies / jnp.where(length > 0, length, 1)

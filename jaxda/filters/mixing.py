@@ -11,6 +11,7 @@ from jax import Array
 from jaxda.arguments.layout import Leaves
 from jaxda.cycling.problem import Problem
 from jaxda.linalg import lapack
+from jaxda.linalg.functions import safe_sqrt
 from jaxda.linalg.trees import matmul
 
 
@@ -52,6 +53,12 @@ def mean_of(members: Array) -> Array:
         return members.mean(axis=0)
     total = matmul(jnp.ones(len(members), members.dtype), members.reshape(len(members), -1))
     return total.reshape(members.shape[1:]) / len(members)
+
+
+def normalized(anomalies: Array) -> Array:
+    """Each column of (N, k) at unit length, unless it is zero."""
+    length = safe_sqrt(jnp.sum(anomalies**2, axis=0))
+    return anomalies / jnp.where(length > 0, length, 1)
 
 
 def variance(members: Array) -> Array:

@@ -14,7 +14,6 @@ from jaxda.cycling.method import Status
 from jaxda.cycling.problem import Problem
 from jaxda.filters.ensemble import EnsembleFilter, EnsembleState
 from jaxda.filters.etkf import global_update
-from jaxda.filters.finite_size import FiniteSize
 from jaxda.filters.forecast import Forecast
 from jaxda.filters.innovations import Innovations, require_independent_errors
 from jaxda.filters.pointwise import Fields, map_points
@@ -46,7 +45,7 @@ class NETF(EnsembleFilter):
     ) -> None:
         super().__init__(members=members, rotate=rotate, **options)
         self.error_inflation = scalar("error_inflation", error_inflation)
-        if any(isinstance(one, FiniteSize) for one in self._schemes):
+        if self._finite_size:
             raise ValueError("FiniteSize is derived for Kalman updates: give the NETF a factor")
 
     def prepare(self, problem: Problem, observations: Observations) -> Self:

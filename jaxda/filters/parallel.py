@@ -59,9 +59,7 @@ class _Parallel(Kalman):
             known = Moments(before, jnp.zeros_like(state.covariance), None)
             forecast, M, noise = self._transition(known, cycle, problem)
             batch = cycle.observations.screened(forecast.mean)
-            misfit, H, *_ = self._expand(
-                lambda x: batch.whiten(batch.predict(x) - batch.values), forecast
-            )
+            misfit, H, *_ = self._misfit(batch, forecast)
             return M, noise, jnp.column_stack([H, -misfit]), forecast.mean - after
 
         def attempt(guess: Array) -> Trial:
